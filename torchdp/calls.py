@@ -1,0 +1,70 @@
+"""What every public call does first: shield the work from the caller's ambient torch modes."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from typing import ParamSpec, TypeVar
+
+import torch
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+
+_AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu", "privateuseone")
+_MAX_SHRINK = 4**7
+_shrink: ContextVar[int | None] = ContextVar("shrink", default=None)
+
+
+def memory_divisor() -> int:
+    """By how much the running call has cut its budget after the device ran out of memory."""
+    return _shrink.get() or 1
+
+
+def public_call(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Run `function` without autograd, autocast or a default device, all thread-local modes.
+
+    If the device runs out of memory, the call starts again with a quarter of the tile size. Ranks
+    of a process group must stay in step, so a call that has one is not repeated.
+    """
+
+    @functools.wraps(function)
+    def shielded(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        if _shrink.get() is not None:  # inside another public call
+            return function(*args, **kwargs)
+        divisor = 1
+        while True:
+            token = _shrink.set(divisor)
+            try:
+                with _plain_modes():
+                    return function(*args, **kwargs)
+            except torch.cuda.OutOfMemoryError:
+                if divisor >= _MAX_SHRINK or kwargs.get("process_group") is not None:
+                    raise
+                divisor *= 4
+            finally:
+                _shrink.reset(token)
+
+    return shielded
+
+
+@contextmanager
+def _plain_modes() -> Iterator[None]:
+    with ExitStack() as stack:
+        stack.enter_context(torch.no_grad())
+        for kind in _AUTOCAST_DEVICES:
+            if _autocast_is_on(kind):
+                torch.set_autocast_enabled(kind, False)
+                stack.callback(torch.set_autocast_enabled, kind, True)
+        if torch.get_default_device().type != "cpu":
+            stack.enter_context(torch.device("cpu"))
+        yield
+
+
+def _autocast_is_on(kind: str) -> bool:
+    try:
+        return torch.is_autocast_enabled(kind)
+    except RuntimeError:  # this release of torch has no autocast for the device
+        return False

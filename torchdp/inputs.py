@@ -1,0 +1,181 @@
+"""The edge of the library: whatever the caller holds becomes a checked tensor, and back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+#: A tensor if the caller gave a tensor, else a NumPy array.
+Array: TypeAlias = Any
+
+_SHAPES = {1: "(n,)", 2: "(n_rows, n_columns)", 3: "(n, height, width)"}
+_SCAN_BYTES = 2**22
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where an input came from, and so the form that its outputs take."""
+
+    device: torch.device | None  # None stands for NumPy
+
+    @classmethod
+    def of(cls, x: Any) -> Origin:
+        return cls(x.device if isinstance(x, Tensor) else None)
+
+    def restore(self, values: Tensor | np.ndarray) -> Array:
+        """Return `values` as the caller's kind of array, on the caller's device."""
+        if self.device is None:
+            return to_host(values)
+        return (values if isinstance(values, Tensor) else _share(values)).to(self.device)
+
+
+def to_host(values: Tensor | np.ndarray) -> np.ndarray:
+    """Return a NumPy array, without a copy if `values` is on the host already."""
+    if not isinstance(values, Tensor):
+        return values
+    values = values.detach().cpu()
+    return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
+
+
+def float_dtype(x: Tensor) -> torch.dtype:
+    """The dtype of real-valued outputs: float64 for float64 input, else float32."""
+    return torch.float64 if x.dtype == torch.float64 else torch.float32
+
+
+def as_rows(x: Any, name: str = "x", *, ndim: int = 2, allow_empty: bool = False) -> Tensor:
+    """Check `x` and return it as a detached tensor in its own dtype, on its own device.
+
+    The tensor shares the caller's memory wherever it can, so never write to it.
+    """
+    rows = as_tensor(x, name)
+    if rows.ndim != ndim:
+        hint = "Reshape it."
+        if ndim == 2 and rows.ndim == 1:
+            hint = (
+                f"Use {name}.reshape(-1, 1) for one column, or {name}.reshape(1, -1) for one row."
+            )
+        elif ndim == 2 and rows.ndim > 2:
+            hint = f"Flatten each item with {name}.reshape(len({name}), -1)."
+        if rows.ndim == 1 and not len(rows):
+            hint = "It has no rows; pass at least one."
+        raise ValueError(
+            f"{name} has shape {tuple(rows.shape)}, but must be {ndim}-D, {_SHAPES[ndim]}. {hint}"
+        )
+    if not len(rows) and not allow_empty:
+        raise ValueError(f"{name} has no rows (shape {tuple(rows.shape)}). Pass at least one.")
+    if 0 in rows.shape[1:]:
+        raise ValueError(f"{name} has no columns (shape {tuple(rows.shape)}). Pass at least one.")
+    check_finite(rows, name)
+    return rows
+
+
+def as_tensor(x: Any, name: str = "x") -> Tensor:
+    """Return `x` as a detached, dense, real tensor of any shape. Its values are not read."""
+    if scipy.sparse.issparse(x) or (isinstance(x, Tensor) and x.layout != torch.strided):
+        way = "to_dense()" if isinstance(x, Tensor) else "toarray()"
+        raise ValueError(f"{name} is sparse, which is not supported here. Pass {name}.{way}.")
+    if isinstance(x, (list, tuple)) and x and all(isinstance(row, Tensor) for row in x):
+        if len({row.shape for row in x}) > 1:
+            raise _ragged(name)
+        x = torch.stack([row.detach() for row in x])
+    if not isinstance(x, Tensor):
+        return _share(_as_numeric(x, name))
+    if x.is_nested:
+        raise _ragged(name)
+    if x.is_complex():
+        raise _complex(name, x.dtype)
+    if x.is_meta:
+        raise ValueError(f"{name} is on the meta device and holds no values. Pass a real tensor.")
+    if x.is_quantized:
+        return x.dequantize()
+    if x.dtype in (torch.uint16, torch.uint32, torch.uint64):  # torch has few kernels for these
+        return x.to(torch.float64 if x.device.type == "cpu" else torch.float32)
+    return x.detach().float() if x.is_floating_point() and x.itemsize == 1 else x.detach()
+
+
+def check_finite(rows: Tensor, name: str) -> None:
+    """Refuse NaN and infinity. Clean input costs two reductions and no memory."""
+    if not rows.is_floating_point() or not rows.numel():
+        return
+    if torch.stack([rows.amin(), rows.amax()]).isfinite().all():
+        return
+    step = max(1, _SCAN_BYTES // rows[0].numel())
+    parts = [(~part.isfinite()).reshape(len(part), -1).sum(1) for part in rows.split(step)]
+    bad = to_host(torch.cat(parts))
+    raise ValueError(
+        f"{name} holds {bad.sum()} NaN or infinite value(s) in {np.count_nonzero(bad)} row(s), "
+        f"the first in row {np.flatnonzero(bad)[0]}. Drop those rows or fill the values in."
+    )
+
+
+def _ragged(name: str) -> ValueError:
+    return ValueError(
+        f"{name} is ragged: its rows differ in length. Pad or cut them to one length."
+    )
+
+
+def _complex(name: str, dtype: Any) -> ValueError:
+    return ValueError(
+        f"{name} is complex ({dtype}). Pass its real and imaginary parts as separate columns."
+    )
+
+
+def _as_numeric(x: Any, name: str) -> np.ndarray:
+    if np.ma.is_masked(x):
+        raise ValueError(f"{name} has masked values. Drop those rows or use {name}.filled(...).")
+    try:
+        array = np.asarray(x)
+    except ValueError:
+        raise _ragged(name) from None
+    if array.dtype == object:
+        array = _from_objects(x, array, name)
+    if array.dtype.kind == "c":
+        raise _complex(name, array.dtype)
+    if array.dtype.kind not in "biuf":
+        kind = "text" if array.dtype.kind in "SUT" else "values that are not numbers"
+        raise ValueError(f"{name} holds {kind} ({array.dtype}). Embed or encode them as numbers.")
+    if array.itemsize > 8 or (array.dtype.kind == "u" and array.itemsize > 1):
+        return array.astype(np.int64 if array.itemsize < 8 else np.float64)
+    return array
+
+
+def _from_objects(x: Any, array: np.ndarray, name: str) -> np.ndarray:
+    """Read a data frame of mixed or nullable columns, or a column that holds one vector a row."""
+    if array.ndim == 1 and len(array) and np.ndim(array[0]):
+        return _as_numeric(list(array), name)
+    text = next((value for value in array.flat if isinstance(value, (str, bytes))), None)
+    if text is not None:
+        raise ValueError(f"{name} holds text, such as {text!r}. Drop or encode those columns.")
+    try:
+        if hasattr(x, "isna"):
+            array = np.where(np.asarray(x.isna()), np.nan, array)
+        return array.astype(np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} ({type(x).__name__}) holds values that are not numbers. "
+            "Pass a tensor, an array, a data frame or a list of rows."
+        ) from None
+
+
+class _Writable:
+    """A read-only array's memory without the flag, at which torch would warn. We only read it."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.base = array
+        interface = array.__array_interface__
+        self.__array_interface__ = interface | {"data": (interface["data"][0], False)}
+
+
+def _share(array: np.ndarray) -> Tensor:
+    """Wrap `array` in a tensor, copying only the layouts that torch cannot express."""
+    odd_strides = any(step < 0 or step % array.itemsize for step in array.strides)
+    if odd_strides or not array.dtype.isnative or not array.flags.aligned:
+        array = np.array(array, dtype=array.dtype.newbyteorder("="), order="C")
+    elif not array.flags.writeable:
+        array = np.asarray(_Writable(array))
+    return torch.from_numpy(array)
