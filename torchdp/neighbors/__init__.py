@@ -1,0 +1,1 @@
+"""Nearest neighbors in any space, and what is read off them."""

@@ -1,0 +1,28 @@
+"""Neighbor lists, and the order that makes them the same on every device."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Lists(NamedTuple):
+    """Each row's neighbors, nearest first and the lower index first among equals."""
+
+    distances: Tensor  # (n, k), in the space's unit
+    indices: Tensor  # (n, k) int64
+
+
+def ordered(distances: Tensor, indices: Tensor, k: int) -> Lists:
+    """Keep each row's first `k` candidates by distance, then by index."""
+    indices, order = indices.sort(dim=1)
+    distances, order = distances.gather(1, order).sort(dim=1, stable=True)
+    return Lists(distances[:, :k], indices.gather(1, order[:, :k]))
+
+
+def without_self(lists: Lists, own: Tensor) -> Lists:
+    """Drop from each list the index `own` (n,), or its last entry if copies crowded that out."""
+    past = (lists.indices[:, :-1] == own[:, None]).cumsum(1, dtype=torch.int32) > 0
+    return Lists(*(torch.where(past, each[:, 1:], each[:, :-1]) for each in lists))

@@ -1,0 +1,47 @@
+"""The CPU's shortcut for few columns: SciPy's k-d tree."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from scipy.spatial import cKDTree
+from torch import Tensor
+
+from torchdp.neighbors.lists import Lists, ordered
+from torchdp.space.base import Space
+from torchdp.space.vectors import Vectors
+
+_MOST_COLUMNS = 6
+_LEAST_ROWS = 64  # fewer queries do not repay building the tree
+
+
+def suits(space: Space) -> bool:
+    """Whether `search` can serve `space`, and faster than tiles would."""
+    return (
+        isinstance(space, Vectors)
+        and space.work.on_cpu
+        and space.d <= _MOST_COLUMNS
+        and space.n_rows >= _LEAST_ROWS
+        and space.row_points.blank is None
+        and space.col_points.blank is None
+    )
+
+
+def search(space: Space, width: int, found: Lists, doubtful: Tensor) -> None:
+    """Fill `found`, and mark the rows whose last neighbor ties with all further candidates."""
+    assert isinstance(space, Vectors)
+    k = found.indices.shape[1]
+    columns = space.col_points.exact(space.stored_cols(slice(0, space.n_cols))).numpy()
+    tree = cKDTree(columns, balanced_tree=False)
+    # Queries in the tree's own order find their leaves in the cache.
+    order = torch.from_numpy(tree.indices) if space.symmetric else torch.arange(space.n_rows)
+    for part in space.work.slices(space.n_rows, 24 * width, "neighbors"):
+        rows = order[part]
+        queries = space.row_points.exact(space.stored_rows(rows)).numpy()
+        answer = tree.query(queries, width, workers=torch.get_num_threads())
+        distances, indices = (torch.from_numpy(np.reshape(a, (-1, width))) for a in answer)
+        distances = distances.to(space.dtype)
+        tied = (distances[:, 1:] == distances[:, :-1]).any(1).nonzero()[:, 0]
+        indices[tied] = ordered(distances[tied], indices[tied], width).indices
+        found.distances[rows], found.indices[rows] = distances[:, :k], indices[:, :k]
+        doubtful[rows] = distances[:, k - 1] == distances[:, -1]

@@ -1,0 +1,1 @@
+"""What a distance is, and the tiles and memory budget in which distances are computed."""

@@ -1,0 +1,133 @@
+"""The interface between a metric and the methods."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import TypeAlias, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchdp.space.workspace import Workspace, even_slices
+
+#: A slice with explicit bounds, or int64 indices on the workspace's device.
+Index: TypeAlias = slice | Tensor
+
+_SpaceT = TypeVar("_SpaceT", bound="Space")
+
+
+class Space(ABC):
+    """A table of distances from `n_rows` items to `n_cols` items, computed a tile at a time.
+
+    In a fitted space rows and columns are the same items. `place` and `select` give spaces in
+    which they differ. Distances are in the space's own unit, which keeps their squares inside
+    float32's range; times `unit` they are the caller's. Every tile is a new tensor, free to be
+    overwritten.
+    """
+
+    #: The caller's distance for a distance of 1 here.
+    unit = 1.0
+    #: Whether `screen` returns the distances themselves. If not, `paired` refines them.
+    screen_is_exact = True
+    #: Bytes that computing a tile allocates for each entry, and for each row or column.
+    pair_bytes = 4
+    item_bytes = 0
+
+    def __init__(self, work: Workspace, n_rows: int, n_cols: int, dtype: torch.dtype) -> None:
+        self.work = work
+        self.n_rows, self.n_cols = n_rows, n_cols
+        self.dtype = dtype
+        #: Whether row i and column i are one item, and the table equals its transpose.
+        self.symmetric = False
+        self._row_map: Tensor | None = None
+        self._col_map: Tensor | None = None
+
+    @abstractmethod
+    def distances(self, rows: Index, cols: Index) -> Tensor:
+        """Return a tile of distances in `dtype`, good to about four digits or better."""
+
+    @abstractmethod
+    def place(self, new_rows: Tensor, name: str = "new_x") -> Space:
+        """Return the space whose rows are `new_rows` and whose columns are this one's."""
+
+    @abstractmethod
+    def row_keys(self) -> Tensor:
+        """Return an int64 for each row; rows with the same key are equal."""
+
+    def screen(self, rows: Index) -> Callable[[Index], Tensor]:
+        """Return a function from columns to a tile of cheap scores, small for near pairs."""
+        return lambda cols: self.distances(rows, cols)
+
+    def floor(self, scores: Tensor) -> Tensor:
+        """Return a distance that no pair with this score or a larger one falls below."""
+        return scores
+
+    def paired(self, rows: Tensor, cols: Tensor) -> Tensor:
+        """Return the exact distance from each of `rows` (m,) to its own `cols` (m, w)."""
+        raise NotImplementedError("a space whose screen is exact has no need of paired()")
+
+    def reported(self, distances: Tensor) -> Tensor:
+        """Return `distances` as `torchdp.knn` reports them."""
+        return distances if self.unit == 1 else distances * self.unit
+
+    def select(self: _SpaceT, rows: Tensor | None = None, cols: Tensor | None = None) -> _SpaceT:
+        """Return a view of some rows and columns; None keeps all. Nothing is copied."""
+        view = copy.copy(self)
+        view.symmetric = self.symmetric and rows is cols
+        if rows is not None:
+            view._row_map, view.n_rows = _through(self._row_map, rows), len(rows)
+        if cols is not None:
+            view._col_map, view.n_cols = _through(self._col_map, cols), len(cols)
+        return view
+
+    def blocks(self, pair_bytes: int = 0, item_bytes: int = 0) -> tuple[list[slice], list[slice]]:
+        """Cut rows and columns into blocks, given what the caller's work adds to a tile."""
+        height, width = self.work.tile_shape(
+            self.n_rows, self.n_cols, self.pair_bytes + pair_bytes, self.item_bytes + item_bytes
+        )
+        return even_slices(self.n_rows, height), even_slices(self.n_cols, width)
+
+    def tiles(
+        self, pair_bytes: int = 0, stage: str | None = None, *, upper: bool = False
+    ) -> Iterator[tuple[slice, slice]]:
+        """Yield every tile's rows and columns; with `upper`, those on or above the diagonal."""
+        row_blocks, col_blocks = self.blocks(pair_bytes)
+        for at, rows in enumerate(self.work.track(row_blocks, stage)):
+            for cols in col_blocks[at if upper else 0 :]:
+                yield rows, cols
+
+    def stored_rows(self, rows: Index) -> Index:
+        """Translate this view's row numbers into those of the stored items."""
+        return rows if self._row_map is None else self._row_map[rows]
+
+    def stored_cols(self, cols: Index) -> Index:
+        """Translate this view's column numbers into those of the stored items."""
+        return cols if self._col_map is None else self._col_map[cols]
+
+    def _with_rows(self: _SpaceT, n_rows: int) -> _SpaceT:
+        """Start `place`: a copy with these columns, whose subclass then sets the new rows."""
+        placed = copy.copy(self)
+        placed.n_rows, placed._row_map, placed.symmetric = n_rows, None, False
+        return placed
+
+
+def take(values: Tensor, index: Index) -> Tensor:
+    """Return rows of `values`, which may be on the host while `index` is on the device."""
+    if isinstance(index, slice):
+        return values[index]
+    return values.index_select(0, index.to(values.device))
+
+
+def check_width(new_rows: Tensor, shape: tuple[int, ...], name: str) -> None:
+    """Refuse new rows whose items have another shape than the fitted ones, of `shape`."""
+    if tuple(new_rows.shape[1:]) != tuple(shape[1:]):
+        got, wanted = (" x ".join(map(str, each[1:])) for each in (new_rows.shape, shape))
+        raise ValueError(
+            f"{name} has {got} columns, but x has {wanted}. Pass rows of the same width as x."
+        )
+
+
+def _through(outer: Tensor | None, index: Tensor) -> Tensor:
+    return index if outer is None else outer[index]

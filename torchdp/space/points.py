@@ -1,0 +1,153 @@
+"""The caller's vectors, prepared for the device a tile at a time."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchdp.inputs import float_dtype
+from torchdp.space.base import Index, take
+from torchdp.space.products import product_error
+from torchdp.space.workspace import Workspace
+
+_CENTER_SAMPLE = 255
+_SAFE_EXPONENT = 16  # a spread within 2**±16 needs no scaling
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The coordinates in which fitted and new rows are compared: ``row / unit - center``."""
+
+    normalize: bool  # rows are scaled to length 1 first, for cosine
+    unit: float  # a power of two, so that dividing by it is exact
+    center: Tensor  # (d,) float64 on the host: a median, which one far row cannot drag away
+    radius: float  # no centered coordinate of a fitted row is larger
+    dtype: torch.dtype  # of exact distances
+    narrowed: bool  # the rows have more digits than `dtype`, so even differences need centering
+
+    def restore(self, centered: Tensor, like: Tensor) -> Tensor:
+        """Turn centered coordinates into the caller's, with the dtype and device of `like`."""
+        dtype = float_dtype(like)
+        shifted = centered.to(like.device).to(dtype) + self.center.to(dtype).to(like.device)
+        return shifted if self.unit == 1 else shifted * self.unit
+
+
+class Points:
+    """Rows of any dtype, on the device or on the host, read through a `Frame`."""
+
+    def __init__(
+        self, raw: Tensor, work: Workspace, *, normalize: bool = False, frame: Frame | None = None
+    ) -> None:
+        self.work = work
+        self.n, self.d = raw.shape
+        wide_integers = raw.dtype in (torch.int32, torch.int64) and raw.device.type == "cpu"
+        self._wide = torch.float64 if wide_integers else float_dtype(raw)
+        if frame is not None and frame.dtype == torch.float64:
+            raw, self._wide = raw.to(work.device), torch.float64
+        elif self._wide == torch.float32 and raw.device != work.device and work.reserve(raw.nbytes):
+            raw = raw.to(work.device)
+        self.raw = raw
+        self._inverse_norms: Tensor | None = None
+        #: Under cosine, 1 for each row of zeros and else 0; None if there is no such row.
+        self.blank: Tensor | None = None
+        if normalize if frame is None else frame.normalize:
+            self._measure_norms()
+        self.frame = frame or self._choose_frame(normalize)
+        self._center = self.frame.center.to(self._wide).to(raw.device)
+
+    def exact(self, index: Index) -> Tensor:
+        """Return rows whose differences keep every digit. May be a view: do not write to it."""
+        rows = self._scaled(index, self.frame.unit)
+        if self.frame.narrowed:
+            rows = rows - self._center
+        return self.work.upload(rows, self.frame.dtype)
+
+    def centered(self, index: Index) -> Tensor:
+        """Return float32 rows near the origin, fit for products. May be a view."""
+        if self._kept is not None:
+            return take(self._kept, index)[:, : self.d]
+        return self._center_rows(index)
+
+    def lifted(self, index: Index) -> Tensor:
+        """Return centered rows with two more columns, ``[x, |x|^2, 1]``. May be a view.
+
+        The squared norm is shrunk by `error`, so that a product with `probes` never exceeds the
+        true squared distance.
+        """
+        return self._lift(index) if self._kept is None else take(self._kept, index)
+
+    def probes(self, index: Index) -> Tensor:
+        """Return ``[-2x, 1, |x|^2]``, whose product with `lifted` rows is the squared distance."""
+        rows = self.lifted(index)
+        probes = rows * -2
+        probes[:, -2:] = rows[:, -2:].flip(1)
+        return probes
+
+    @cached_property
+    def error(self) -> float:
+        """The most by which a product is off, as a share of the two rows' squared norms."""
+        return product_error(self.d, self.work.product_bits)
+
+    @property
+    def row_bytes(self) -> int:
+        """The most that preparing one row and using it in a product allocates."""
+        return (self.d + 2) * (2 * self._wide.itemsize + 12)
+
+    @cached_property
+    def _kept(self) -> Tensor | None:
+        if not self.work.reserve(4 * self.n * (self.d + 2)):
+            return None
+        kept = torch.empty(self.n, self.d + 2, dtype=torch.float32, device=self.work.device)
+        for part in self.work.slices(self.n, self.row_bytes):
+            kept[part] = self._lift(part)
+        return kept
+
+    def _center_rows(self, index: Index) -> Tensor:
+        return self.work.upload(self._scaled(index, self.frame.unit) - self._center, torch.float32)
+
+    def _lift(self, index: Index) -> Tensor:
+        rows = self._center_rows(index)
+        norms = torch.linalg.vector_norm(rows, dim=1, keepdim=True).square_()
+        if self.blank is not None:
+            norms += take(self.blank, index)[:, None]
+        return torch.cat([rows, norms.mul_(1 - self.error), torch.ones_like(norms)], 1)
+
+    def _scaled(self, index: Index, unit: float) -> Tensor:
+        rows = take(self.raw, index).to(self._wide)
+        if self._inverse_norms is not None:
+            return rows * take(self._inverse_norms, index)[:, None]
+        return rows if unit == 1 else rows * (1 / unit)
+
+    def _measure_norms(self) -> None:
+        norms = torch.empty(self.n, dtype=self._wide, device=self.raw.device)
+        tiny = torch.finfo(self._wide).tiny
+        for part in self.work.slices(self.n, self.row_bytes):
+            rows = self.raw[part].to(self._wide)
+            peak = rows.abs().amax(1).clamp_(min=tiny)  # keeps the squares in range
+            norms[part] = torch.linalg.vector_norm(rows / peak[:, None], dim=1) * peak
+        blank = norms < tiny
+        self._inverse_norms = norms.reciprocal_().masked_fill_(blank, 0)
+        if blank.any():
+            self.blank = self.work.upload(blank, torch.float32)
+
+    def _choose_frame(self, normalize: bool) -> Frame:
+        raw = self.raw
+        spread, unit = 2.0, 1.0
+        if not normalize:
+            values = raw.view(torch.uint8) if raw.dtype == torch.bool else raw
+            low, high = torch.stack([values.amin(0), values.amax(0)]).cpu().double()
+            spread = 2 * float((high / 2 - low / 2).amax())
+            exponent = math.frexp(spread)[1]
+            if abs(exponent) > _SAFE_EXPONENT:
+                most = math.frexp(torch.finfo(self._wide).max)[1] - 2
+                unit = 2.0 ** max(-most, min(exponent, most))
+        count = max(1, min(_CENTER_SAMPLE, self.work.tile_bytes // (2 * self.row_bytes)))
+        sample = self._scaled(slice(0, self.n, -(-self.n // count)), unit)
+        center = sample.sort(0).values[(len(sample) - 1) // 2].cpu().double()
+        at_home = self.work.on_cpu or raw.device == self.work.device
+        dtype = float_dtype(raw) if at_home else torch.float32
+        return Frame(normalize, unit, center, spread / unit, dtype, narrowed=dtype != self._wide)

@@ -1,0 +1,56 @@
+"""Matrix products that keep float32's digits when the caller has switched on TF32 or bfloat16.
+
+Those switches are global, so turning them off would reach into the caller's other threads.
+Instead each factor is split into a part that the hardware holds exactly and a remainder.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+FULL_BITS = 23
+_TF32_BITS = 10
+_BFLOAT16_BITS = 7
+_PROBE_SIDE = 64
+
+
+def product_bits(device: torch.device) -> int:
+    """Return how many mantissa bits a float32 product on `device` keeps of its factors."""
+    probe = torch.full((_PROBE_SIDE, _PROBE_SIDE), 1 + 2**-9 + 2**-14, dtype=torch.float32)
+    probe = probe.to(device)
+    identity = torch.eye(_PROBE_SIDE, dtype=torch.float32, device=device)
+    error = float((probe @ identity - probe).abs().amax())
+    if error > 2**-12:
+        return _BFLOAT16_BITS
+    # A library may keep small products exact and round only the large ones, so ask as well.
+    return _TF32_BITS if error or (device.type != "cpu" and _tf32_is_allowed()) else FULL_BITS
+
+
+def matmul(a: Tensor, b: Tensor, bits: int) -> Tensor:
+    """Return ``a @ b``, for matrices or equal batches of them, where products keep `bits` bits."""
+    if bits == FULL_BITS or a.dtype != torch.float32:
+        return a @ b
+    a_high, b_high = _leading(a, bits), _leading(b, bits)
+    out = (a - a_high) @ b_high
+    accumulate = out.addmm_ if out.ndim == 2 else out.baddbmm_
+    accumulate(a_high, b - b_high)
+    return accumulate(a_high, b_high)
+
+
+def product_error(width: int, bits: int) -> float:
+    """Bound the error of a squared distance by product, as a share of the two squared norms."""
+    rounding = (8 + width**0.5) * 2.0**-FULL_BITS
+    return rounding if bits == FULL_BITS else 2 * rounding + 2.0 ** (1 - 2 * bits)
+
+
+def _leading(values: Tensor, bits: int) -> Tensor:
+    dropped = FULL_BITS - bits
+    rounded = values.view(torch.int32) + (1 << (dropped - 1))
+    return rounded.bitwise_and_(-(1 << dropped)).view(torch.float32)
+
+
+def _tf32_is_allowed() -> bool:
+    settings = torch.backends.cuda.matmul
+    precision = getattr(settings, "fp32_precision", None)  # torch 2.9 and later
+    return bool(settings.allow_tf32) if precision is None else precision == "tf32"

@@ -1,0 +1,127 @@
+"""Euclidean distance between vectors, and cosine as Euclidean distance between unit vectors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchdp.space.base import Index, Space, check_width, take
+from torchdp.space.duplicates import hash_rows
+from torchdp.space.points import Points
+from torchdp.space.workspace import Workspace, even_slices
+
+_FEW_COLUMNS = 4  # up to here, differences cost no more than a product
+_TRUSTED = 2e3  # a squared distance this many error bounds large has about four good digits
+
+
+class Vectors(Space):
+    """Pairs are screened by matrix product, and those that matter are redone from differences.
+
+    Under cosine a row of zeros counts as orthogonal to every row.
+    """
+
+    screen_is_exact = False
+
+    def __init__(self, points: Points) -> None:
+        super().__init__(points.work, points.n, points.n, points.frame.dtype)
+        self.symmetric = True
+        self.row_points = self.col_points = points
+        self.frame, self.d = points.frame, points.d
+        self.unit = self.frame.unit
+        self.pair_bytes = 4 + 2 * self.dtype.itemsize
+        self.item_bytes = points.row_bytes
+
+    @classmethod
+    def of(cls, rows: Tensor, work: Workspace, *, cosine: bool = False) -> Vectors:
+        return cls(Points(rows, work, normalize=cosine))
+
+    def place(self, new_rows: Tensor, name: str = "new_x") -> Vectors:
+        check_width(new_rows, (self.n_cols, self.d), name)
+        placed = self._with_rows(len(new_rows))
+        placed.row_points = Points(new_rows, self.work, frame=self.frame)
+        return placed
+
+    def row_keys(self) -> Tensor:
+        return take(hash_rows(self.row_points.raw, self.work), self.stored_rows(slice(None)))
+
+    def centered(self, rows: Index) -> Tensor:
+        """Return these rows as float32 in the frame's coordinates. Do not write to them."""
+        return self.row_points.centered(self.stored_rows(rows))
+
+    def screen(self, rows: Index) -> Callable[[Index], Tensor]:
+        probes = self.row_points.probes(self.stored_rows(rows))
+        return lambda cols: self.work.matmul(probes, self._lifted(cols).T)
+
+    def floor(self, scores: Tensor) -> Tensor:
+        return scores.clamp(min=0).sqrt_()
+
+    def reported(self, distances: Tensor) -> Tensor:
+        return distances.square() / 2 if self.frame.normalize else super().reported(distances)
+
+    def blocks(self, pair_bytes: int = 0, item_bytes: int = 0) -> tuple[list[slice], list[slice]]:
+        if not self.work.on_cpu:
+            return super().blocks(pair_bytes, item_bytes)
+        # The cache-sized part of a CPU tile is its pairs; wide rows must not make it small.
+        wanted = self.work.tile_shape(self.n_rows, self.n_cols, self.pair_bytes + pair_bytes, 0)
+        most = max(8, self.work.limit // (8 * (self.item_bytes + item_bytes)))
+        height, width = (min(side, most) for side in wanted)
+        return even_slices(self.n_rows, height), even_slices(self.n_cols, width)
+
+    def paired(self, rows: Tensor, cols: Tensor) -> Tensor:
+        out = torch.empty(cols.shape, dtype=self.dtype, device=cols.device)
+        gathered = 3 * self.d * max(self.dtype.itemsize, self.col_points.raw.itemsize) + 32
+        for span in self.work.slices(cols.shape[1], gathered):
+            width = span.stop - span.start
+            for part in self.work.slices(len(rows), (width + 1) * gathered):
+                here = self.stored_rows(rows[part])
+                there = self.stored_cols(cols[part, span].reshape(-1))
+                gaps = self.col_points.exact(there).view(-1, width, self.d)
+                gaps -= self.row_points.exact(here)[:, None]
+                lengths = torch.linalg.vector_norm(gaps, dim=2)
+                out[part, span] = self._with_blanks(lengths, here, there, width)
+                del gaps
+        return out
+
+    def distances(self, rows: Index, cols: Index) -> Tensor:
+        if self.d <= _FEW_COLUMNS:
+            return self._by_differences(self.stored_rows(rows), self.stored_cols(cols))
+        error = self.row_points.error
+        probes, lifted = self.row_points.probes(self.stored_rows(rows)), self._lifted(cols)
+        probes[:, -2:] /= 1 - error  # an estimate is wanted here, not a lower bound
+        squares = self.work.matmul(probes, lifted.T)
+        doubtful = squares < probes[:, -1:] * min(_TRUSTED * error, 0.5)
+        tile = squares.clamp_(min=0).sqrt_().to(self.dtype)
+        row_numbers, col_numbers = self._numbers(rows), self._numbers(cols)
+        for part in even_slices(len(tile), -(-len(tile) // (1 if self.work.on_cpu else 8))):
+            at, to = doubtful[part].nonzero().unbind(1)
+            exact = self.paired(row_numbers[part][at], col_numbers[to, None])
+            tile[part][at, to] = exact[:, 0]
+        return tile
+
+    def _lifted(self, cols: Index) -> Tensor:
+        return self.col_points.lifted(self.stored_cols(cols))
+
+    def _numbers(self, index: Index) -> Tensor:
+        if isinstance(index, slice):
+            return torch.arange(index.start, index.stop, device=self.work.device)
+        return index
+
+    def _by_differences(self, rows: Index, cols: Index) -> Tensor:
+        here, there = self.row_points.exact(rows), self.col_points.exact(cols).T.contiguous()
+        squares = (here[:, :1] - there[0]).square_()
+        gaps = torch.empty_like(squares)
+        for axis in range(1, self.d):
+            torch.sub(here[:, axis, None], there[axis], out=gaps)
+            squares.addcmul_(gaps, gaps)
+        return self._with_blanks(squares.sqrt_(), rows, cols, squares.shape[1])
+
+    def _with_blanks(self, lengths: Tensor, rows: Index, cols: Index, width: int) -> Tensor:
+        """Lift each row of zeros one unit out of the space, at right angles to all others."""
+        if self.row_points.blank is not None:
+            lengths = lengths.square_().add_(take(self.row_points.blank, rows)[:, None]).sqrt_()
+        if self.col_points.blank is not None:
+            lift = take(self.col_points.blank, cols).reshape(-1, width)
+            lengths = lengths.square_().add_(lift).sqrt_()
+        return lengths
