@@ -1,0 +1,1 @@
+"""Density peaks: STClu, and the method of Rodriguez and Laio."""
