@@ -28,7 +28,9 @@ def density_ranks(density: np.ndarray) -> np.ndarray:
     return ranks
 
 
-def nearest_denser(space: Space, ranks: np.ndarray, lists: Lists | None = None) -> Denser:
+def nearest_denser(
+    space: Space, ranks: np.ndarray, lists: Lists | None = None, *, exact: bool = True
+) -> Denser:
     """Link each row to its nearest row of lower rank (Rodriguez and Laio 2014, Eq. 2).
 
     A row with a denser row among its neighbor `lists` needs no search. The rest, the local peaks,

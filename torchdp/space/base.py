@@ -17,6 +17,8 @@ Index: TypeAlias = slice | Tensor
 
 _SpaceT = TypeVar("_SpaceT", bound="Space")
 
+_PAIRED_ROWS = 64
+
 
 class Space(ABC):
     """A table of distances from `n_rows` items to `n_cols` items, computed a tile at a time.
@@ -66,7 +68,16 @@ class Space(ABC):
 
     def paired(self, rows: Tensor, cols: Tensor) -> Tensor:
         """Return the exact distance from each of `rows` (m,) to its own `cols` (m, w)."""
-        raise NotImplementedError("a space whose screen is exact has no need of paired()")
+        out = torch.empty(cols.shape, dtype=self.dtype, device=cols.device)
+        # Each few rows take one tile against all of their columns, and keep their own part of it.
+        width = max(1, cols.shape[1])
+        side, _ = self.work.tile_shape(
+            self.n_rows, self.n_cols, self.pair_bytes * width, self.item_bytes * width
+        )
+        for part in even_slices(len(rows), min(side, _PAIRED_ROWS)):
+            wanted, places = cols[part].unique(return_inverse=True)
+            out[part] = self.distances(rows[part], wanted).gather(1, places)
+        return out
 
     def reported(self, distances: Tensor) -> Tensor:
         """Return `distances` as `torchdp.knn` reports them."""
