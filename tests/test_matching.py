@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+import torch
+
+import torchdp
+
+
+def test_the_total_overlap_beats_the_largest_cell(device):
+    new = torch.tensor([0] * 5 + [0] * 4 + [1] * 4, device=device)
+    old = [7] * 5 + [30] * 4 + [7] * 4
+    ids = torchdp.match(new, old)
+    assert ids.device == device and ids.dtype == torch.int64 and ids.tolist() == [30, 7]
+
+
+def test_noise_and_clusters_without_a_partner():
+    assert torchdp.match([0, 0, 1, 3, -1, -1], [2, 2, 2, -1, 5, 5]).tolist() == [2, -1, -1, -1]
+    assert torchdp.match([-1, -1], [0, 1]).tolist() == []
+    assert torchdp.match([0, 1], [-1, -1]).tolist() == [-1, -1]
+
+
+def test_fifty_thousand_renumbered_clusters():
+    rng = np.random.default_rng(0)
+    new, ids = np.arange(250_000) // 5, rng.permutation(50_000)
+    old = ids[new]
+    old[::5] = rng.integers(0, 50_000, 50_000)
+    assert np.array_equal(torchdp.match(new, old), ids)
+
+
+@pytest.mark.parametrize(("new", "message"), [(["a", "b"], "text"), ([0, 2**40], "from 0")])
+def test_bad_ids_are_refused(new, message):
+    with pytest.raises(ValueError, match=message):
+        torchdp.match(new, [0, 1])
