@@ -2,33 +2,100 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
 
-from torchdp.inputs import as_rows
-from torchdp.options import check_choice
-from torchdp.result import Fit
+from torchdp.inputs import as_rows, as_tensor
+from torchdp.neighbors.geodesic import GeodesicSpace
+from torchdp.options import check_integer, check_real
+from torchdp.result import Fit, Record
 from torchdp.space.base import Space
+from torchdp.space.cwssim import CWSSIM, CWSSIMSpace
+from torchdp.space.derived import Mahalanobis, MahalanobisSpace, SquaredSpace
+from torchdp.space.differences import ManhattanSpace, Periodic, PeriodicSpace
+from torchdp.space.function import FunctionSpace
 from torchdp.space.precomputed import Precomputed
 from torchdp.space.vectors import Vectors
 from torchdp.space.workspace import Workspace
 
 VECTOR_METRICS = ("euclidean", "cosine")
-_NAMES = (*VECTOR_METRICS, "precomputed")
+_PLAIN_NAMES = (*VECTOR_METRICS, "manhattan", "sqeuclidean", "precomputed")
+_GEODESIC_NEIGHBORS = 5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Geodesic(Record):
+    """The length of the shortest path through the graph of neighbors, as in Isomap.
+
+    Rows that no path joins lie at the length of the longest path plus their base distance. Equal
+    rows count as one. All n^2 distances are kept, and must fit within ``memory_limit``.
+
+    Parameters
+    ----------
+    n_neighbors : int, optional
+        Join two rows if either is among this many nearest of the other; 5 if there is no `radius`.
+    radius : float, optional
+        Instead, join all rows that are at most this far apart.
+    base : metric
+        The length of an edge: any other metric.
+    """
+
+    n_neighbors: int | None = None
+    radius: float | None = None
+    base: Any = "euclidean"
+
+    def __post_init__(self) -> None:
+        if self.radius is None:
+            count = _GEODESIC_NEIGHBORS if self.n_neighbors is None else self.n_neighbors
+            object.__setattr__(self, "n_neighbors", check_integer("n_neighbors", count))
+        elif self.n_neighbors is None:
+            object.__setattr__(self, "radius", check_real("radius", self.radius))
+        else:
+            raise ValueError("Geodesic got both n_neighbors and radius. Pass one of them.")
+        if isinstance(_resolved(self.base, "base"), Geodesic):
+            raise ValueError("base is itself a geodesic. Pass the metric that measures its edges.")
+
+
+_OBJECT_NAMES = {"mahalanobis": Mahalanobis, "cwssim": CWSSIM, "geodesic": Geodesic}
 
 
 def read_items(x: Any, metric: Any, name: str = "x", *, allow_empty: bool = False) -> Tensor:
-    """Check `metric`, and return `x` as the checked tensor of the items that it compares."""
-    check_choice("metric", metric, _NAMES)
-    return as_rows(x, name, allow_empty=allow_empty)
+    """Check `metric`, and return `x` as the checked tensor of the items that it compares.
+
+    Items are rows, except under CW-SSIM (images) and the caller's function (any shape).
+    """
+    metric = _resolved(metric)
+    if isinstance(metric, Geodesic):
+        return read_items(x, metric.base, name, allow_empty=allow_empty)
+    ndim = 3 if isinstance(metric, CWSSIM) else 2
+    if callable(metric):
+        x = as_tensor(x, name)
+        ndim = max(2, x.ndim)
+    return as_rows(x, name, ndim=ndim, allow_empty=allow_empty)
 
 
 def make_space(rows: Tensor, metric: Any, work: Workspace) -> Space:
     """Return the space of `rows`, which come from `read_items`."""
-    if metric == "precomputed":
-        return Precomputed.checked(rows, work)
-    return Vectors.of(rows, work, cosine=metric == "cosine")
+    match _resolved(metric):
+        case "euclidean" | "cosine":
+            return Vectors.of(rows, work, cosine=metric == "cosine")
+        case "precomputed":
+            return Precomputed.checked(rows, work)
+        case "manhattan":
+            return ManhattanSpace(rows, work)
+        case "sqeuclidean":
+            return SquaredSpace(rows, work)
+        case Mahalanobis() as settings:
+            return MahalanobisSpace(rows, work, settings)
+        case Periodic() as settings:
+            return PeriodicSpace(rows, work, settings)
+        case CWSSIM() as settings:
+            return CWSSIMSpace(rows, work, settings)
+        case Geodesic(base=base, n_neighbors=n_neighbors, radius=radius):
+            return GeodesicSpace(make_space(rows, base, work), n_neighbors, radius)
+    return FunctionSpace(rows, work, metric)
 
 
 def fitted_space(fit: Fit, purpose: str) -> Space:
@@ -42,3 +109,19 @@ def placed_space(fit: Fit, new_x: Any) -> Space:
     """Return the space from the rows of `new_x`, of which there may be none, to the fitted rows."""
     new_rows = read_items(new_x, fit.metric, "new_x", allow_empty=True)
     return fitted_space(fit, "predict").place(new_rows)
+
+
+def _resolved(metric: Any, name: str = "metric") -> Any:
+    """Check `metric`, and turn a name that stands for an object into that object."""
+    if isinstance(metric, type):
+        raise ValueError(f"{name} is the class {metric.__name__}. Pass {metric.__name__}(...).")
+    if isinstance(metric, str) and metric in _OBJECT_NAMES:
+        return _OBJECT_NAMES[metric]()
+    is_plain = isinstance(metric, str) and metric in _PLAIN_NAMES
+    if is_plain or callable(metric) or isinstance(metric, (Periodic, *_OBJECT_NAMES.values())):
+        return metric
+    listed = ", ".join(map(repr, (*_PLAIN_NAMES, *_OBJECT_NAMES)))
+    raise ValueError(
+        f"{name}={metric!r} is not known. Choose one of {listed}, an object such as "
+        "torchdp.Periodic(...), or a function of two batches."
+    )

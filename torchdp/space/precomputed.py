@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -12,6 +14,7 @@ from torchdp.space.workspace import Workspace
 
 _ROUNDING = 1e-2  # of the largest entry: what a half-precision product leaves on the diagonal
 _NEGATIVE_ROUNDING = 1e-5
+_SAFE_EXPONENT = 16  # distances that reach to within 2**±16 need no scaling
 
 
 class Precomputed(Space):
@@ -22,7 +25,7 @@ class Precomputed(Space):
         dtype = float_dtype(matrix) if at_home else torch.float32
         super().__init__(work, len(matrix), matrix.shape[1], dtype)
         self.matrix = matrix
-        self.pair_bytes = matrix.itemsize + 2 * dtype.itemsize
+        self.pair_bytes = matrix.itemsize + 3 * dtype.itemsize
 
     @classmethod
     def checked(cls, matrix: Tensor, work: Workspace) -> Precomputed:
@@ -32,14 +35,16 @@ class Precomputed(Space):
                 f"metric='precomputed' needs a square matrix of distances, but x has shape "
                 f"{tuple(matrix.shape)}. For rows of features, choose another metric."
             )
-        largest = _check_not_negative(matrix, "x")
+        largest = _largest_entry(matrix, "x")
         diagonal = float(matrix.diagonal().amax())
         if diagonal > _ROUNDING * largest:
             raise ValueError(
                 f"x has up to {diagonal:g} on its diagonal, so it looks like a similarity, but "
                 "metric='precomputed' needs distances. Convert it, for example with 1 - x."
             )
-        return cls(matrix, work)
+        space = cls(matrix, work)
+        space.unit = unit_for(largest, float_dtype(matrix))
+        return space
 
     def place(self, new_rows: Tensor, name: str = "new_x") -> Precomputed:
         fitted = self.matrix.shape[1]
@@ -49,7 +54,7 @@ class Precomputed(Space):
                 f"hold each new row's distances to the {fitted} rows of x."
             )
         if len(new_rows):
-            _check_not_negative(new_rows, name)
+            _largest_entry(new_rows, name)
         placed = self._with_rows(len(new_rows))
         placed.matrix = new_rows
         return placed
@@ -64,16 +69,29 @@ class Precomputed(Space):
         )
         if isinstance(rows, Tensor) and isinstance(cols, Tensor):
             rows = rows[:, None]
-        return self.work.upload(self.matrix[rows, cols], self.dtype).clamp(min=0)
+        tile = self.matrix[rows, cols]
+        if self.unit != 1:
+            tile = tile.to(float_dtype(tile)) * (1 / self.unit)
+        return self.work.upload(tile, self.dtype).clamp(min=0)
 
 
-def _check_not_negative(matrix: Tensor, name: str) -> float:
-    """Refuse negative distances beyond rounding, and return the largest entry."""
-    least, largest = torch.stack([matrix.amin(), matrix.amax()]).tolist()
-    coarse = matrix.is_floating_point() and matrix.itemsize < 4
+def unit_for(largest: float, dtype: torch.dtype) -> float:
+    """Return a power of two that brings the squares of distances up to `largest` into range."""
+    exponent, most = math.frexp(largest)[1], math.frexp(torch.finfo(dtype).max)[1] - 2
+    return 2.0 ** max(-most, min(exponent, most)) if abs(exponent) > _SAFE_EXPONENT else 1.0
+
+
+def check_not_negative(least: float, largest: float, dtype: torch.dtype, source: str) -> None:
+    """Refuse distances that are negative by more than rounding in `dtype` explains."""
+    coarse = dtype.is_floating_point and dtype.itemsize < 4
     if least < -(_ROUNDING if coarse else _NEGATIVE_ROUNDING) * largest:
         raise ValueError(
-            f"{name} holds negative values (down to {least:g}), but metric='precomputed' needs "
-            "distances. If it is a similarity, convert it, for example with 1 - x."
+            f"{source} negative values (down to {least:g}), but distances are needed. "
+            "If it is a similarity, convert it, for example with 1 - x."
         )
+
+
+def _largest_entry(matrix: Tensor, name: str) -> float:
+    least, largest = torch.stack([matrix.amin(), matrix.amax()]).tolist()
+    check_not_negative(least, largest, matrix.dtype, f"with metric='precomputed', {name} holds")
     return float(largest)
