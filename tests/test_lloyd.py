@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+import torch
+from scipy.spatial.distance import cdist
+
+from tests.samples import blobs, host
+from torchdp import lloyd
+from torchdp.space.vectors import Vectors
+from torchdp.space.workspace import Workspace
+
+
+def space_of(x, device, limit=None):
+    rows = torch.from_numpy(x).to(device)
+    return Vectors.of(rows, Workspace(rows, memory_limit=limit))
+
+
+@pytest.mark.parametrize("limit", [None, 200_000])
+@pytest.mark.parametrize("offset", [0, 1e4])
+def test_nearest_centers_even_in_tight_groups_far_apart(device, limit, offset):
+    x, y = blobs(500, 12, 2)
+    x[y == 1] += offset
+    space = space_of(x, device, limit)
+    points = space.centered(slice(0, 500))
+    found = lloyd.nearest_centers(space, points[:150].clone())
+    np.testing.assert_array_equal(host(found), cdist(host(points), host(points)[:150]).argmin(1))
+
+
+def test_the_first_of_equally_near_centers_wins(device):
+    x = np.random.default_rng(0).integers(0, 3, (400, 5)).astype(np.float32)
+    space = space_of(x, device, 100_000)
+    found = lloyd.nearest_centers(space, space.centered(slice(0, 120)).clone())
+    np.testing.assert_array_equal(host(found), cdist(x, x[:120]).argmin(1))
+
+
+def test_means_and_sizes(device):
+    x, y = blobs(500, 6, 4)
+    space = space_of(x, device, 100_000)
+    means, sizes = lloyd.cluster_means(space, torch.from_numpy(y).to(device), 5)
+    assert host(sizes).tolist() == [125, 125, 125, 125, 0] and not host(means)[4].any()
+    restored = host(space.frame.restore(means, torch.from_numpy(x)))[:4]
+    np.testing.assert_allclose(restored, [x[y == j].mean(0) for j in range(4)], atol=1e-4)
+
+
+def test_the_cpu_shortcut_equals_the_tensor_path():
+    scores = torch.randint(9, (50, 20), generator=torch.Generator().manual_seed(0)).float()
+    for a, b in zip(lloyd._two_least(scores.clone(), True), lloyd._two_least(scores, False)):
+        assert torch.equal(a, b)
+
+
+def test_settled_rows_are_not_compared_again(measure):
+    x, _ = blobs(2000, 2, 30, spread=3)
+    space = space_of(x, "sim")
+    start = space.centered(slice(0, 30)).clone()
+    with measure() as once:
+        lloyd.nearest_centers(space, start)
+    with measure() as cost:
+        run = lloyd.lloyd(space, start)
+    assert run.converged and run.n_iter > 8
+    assert cost.device_flops < 0.8 * run.n_iter * once.device_flops
+    assert torch.equal(run.labels, lloyd.nearest_centers(space, run.centers))

@@ -1,0 +1,121 @@
+"""What the methods with mean centers share: their space, their result and `predict`."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdp.calls import public_call
+from torchdp.inputs import Array, Origin, as_rows, as_tensor, float_dtype, to_host
+from torchdp.lloyd import Partition, nearest_centers, own_distances
+from torchdp.options import check_n_clusters
+from torchdp.result import Fit, Result
+from torchdp.space.base import check_width
+from torchdp.space.duplicates import distinct_rows
+from torchdp.space.points import Points
+from torchdp.space.vectors import Vectors
+from torchdp.space.workspace import Workspace
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CentroidResult(Result):
+    """A clustering in which each row belongs to its nearest centroid.
+
+    Attributes
+    ----------
+    centroids : (n_clusters, d)
+        Under cosine, in the coordinates of the rows scaled to length 1.
+    distances : (n,)
+        From each row to its own centroid.
+    inertia : float
+        The sum of the squared Euclidean distances to the centroids.
+    n_iter : int
+    converged : bool
+    """
+
+    centroids: Array
+    distances: Array
+    inertia: float
+    n_iter: int
+    converged: bool
+
+    _shown = ("converged",)
+
+    @public_call
+    def predict(self, new_x: Any) -> Array:
+        """Return each new row's nearest centroid. The fitted rows are not needed."""
+        return Origin.of(new_x).restore(nearest_centroids(self._fit, self.centroids, new_x)[1])
+
+
+def read_vectors(x: Any, metric: Any, other_way: str = "kmedoids") -> Tensor:
+    """Return `x` as checked rows, if `metric` is one under which a mean is a center."""
+    if not isinstance(metric, str) or metric not in ("euclidean", "cosine"):
+        raise ValueError(
+            f"metric={metric!r} is not known to a method that averages rows. Choose one of "
+            f"'euclidean', 'cosine', or use {other_way}, which takes any metric."
+        )
+    return as_rows(x)
+
+
+def given_centers(space: Vectors, init: Any) -> Tensor:
+    """Return the caller's centers `init` (k, d) in the coordinates of `space`."""
+    centers = as_rows(init, "init")
+    check_width(centers, (space.n_rows, space.d), "init")
+    if len(centers) > space.n_rows:
+        raise ValueError(
+            f"init has {len(centers)} centers, but x has {space.n_rows} rows. Pass fewer centers."
+        )
+    return Points(centers, space.work, frame=space.frame).centered(slice(0, len(centers)))
+
+
+def require_filled(space: Vectors, partition: Partition, name: str = "n_clusters") -> None:
+    """Refuse a number of clusters that the rows could not fill."""
+    k, filled = len(partition.sizes), int(partition.sizes.count_nonzero())
+    if filled < k:
+        check_n_clusters(k, len(distinct_rows(space)), name)
+        how = "in direction" if space.frame.normalize else "within float32's digits"
+        raise ValueError(
+            f"{name}={k} is too large: only {filled} rows of x differ {how}. "
+            f"Set {name} to {filled} or less."
+        )
+
+
+def centroid_fields(rows: Tensor, space: Vectors, partition: Partition) -> dict[str, Any]:
+    """Return the fields of a `CentroidResult` for a partition of `space`, made from `rows`."""
+    lengths = to_host(own_distances(space, partition.centers, partition.labels))
+    lengths = lengths.astype(np.float64) * space.unit
+    work, metric = space.work, "cosine" if space.frame.normalize else "euclidean"
+    return {
+        "labels": partition.labels,
+        "n_clusters": len(partition.centers),
+        "sizes": partition.sizes,
+        "centroids": space.frame.restore(partition.centers, rows),
+        "distances": torch.from_numpy(lengths).to(float_dtype(rows)),
+        "inertia": float(np.vdot(lengths, lengths)),
+        "n_iter": partition.n_iter,
+        "converged": partition.converged,
+        "_fit": Fit.of(
+            rows, metric=metric, device=work.device, memory_limit=work.limit, keep_rows=False
+        ),
+    }
+
+
+def nearest_centroids(fit: Fit, centroids: Array, new_x: Any) -> tuple[Vectors, Tensor]:
+    """Return the space of `new_x`, and each of its rows' nearest centroid."""
+    new_rows, centers = as_rows(new_x, "new_x", allow_empty=True), as_tensor(centroids)
+    check_width(new_rows, fit.shape, "new_x")
+    work = Workspace(centers, device=fit.device, memory_limit=fit.memory_limit)
+    frame = Points(centers, work).frame
+    if fit.metric == "cosine":  # unit rows are never rescaled
+        frame = dataclasses.replace(frame, unit=1.0, center=frame.center * frame.unit)
+    placed = dataclasses.replace(frame, normalize=fit.metric == "cosine")
+    space = Vectors(Points(new_rows, work, frame=placed))
+    if len(centers) == 1:  # one centroid gives no scale at which squares are safe
+        return space, torch.zeros(len(new_rows), dtype=torch.int64, device=work.device)
+    targets = Points(centers, work, frame=frame).centered(slice(0, len(centers)))
+    return space, nearest_centers(space, targets)
