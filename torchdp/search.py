@@ -8,8 +8,8 @@ from typing import Any
 from torchdp.calls import public_call
 from torchdp.inputs import Array, Origin, float_dtype
 from torchdp.metrics import make_space, read_items
-from torchdp.neighbors.exact import exact_neighbors, nearest_columns
-from torchdp.options import check_integer
+from torchdp.neighbors.find import find_neighbors
+from torchdp.options import check_flag, check_integer, make_generator
 from torchdp.result import Record, deliver
 from torchdp.space.workspace import Workspace
 
@@ -23,13 +23,20 @@ class Neighbors(Record):
     distances : (n, k) float32, or float64 for float64 input
         Under cosine, 1 - cos.
     indices : (n, k) int64
+    exact : bool
+        Whether the exact search ran.
+    recall : float
+        The share of the true neighbors that was found, on a sample of 256 rows; 1 if `exact`.
     """
 
     distances: Array
     indices: Array
+    exact: bool
+    recall: float
 
     def __repr__(self) -> str:
-        return f"Neighbors(n_rows={len(self.indices)}, k={self.indices.shape[1]})"
+        quality = "exact=True" if self.exact else f"exact=False, recall={self.recall:.3f}"
+        return f"Neighbors(n_rows={len(self.indices)}, k={self.indices.shape[1]}, {quality})"
 
 
 @public_call
@@ -39,8 +46,10 @@ def knn(
     *,
     query: Any = None,
     metric: Any = "euclidean",
+    exact: bool | None = True,
     device: Any = None,
     memory_limit: int | None = None,
+    random_state: int = 0,
     progress: bool = False,
 ) -> Neighbors:
     """Find the `k` nearest rows of `x` for each row of `query`, or for each row of `x` itself.
@@ -52,18 +61,32 @@ def knn(
     query : (m, d), optional
         Without it, each row of `x` is left out of its own list. With ``metric="precomputed"`` it
         holds distances to the rows of `x`. The result takes the form of `query`.
+    metric : "euclidean", "cosine", "precomputed" or a metric object
+    exact : bool or None
+        True takes O(m n d) time, or near-linear time up to 6 columns. False takes near-linear
+        time and may miss some neighbors; the distances that it reports are exact. None chooses by
+        size and dimension.
+    device : optional
+        Where to compute. Rows that are elsewhere are streamed to it in tiles.
+    memory_limit : int, optional
+        Bytes of working memory, 1 GiB by default.
+    random_state : int
+        Seeds the approximate search.
+    progress : bool
     """
+    exact = None if exact is None else check_flag("exact", exact)
+    rng = make_generator(random_state)
     rows = read_items(x, metric)
     work = Workspace(rows, device=device, memory_limit=memory_limit, progress=progress)
     if query is None:
         k = check_integer("k", k, 1, len(rows) - 1, f"each row of x has {len(rows) - 1} others")
         space = make_space(rows, metric, work)
-        lists = exact_neighbors(space, k)
     else:
         k = check_integer("k", k, 1, len(rows), f"x has {len(rows)} rows")
         asked = read_items(query, metric, "query", allow_empty=True)
         space = make_space(rows, metric, work).place(asked, "query")
-        lists = nearest_columns(space, k, stage="neighbors")
+    lists, exact, recall = find_neighbors(space, k, exact=exact, rng=rng)
     origin = Origin.of(x if query is None else query)
-    distances = lists.distances.to(origin.device or "cpu").to(float_dtype(rows))
-    return deliver(Neighbors(distances=space.reported(distances), indices=lists.indices), origin)
+    distances = space.reported(lists.distances.to(origin.device or "cpu").to(float_dtype(rows)))
+    found = Neighbors(distances=distances, indices=lists.indices, exact=exact, recall=recall)
+    return deliver(found, origin)

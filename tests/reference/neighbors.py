@@ -11,3 +11,15 @@ def knn(x, k, query=None, metric="euclidean"):
         np.fill_diagonal(table, np.inf)
     indices = np.argsort(table, axis=1, kind="stable")[:, :k]
     return np.take_along_axis(table, indices, 1), indices
+
+
+def nearest_denser(x, ranks):
+    """Return delta and parent; the densest row has its largest distance and -1."""
+    table = cdist(np.asarray(x, np.float64), np.asarray(x, np.float64))
+    barred = np.where(ranks < ranks[:, None], table, np.inf)
+    top = ranks == 0
+    return np.where(top, table.max(1), barred.min(1)), np.where(top, -1, barred.argmin(1))
+
+
+def recall(indices, true_indices):
+    return (indices[:, :, None] == true_indices[:, None, :]).any(2).mean()

@@ -2,67 +2,109 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchdp.neighbors import tree
+from torchdp.inputs import to_host
+from torchdp.neighbors import boxes, tree
 from torchdp.neighbors.lists import Lists, ordered, without_self
 from torchdp.neighbors.shortlist import Bar, shortlists
-from torchdp.space.base import Space
+from torchdp.space.base import Index, Space
 from torchdp.space.duplicates import distinct_rows
+from torchdp.space.vectors import Vectors
+from torchdp.space.workspace import even_slices
 
 _SPARE = 3  # candidates beyond k; the last one's score proves the list
 _WIDEN = 8
+_FEW_COLUMNS = 6
+_LEAST_TREE_ROWS = 64  # fewer queries do not repay building a tree
 
 
-def exact_neighbors(space: Space, k: int) -> Lists:
+def exact_neighbors(space: Space, k: int, home: torch.device | None = None) -> Lists:
     """Return each row's `k` nearest other rows in a fitted space. Self is left out by index."""
-    own = torch.arange(space.n_rows, device=space.work.device)
-    return without_self(nearest_columns(space, k + 1, stage="neighbors"), own)
+    lists = nearest_columns(space, k + 1, stage="neighbors", home=home)
+    # Each part moves down over the entries that earlier parts gave up, so no second copy is held.
+    kept = Lists(*(each.view(-1)[: space.n_rows * k].view(space.n_rows, k) for each in lists))
+    for part in space.work.slices(space.n_rows, 32 * (k + 1)):
+        own = torch.arange(part.start, part.stop, device=lists.indices.device)
+        kept.put(part, without_self(Lists(*(each[part] for each in lists)), own))
+    return kept
+
+
+def nearest_others(space: Space, rows: Tensor, k: int) -> Lists:
+    """Return the `k` nearest columns of some `rows`; in a fitted space, without themselves."""
+    if not space.fitted:
+        return nearest_columns(space.select(rows), k)
+    return without_self(nearest_columns(space.select(rows), k + 1), rows)
 
 
 def nearest_columns(
-    space: Space, k: int, *, ranks: tuple[Tensor, Tensor] | None = None, stage: str | None = None
+    space: Space,
+    k: int,
+    *,
+    ranks: tuple[Tensor, Tensor] | None = None,
+    stage: str | None = None,
+    home: torch.device | None = None,
 ) -> Lists:
     """Return each row's `k` nearest columns; among equals, those of lowest index.
 
     With `ranks`, one for each row and one for each column, a row sees only the columns of lower
-    rank than its own, and a list that runs out of those ends in infinite distances.
+    rank than its own, and a list that runs out of those ends in infinite distances. The lists are
+    stored on `home`, by default the device.
 
-    Takes O(n_rows n_cols) scores. A list is proven when no column outside its shortlist can be as
-    near as its last entry; the few rows that ties or rounding leave in doubt are searched again
-    with longer shortlists.
+    Takes O(n_rows n_cols) scores, or near-linear time if `has_few_columns` and there are no ranks.
+    A list is proven when no column outside its shortlist can be as near as its last entry; the few
+    rows that ties or rounding leave in doubt are searched again with longer shortlists.
     """
-    return _search(space, k, k + _SPARE, ranks, stage)
+    return _search(space, k, k + _SPARE, ranks, stage, home or space.work.device)
+
+
+def has_few_columns(space: Space) -> bool:
+    """Whether `space` holds vectors so short that a k-d tree beats comparing all pairs."""
+    return (
+        isinstance(space, Vectors)
+        and space.d <= _FEW_COLUMNS
+        and space.row_points.blank is None
+        and space.col_points.blank is None
+    )
 
 
 def _search(
-    space: Space, k: int, width: int, ranks: tuple[Tensor, Tensor] | None, stage: str | None
+    space: Space,
+    k: int,
+    width: int,
+    ranks: tuple[Tensor, Tensor] | None,
+    stage: str | None,
+    home: torch.device,
 ) -> Lists:
-    device = space.work.device
+    work = space.work
     width = min(width, space.n_cols)
-    found = Lists(
-        torch.empty(space.n_rows, k, dtype=space.dtype, device=device),
-        torch.empty(space.n_rows, k, dtype=torch.int64, device=device),
-    )
-    doubtful = torch.zeros(space.n_rows, dtype=torch.bool, device=device)
+    found = Lists.empty(space.n_rows, k, space.dtype, home)
+    doubtful = torch.zeros(space.n_rows, dtype=torch.bool, device=work.device)
 
-    def accept(rows: slice, scores: Tensor, columns: Tensor) -> None:
+    def accept(rows: Index, scores: Tensor, columns: Tensor) -> None:
         distances = scores
         if not space.screen_is_exact:
-            distances = space.paired(torch.arange(rows.start, rows.stop, device=device), columns)
+            distances = space.paired(space.numbers(rows), columns)
             if ranks is not None:
                 distances.masked_fill_(scores.isinf(), torch.inf)
-        found.distances[rows], found.indices[rows] = ordered(distances, columns, k)
+        lists = ordered(distances, columns, k)
+        found.put(rows, lists)
         floor = space.floor(scores.amax(1))
-        doubtful[rows] = (found.distances[rows, -1] >= floor) & floor.isfinite()
+        doubtful[rows] = (lists.distances[:, -1] >= floor) & floor.isfinite()
 
     if not space.n_rows:
         return found
-    if ranks is None and tree.suits(space):
+    by_tree = ranks is None and has_few_columns(space) and space.n_rows >= _LEAST_TREE_ROWS
+    if by_tree and work.on_cpu:
         tree.search(space, width, found, doubtful)
+    elif by_tree and isinstance(space, Vectors) and boxes.suits(space, width):
+        if len(rest := boxes.search(space, width, accept)):
+            shortlists(space.select(rest), width, lambda at, *best: accept(rest[at], *best))
     else:
-        shortlists(space, width, accept, None if ranks is None else _bar_by(*ranks), stage)
+        bar = None if ranks is None else _bar_by(*ranks)
+        shortlists(space, width, accept, bar, stage, mirror=home == work.device)
     if width < space.n_cols and len(again := doubtful.nonzero()[:, 0]):
         _search_again(space, again, width * _WIDEN, ranks, found)
     return found
@@ -71,15 +113,29 @@ def _search(
 def _search_again(
     space: Space, rows: Tensor, width: int, ranks: tuple[Tensor, Tensor] | None, found: Lists
 ) -> None:
-    work, k = space.work, found.indices.shape[1]
-    asked, answer = rows, None
-    if ranks is None:  # equal rows have equal lists, and thousands of copies tie with each other
-        distinct = distinct_rows(space.select(rows))
-        asked, answer = rows[work.upload(distinct.first)], work.upload(distinct.inverse)
-    else:
+    work, k, home = space.work, found.indices.shape[1], found.indices.device
+    if ranks is not None:
         ranks = ranks[0][rows], ranks[1]
-    for into, values in zip(found, _search(space.select(asked), k, width, ranks, None)):
-        into[rows] = values if answer is None else values[answer]
+        return found.put(rows, _search(space.select(rows), k, width, ranks, None, home))
+    distinct = distinct_rows(space.select(rows))  # equal rows have equal lists
+    columns = _without_surplus_copies(space, k) if width > (k + _SPARE) * _WIDEN else None
+    asked = space.select(rows[work.upload(distinct.first)], columns)
+    lists = _search(asked, k, width, None, None, home)
+    answers = torch.from_numpy(distinct.inverse).to(home)
+    for part in even_slices(len(rows), work.tile_bytes // (48 * k)):
+        distances, indices = (each[answers[part]] for each in lists)
+        indices = indices if columns is None else columns[work.upload(indices)]
+        found.put(rows[part], Lists(distances, indices))
+
+
+def _without_surplus_copies(space: Space, k: int) -> Tensor | None:
+    """Return the columns that can be in a list: of equal ones, only the first `k`."""
+    if not isinstance(space, Vectors):
+        return None
+    keys = to_host(space.among_columns().row_keys())
+    order = np.argsort(keys, kind="stable")
+    surplus = order[k:][keys[order[k:]] == keys[order[:-k]]]
+    return space.work.upload(np.delete(np.arange(len(keys)), surplus)) if len(surplus) else None
 
 
 def _bar_by(row_ranks: Tensor, col_ranks: Tensor) -> Bar:

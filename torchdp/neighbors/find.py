@@ -6,9 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdp.neighbors.exact import exact_neighbors
+from torchdp.neighbors.approximate import approximate_neighbors
+from torchdp.neighbors.exact import exact_neighbors, has_few_columns, nearest_columns
 from torchdp.neighbors.lists import Lists
 from torchdp.space.base import Space
+from torchdp.space.vectors import Vectors
+
+_MOST_EXACT_COLUMNS = 30_000
+_EXACT_COLUMNS_PER_NEIGHBOR = 300  # long lists need large cells, which save less
+_MOST_EXACT_QUERIES = 5_000  # fewer do not repay building the cells
 
 
 class Found(NamedTuple):
@@ -20,5 +26,33 @@ class Found(NamedTuple):
 
 
 def find_neighbors(space: Space, k: int, *, exact: bool | None, rng: np.random.Generator) -> Found:
-    """Return each row's `k` nearest other rows in a fitted space."""
-    return Found(exact_neighbors(space, k), True, 1.0)
+    """Return each row's `k` nearest columns; in a fitted space, its `k` nearest other rows.
+
+    ``exact=None`` decides by size and dimension alone. The lists are on the device, unless the
+    rows are streamed from the host and the lists are too large for the budget: see
+    `Workspace.home_for`.
+    """
+    if exact is None:
+        exact = _exact_is_affordable(space, k)
+    home = space.work.home_for(space.n_rows * k * (8 + space.dtype.itemsize))
+    if not exact and not isinstance(space, Vectors):
+        raise ValueError(
+            "exact=False needs metric='euclidean' or 'cosine'; this metric has no approximate "
+            "search. Pass exact=True or exact=None."
+        )
+    if not exact and k and space.n_rows:
+        assert isinstance(space, Vectors)
+        lists, recall = approximate_neighbors(space, k, rng, home)
+        return Found(lists, False, recall)
+    if space.fitted:
+        return Found(exact_neighbors(space, k, home), True, 1.0)
+    return Found(nearest_columns(space, k, stage="neighbors", home=home), True, 1.0)
+
+
+def _exact_is_affordable(space: Space, k: int) -> bool:
+    return (
+        not isinstance(space, Vectors)
+        or has_few_columns(space)
+        or space.n_cols <= max(_MOST_EXACT_COLUMNS, _EXACT_COLUMNS_PER_NEIGHBOR * k)
+        or space.n_rows <= _MOST_EXACT_QUERIES
+    )

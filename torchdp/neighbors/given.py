@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchdp.inputs import to_host
-from torchdp.neighbors.exact import nearest_columns
-from torchdp.neighbors.lists import Lists, ordered, without_self
+from torchdp.neighbors.exact import nearest_others
+from torchdp.neighbors.lists import Lists, ordered
 from torchdp.space.base import Space
 from torchdp.space.duplicates import Distinct
 
@@ -40,10 +40,8 @@ def read_neighbors(neighbors: Any, space: Space, distinct: Distinct | None = Non
     lengths = np.diff(graph.indptr)
     low, median = np.quantile(lengths, [0.1, 0.5], method="lower")
     k = min(int(max(low, median // 2, 1)), space.n_rows - 1)
-    lists = Lists(
-        torch.empty(space.n_rows, k, dtype=space.dtype, device=work.device),
-        torch.empty(space.n_rows, k, dtype=torch.int64, device=work.device),
-    )
+    home = work.home_for(space.n_rows * k * (8 + space.dtype.itemsize))
+    lists = Lists.empty(space.n_rows, k, space.dtype, home)
     if not k:
         return lists
     octaves = np.where(lengths < k, -1, np.ceil(np.log2(np.maximum(lengths / k, 1))))
@@ -51,8 +49,7 @@ def read_neighbors(neighbors: Any, space: Space, distinct: Distinct | None = Non
         group = np.flatnonzero(octaves == octave)
         if octave < 0:
             rows = work.upload(group)
-            found = without_self(nearest_columns(space.select(rows), k + 1), rows)
-            lists.distances[rows], lists.indices[rows] = found
+            lists.put(rows, nearest_others(space, rows, k))
             continue
         steps = np.arange(lengths[group].max())
         for part in work.slices(len(group), 96 * len(steps)):
@@ -61,7 +58,7 @@ def read_neighbors(neighbors: Any, space: Space, distinct: Distinct | None = Non
             rows, columns = work.upload(at[:, 0]), work.upload(graph.indices[places], torch.int64)
             distances = space.paired(rows, columns)
             distances.masked_fill_(work.upload(steps >= lengths[at]), torch.inf)
-            lists.distances[rows], lists.indices[rows] = ordered(distances, columns, k)
+            lists.put(rows, ordered(distances, columns, k))
     return lists
 
 

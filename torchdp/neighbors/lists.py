@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdp.neighbors.best import columns_of, least, pack, scores_of
+
 
 class Lists(NamedTuple):
     """Each row's neighbors, nearest first and the lower index first among equals."""
@@ -14,9 +16,23 @@ class Lists(NamedTuple):
     distances: Tensor  # (n, k), in the space's unit
     indices: Tensor  # (n, k) int64
 
+    @classmethod
+    def empty(cls, n: int, k: int, dtype: torch.dtype, device: torch.device) -> Lists:
+        distances = torch.empty(n, k, dtype=dtype, device=device)
+        return cls(distances, torch.empty_like(distances, dtype=torch.int64))
+
+    def put(self, rows: slice | Tensor, lists: Lists) -> None:
+        """Store `lists`, from any device, as those of `rows`."""
+        home = self.indices.device
+        rows = rows if isinstance(rows, slice) else rows.to(home)
+        self.distances[rows], self.indices[rows] = lists.distances.to(home), lists.indices.to(home)
+
 
 def ordered(distances: Tensor, indices: Tensor, k: int) -> Lists:
     """Keep each row's first `k` candidates by distance, then by index."""
+    if distances.device.type == "cpu" and distances.dtype == torch.float32:
+        keys = least(pack(distances.clone(), indices), k)
+        return Lists(scores_of(keys), columns_of(keys))
     indices, order = indices.sort(dim=1)
     distances, order = distances.gather(1, order).sort(dim=1, stable=True)
     return Lists(distances[:, :k], indices.gather(1, order[:, :k]))

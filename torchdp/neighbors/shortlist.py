@@ -124,15 +124,18 @@ def shortlists(
     accept: Callable[[slice, Tensor, Tensor], None],
     bar: Bar | None = None,
     stage: str | None = None,
+    *,
+    mirror: bool = True,
 ) -> None:
     """Find each row's `width` best scores, and call ``accept(rows, scores, columns)`` by block.
 
-    A symmetric space computes each pair of blocks once, and offers the tile to both.
+    A symmetric space computes each pair of blocks once, and offers the tile to both. That holds
+    all rows' shortlists on the device at once, which ``mirror=False`` avoids at twice the work.
     """
     work = space.work
     row_blocks, col_blocks = space.blocks(item_bytes=48 * width)
     make = HostCollector if work.on_cpu else Collector
-    mirrored = space.symmetric and bar is None and row_blocks == col_blocks
+    mirrored = mirror and space.symmetric and bar is None and row_blocks == col_blocks
     collectors = [make(width) for _ in row_blocks]
     for at in work.track(range(len(row_blocks)), stage):
         rows = row_blocks[at]

@@ -11,21 +11,6 @@ from torchdp.neighbors.lists import Lists, ordered
 from torchdp.space.base import Space
 from torchdp.space.vectors import Vectors
 
-_MOST_COLUMNS = 6
-_LEAST_ROWS = 64  # fewer queries do not repay building the tree
-
-
-def suits(space: Space) -> bool:
-    """Whether `search` can serve `space`, and faster than tiles would."""
-    return (
-        isinstance(space, Vectors)
-        and space.work.on_cpu
-        and space.d <= _MOST_COLUMNS
-        and space.n_rows >= _LEAST_ROWS
-        and space.row_points.blank is None
-        and space.col_points.blank is None
-    )
-
 
 def search(space: Space, width: int, found: Lists, doubtful: Tensor) -> None:
     """Fill `found`, and mark the rows whose last neighbor ties with all further candidates."""

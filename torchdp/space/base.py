@@ -41,7 +41,9 @@ class Space(ABC):
         self.work = work
         self.n_rows, self.n_cols = n_rows, n_cols
         self.dtype = dtype
-        #: Whether row i and column i are one item, and the table equals its transpose.
+        #: Whether row i and column i are one item.
+        self.fitted = n_rows == n_cols
+        #: Whether, beyond that, the table equals its transpose.
         self.symmetric = False
         self._row_map: Tensor | None = None
         self._col_map: Tensor | None = None
@@ -86,6 +88,7 @@ class Space(ABC):
     def select(self: _SpaceT, rows: Tensor | None = None, cols: Tensor | None = None) -> _SpaceT:
         """Return a view of some rows and columns; None keeps all. Nothing is copied."""
         view = copy.copy(self)
+        view.fitted = self.fitted and rows is cols
         view.symmetric = self.symmetric and rows is cols
         if rows is not None:
             view._row_map, view.n_rows = _through(self._row_map, rows), len(rows)
@@ -109,6 +112,12 @@ class Space(ABC):
             for cols in col_blocks[at if upper else 0 :]:
                 yield rows, cols
 
+    def numbers(self, index: Index) -> Tensor:
+        """Return the rows or columns that `index` names, as a tensor."""
+        if isinstance(index, slice):
+            return torch.arange(index.start, index.stop, device=self.work.device)
+        return index
+
     def stored_rows(self, rows: Index) -> Index:
         """Translate this view's row numbers into those of the stored items."""
         return rows if self._row_map is None else self._row_map[rows]
@@ -120,7 +129,8 @@ class Space(ABC):
     def _with_rows(self: _SpaceT, n_rows: int) -> _SpaceT:
         """Start `place`: a copy with these columns, whose subclass then sets the new rows."""
         placed = copy.copy(self)
-        placed.n_rows, placed._row_map, placed.symmetric = n_rows, None, False
+        placed.n_rows, placed._row_map = n_rows, None
+        placed.fitted = placed.symmetric = False
         return placed
 
 

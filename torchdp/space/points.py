@@ -51,16 +51,18 @@ class Points:
         elif self._wide == torch.float32 and raw.device != work.device and work.reserve(raw.nbytes):
             raw = raw.to(work.device)
         self.raw = raw
+        # Rows travel in their own dtype, unless the device may lack the digits to prepare them.
+        self._site = work.device if self._wide == torch.float32 else raw.device
         self._inverse_norms: Tensor | None = None
         #: Under cosine, 1 for each row of zeros and else 0; None if there is no such row.
         self.blank: Tensor | None = None
         if normalize if frame is None else frame.normalize:
             self._measure_norms()
         self.frame = frame or self._choose_frame(normalize)
-        self._center = self.frame.center.to(self._wide).to(raw.device)
+        self._center = self.frame.center.to(self._wide).to(self._site)
 
     def exact(self, index: Index) -> Tensor:
-        """Return rows whose differences keep every digit. May be a view: do not write to it."""
+        """Return rows whose differences keep every digit. A slice may give a view: do not write."""
         rows = self._scaled(index, self.frame.unit)
         if self.frame.narrowed:
             rows = rows - self._center
@@ -117,16 +119,19 @@ class Points:
         return torch.cat([rows, norms.mul_(1 - self.error), torch.ones_like(norms)], 1)
 
     def _scaled(self, index: Index, unit: float) -> Tensor:
-        rows = take(self.raw, index).to(self._wide)
-        if self._inverse_norms is not None:
-            return rows * take(self._inverse_norms, index)[:, None]
-        return rows if unit == 1 else rows * (1 / unit)
+        rows = take(self.raw, index).to(self._site).to(self._wide)
+        if self._inverse_norms is None and unit == 1:
+            return rows
+        scale = (
+            1 / unit if self._inverse_norms is None else take(self._inverse_norms, index)[:, None]
+        )
+        return rows * scale if isinstance(index, slice) else rows.mul_(scale)
 
     def _measure_norms(self) -> None:
-        norms = torch.empty(self.n, dtype=self._wide, device=self.raw.device)
+        norms = torch.empty(self.n, dtype=self._wide, device=self._site)
         tiny = torch.finfo(self._wide).tiny
         for part in self.work.slices(self.n, self.row_bytes):
-            rows = self.raw[part].to(self._wide)
+            rows = self.raw[part].to(self._site).to(self._wide)
             peak = rows.abs().amax(1).clamp_(min=tiny)  # keeps the squares in range
             norms[part] = torch.linalg.vector_norm(rows / peak[:, None], dim=1) * peak
         blank = norms < tiny

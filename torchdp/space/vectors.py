@@ -43,6 +43,13 @@ class Vectors(Space):
         placed.row_points = Points(new_rows, self.work, frame=self.frame)
         return placed
 
+    def among_columns(self) -> Vectors:
+        """Return the fitted space of this one's columns."""
+        view = self._with_rows(self.n_cols)
+        view.row_points, view._row_map = self.col_points, self._col_map
+        view.fitted = view.symmetric = True
+        return view
+
     def row_keys(self) -> Tensor:
         return take(hash_rows(self.row_points.raw, self.work), self.stored_rows(slice(None)))
 
@@ -93,7 +100,7 @@ class Vectors(Space):
         squares = self.work.matmul(probes, lifted.T)
         doubtful = squares < probes[:, -1:] * min(_TRUSTED * error, 0.5)
         tile = squares.clamp_(min=0).sqrt_().to(self.dtype)
-        row_numbers, col_numbers = self._numbers(rows), self._numbers(cols)
+        row_numbers, col_numbers = self.numbers(rows), self.numbers(cols)
         for part in even_slices(len(tile), -(-len(tile) // (1 if self.work.on_cpu else 8))):
             at, to = doubtful[part].nonzero().unbind(1)
             exact = self.paired(row_numbers[part][at], col_numbers[to, None])
@@ -102,11 +109,6 @@ class Vectors(Space):
 
     def _lifted(self, cols: Index) -> Tensor:
         return self.col_points.lifted(self.stored_cols(cols))
-
-    def _numbers(self, index: Index) -> Tensor:
-        if isinstance(index, slice):
-            return torch.arange(index.start, index.stop, device=self.work.device)
-        return index
 
     def _by_differences(self, rows: Index, cols: Index) -> Tensor:
         here, there = self.row_points.exact(rows), self.col_points.exact(cols).T.contiguous()

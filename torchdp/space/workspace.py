@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -46,7 +47,9 @@ class Workspace:
         elif isinstance(memory_limit, float) and memory_limit.is_integer():  # such as 2e9
             memory_limit = int(memory_limit)
         self.limit = check_integer("memory_limit", memory_limit)
-        usable = self.limit // memory_divisor()
+        #: The limit, less what running out of memory has taken off it.
+        self.usable = usable = self.limit // memory_divisor()
+        self._streams = rows.device != self.device
         self.tile_bytes = max(usable // 2, _LEAST_TILE_BYTES)
         if self.on_cpu:
             self.tile_bytes = min(self.tile_bytes, _CPU_TILE_BYTES)
@@ -83,6 +86,19 @@ class Workspace:
             return False
         self._spare_bytes -= nbytes
         return True
+
+    def home_for(self, nbytes: int) -> torch.device:
+        """Where to store `nbytes` of per-row lists: on the device, unless the rows are streamed to
+        it from elsewhere and the lists would overrun their quarter of the limit.
+        """
+        return torch.device("cpu") if self._streams and nbytes > self.usable // 4 else self.device
+
+    def roomy(self) -> Workspace:
+        """Return this workspace with larger CPU tiles, for work of many small steps a tile."""
+        roomy = copy.copy(self)
+        if self.on_cpu and self.tile_bytes == _CPU_TILE_BYTES:
+            roomy.tile_bytes = min(self.usable // 2, 4 * _CPU_TILE_BYTES)
+        return roomy
 
     def require(self, nbytes: int, what: str, way_out: str) -> None:
         """Refuse a job that must hold `nbytes` at once beyond the limit; else make room for it."""

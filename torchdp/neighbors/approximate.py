@@ -1,0 +1,148 @@
+"""Approximate nearest neighbors: inverted lists, searched by batched matrix products."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdp.inputs import to_host
+from torchdp.neighbors.batches import Batch, Groups, batches, squared_gaps
+from torchdp.neighbors.best import Best, columns_of, pack, places_below, scores_of
+from torchdp.neighbors.cells import Cells, keep_all
+from torchdp.neighbors.exact import nearest_others
+from torchdp.neighbors.lists import Lists, ordered
+from torchdp.space.base import take
+from torchdp.space.vectors import Vectors
+
+_CELL_ROWS = 192  # enough columns that a product repays gathering its rows
+_CELL_ROWS_PER_NEIGHBOR = 4
+_LARGEST_CELL = 8  # times the usual size; only copies of a row make larger ones
+_PROBES = 8, 16  # the least and the most; twice that for queries, which gain nothing in return
+_WANTED_RECALL = 0.95
+_SAMPLE_ROWS = 256
+
+
+def approximate_neighbors(
+    space: Vectors, k: int, rng: np.random.Generator, home: torch.device
+) -> tuple[Lists, float]:
+    """Return about the `k` nearest columns of each row, on `home`, and the recall on a sample.
+
+    Columns are grouped into cells of a fixed size, and each row is compared with the members of
+    its nearest few cells, so a row costs the same whatever their number. In a fitted space self is
+    left out, and each distance is offered to both of its ends: i finds j if either probes the cell
+    of the other. The true neighbors of a sample of rows decide how many cells are probed.
+    Distances are exact; it is only that a list may miss some neighbors.
+    """
+    work, n = space.work, space.n_rows
+    sample = np.sort(rng.choice(n, min(n, _SAMPLE_ROWS), replace=False))
+    truth = Lists(*(each.cpu() for each in nearest_others(space, work.upload(sample), k)))
+    probes, owners = _route(space, k, rng)
+    probes = probes[:, : _probes_needed(space, probes, owners, sample, truth.indices.numpy())]
+    n_cells = max(probes.max(), owners.max()) + 1
+    members = Groups.inverting(owners[:, None], n_cells)
+    residents = Groups.inverting(probes[:, :1], n_cells)
+
+    best = Best(n, k, work, home)
+    item_bytes = space.item_bytes + 48 * k
+    for batch in batches(work, residents, members, item_bytes, "own cells"):
+        keep_all(best, batch, _tile(space, batch, without_self=space.symmetric))
+    mutual = torch.from_numpy(np.ascontiguousarray(probes)) if space.symmetric else None
+    if mutual is not None:
+        mutual = mutual.to(home)
+    visitors = Groups.inverting(probes[:, 1:], n_cells)
+    for batch in batches(work, visitors, members, space.item_bytes, "neighbors"):
+        _keep_better(best, batch, _tile(space, batch), mutual)
+    best.flush()
+    del visitors, mutual, probes
+
+    lists = _finish(space, best, residents.items)
+    found = take(lists.distances, torch.from_numpy(sample)).cpu()
+    within = found <= truth.distances[:, -1:] * (1 + 1e-6)  # a tie is as good
+    return lists, float(within.double().mean())
+
+
+def _route(space: Vectors, k: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's cells (n_rows, p), nearest first, and each column's own (n_cols,)."""
+    size = max(_CELL_ROWS, _CELL_ROWS_PER_NEIGHBOR * k)
+    count = max(1, space.n_cols // size)
+    columns = space.among_columns()
+    cells = Cells.train(columns, count, rng)
+    probes = cells.nearest(space, min(count, _PROBES[1] * (1 if space.symmetric else 2)))
+    owners = probes[:, 0] if space.symmetric else cells.nearest(columns, 1)[:, 0]
+    pieces = np.bincount(owners, minlength=count) // (_LARGEST_CELL * size) + 1
+    if pieces.max() == 1:
+        return probes, owners
+    pieces = pieces.astype(np.int32)
+    first = pieces.cumsum(dtype=np.int32) - pieces
+
+    def to_pieces(chosen: np.ndarray) -> np.ndarray:
+        return (
+            first[chosen]
+            + rng.integers(2**30, size=(len(chosen), 1), dtype=np.int32) % pieces[chosen]
+        )
+
+    probes = to_pieces(probes)
+    return probes, probes[:, 0] if space.symmetric else to_pieces(owners[:, None])[:, 0]
+
+
+def _probes_needed(
+    space: Vectors, probes: np.ndarray, owners: np.ndarray, sample: np.ndarray, truth: np.ndarray
+) -> int:
+    """Return the fewest probes that bring the sample the wanted share of its neighbors."""
+    meets = probes[sample, None, :] == owners[truth, None]
+    if space.symmetric:
+        meets |= probes[truth] == owners[sample, None, None]
+    recalls = np.logical_or.accumulate(meets, axis=2).mean((0, 1))
+    return max(_PROBES[0] * (1 if space.symmetric else 2), 1 + (recalls < _WANTED_RECALL).sum())
+
+
+def _tile(space: Vectors, batch: Batch, *, without_self: bool = False) -> Tensor:
+    sides = (
+        (space.row_points, space.stored_rows(batch.rows.numbers.flatten())),
+        (space.col_points, space.stored_cols(batch.cols.numbers.flatten())),
+    )
+    rows, cols = (points.exact(index) for points, index in sides)
+    lifts = tuple(None if p.blank is None else take(p.blank, index) for p, index in sides)
+    tile = squared_gaps(space.work, batch, rows, cols, lifts)
+    if without_self:
+        tile.masked_fill_(batch.rows.numbers[:, :, None] == batch.cols.numbers[:, None], torch.inf)
+    return tile
+
+
+def _keep_better(best: Best, batch: Batch, tile: Tensor, probes: Tensor | None) -> None:
+    """Offer the scores that improve a row's list and, given all rows' `probes`, a column's."""
+    _, height, width = tile.shape
+    rows, cols = batch.rows.numbers.flatten(), batch.cols.numbers.flatten()
+    row_bounds = best.bounds(batch.rows.numbers)
+    col_bounds = None if probes is None else best.bounds(batch.cols.numbers)
+    if probes is not None:
+        row_cells = take(probes[:, 0], rows).to(tile.device)
+        col_probes = take(probes, cols).to(tile.device)
+    for places in places_below(tile, row_bounds, col_bounds).split(best.capacity // 2):
+        scores = tile.view(-1)[places]
+        down = places // width
+        across = places - down * width
+        if len(tile) > 1:
+            across += down // height * width
+        useful = (scores < row_bounds.view(-1)[down]).nonzero()[:, 0]
+        best.offer(rows[down[useful]], pack(scores[useful], cols[across[useful]]))
+        if col_bounds is not None:  # a column that probes the row's cell finds the pair itself
+            unseen = (col_probes.index_select(0, across) != row_cells[down, None]).all(1)
+            useful = (unseen & (scores < col_bounds.view(-1)[across])).nonzero()[:, 0]
+            best.offer(cols[across[useful]], pack(scores[useful], rows[down[useful]]))
+
+
+def _finish(space: Vectors, best: Best, order: np.ndarray) -> Lists:
+    """Redo the distances from differences, cell by cell, and search for rows with too few."""
+    work, keys = space.work, best.keys
+    lists = Lists(torch.empty_like(keys, dtype=space.dtype), keys)
+    lacking = np.flatnonzero(~to_host(scores_of(keys[:, -1]).isfinite()))
+    for part in work.slices(len(order), 256 * best.width, "distances"):
+        rows = work.upload(order[part], torch.int64)
+        columns = columns_of(take(keys, rows).to(work.device))
+        lists.put(rows, ordered(space.paired(rows, columns), columns, best.width))
+    for part in work.slices(len(lacking), 256 * best.width):
+        rows = work.upload(lacking[part])
+        lists.put(rows, nearest_others(space, rows, best.width))
+    return lists
