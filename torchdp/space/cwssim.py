@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -14,7 +15,7 @@ from torchdp.options import check_integer
 from torchdp.result import Record
 from torchdp.space.base import Index, Space, check_width, take
 from torchdp.space.duplicates import hash_rows
-from torchdp.space.workspace import Workspace
+from torchdp.space.workspace import Workspace, even_slices
 
 # The index's constant K, for images of contrast 1. It only makes two blank windows count as alike.
 _STABILIZER = 1e-9
@@ -64,7 +65,9 @@ class CWSSIMSpace(Space):
         self._contrast = float(high - low) or 1.0
         self._row_bands = self._col_bands = self._bands(images)
         self._row_keys = self._col_keys = hash_rows(images, work)
-        batch = len(filters) * weights.shape[1]  # one row of windows in every band
+        # Windows compared at once: a row of them in every band, or what stays in a CPU's cache.
+        self._spans = even_slices(weights.shape[1], 1 if work.on_cpu else weights.shape[1])
+        batch = len(filters) * self._spans[0].stop
         self.pair_bytes = 12 * batch + 16
         self.item_bytes = 48 * batch * self._window**2 + 8 * filters.size
 
@@ -77,28 +80,38 @@ class CWSSIMSpace(Space):
     def row_keys(self) -> Tensor:
         return take(self._row_keys, self.stored_rows(slice(None)))
 
+    def blocks(self, pair_bytes: int = 0, item_bytes: int = 0) -> tuple[list[slice], list[slice]]:
+        if not self.work.on_cpu:
+            return super().blocks(pair_bytes, item_bytes)
+        # Cutting out windows is paid for each image of a tile, so the sides must not be short.
+        side = math.isqrt(self.work.tile_bytes // (self.pair_bytes + pair_bytes))
+        side = min(side, max(8, self.work.limit // (8 * (self.item_bytes + item_bytes))))
+        return even_slices(self.n_rows, side), even_slices(self.n_cols, side)
+
     def distances(self, rows: Index, cols: Index) -> Tensor:
         rows, cols = self.stored_rows(rows), self.stored_cols(cols)
         here, there = take(self._row_bands, rows), take(self._col_bands, cols)
         tile = torch.ones(len(here), len(there), dtype=self.dtype, device=self.work.device)
-        for top, weights in enumerate(self._weights):
-            a, b = self._windows(here, top), self._windows(there, top).mT
+        for top, span in itertools.product(range(len(self._weights)), self._spans):
+            a, b = self._windows(here, top, span), self._windows(there, top, span).mT
             real, imaginary = a.chunk(2, 2)
             scores = self.work.matmul(a, b).square_()
-            scores += self.work.matmul(torch.cat([imaginary, -real], 2), b).square_()
+            turned = self.work.matmul(torch.cat([imaginary, -real], 2), b)
+            scores.addcmul_(turned, turned)
+            del turned
             energy = a.square().sum(2, keepdim=True).add_(_STABILIZER)
             scores.sqrt_().add_(_STABILIZER / 2).div_(energy + b.square().sum(1, keepdim=True))
             pooled = scores.unflatten(0, (len(self._filters), -1)).sum(0)
-            tile -= pooled.mul_(2 * weights[:, None, None]).sum(0)
+            tile -= pooled.mul_(2 * self._weights[top, span, None, None]).sum(0)
             del a, b, real, imaginary, scores, pooled
         equal = take(self._row_keys, rows)[:, None] == take(self._col_keys, cols)
         return tile.clamp_(min=0).masked_fill_(equal, 0)
 
-    def _windows(self, bands: Tensor, top: int) -> Tensor:
-        """One row of windows as (bands x windows, images, real parts then imaginary parts)."""
+    def _windows(self, bands: Tensor, top: int, span: slice) -> Tensor:
+        """Some windows of a row, as (bands x windows, images, real parts then imaginary parts)."""
         size = self._window
-        windows = bands[..., top : top + size, :].unfold(4, size, 1).permute(1, 4, 0, 2, 3, 5)
-        return windows.reshape(-1, len(bands), 2 * size * size)
+        windows = bands[..., top : top + size, :].unfold(4, size, 1)[:, :, :, :, span]
+        return windows.permute(1, 4, 0, 2, 3, 5).reshape(-1, len(bands), 2 * size * size)
 
     def _bands(self, images: Tensor) -> Tensor:
         """Return (n, orientations, real and imaginary, height, width)."""
