@@ -1,0 +1,92 @@
+"""The ways to pick the centers of `dpc` from its decision graph."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchdp.inputs import as_tensor, to_host
+from torchdp.options import check_integer, check_n_clusters, check_real
+from torchdp.peaks.dpc_density import DecisionGraph
+from torchdp.peaks.forest import strongest
+from torchdp.peaks.outward import OutwardTest, outward_test
+from torchdp.space.duplicates import Distinct
+
+
+@dataclass(frozen=True)
+class CenterRule:
+    """At most one of a count, thresholds and indices; with none, the outward test decides."""
+
+    count: int | None
+    thresholds: tuple[float, float] | None
+    indices: np.ndarray | None
+    alpha: float
+
+    @classmethod
+    def checked(
+        cls, n_clusters: Any, min_density: Any, min_delta: Any, indices: Any, alpha: Any, n: int
+    ) -> CenterRule:
+        by_thresholds = min_density is not None or min_delta is not None
+        if (n_clusters is not None) + by_thresholds + (indices is not None) > 1:
+            raise ValueError(
+                "The centers are given in more than one way. Pass only one of n_clusters, "
+                "center_indices, or the thresholds min_density and min_delta."
+            )
+        density, delta = (
+            -1.0 if value is None else check_real(name, value, closed=True)
+            for name, value in (("min_density", min_density), ("min_delta", min_delta))
+        )
+        return cls(
+            count=None if n_clusters is None else check_integer("n_clusters", n_clusters),
+            thresholds=(density, delta) if by_thresholds else None,
+            indices=None if indices is None else _read_indices(indices, n),
+            alpha=check_real("alpha", alpha, 0, 1),
+        )
+
+    def check_distinct(self, distinct: Distinct) -> None:
+        """Refuse centers that would have to part equal rows."""
+        if self.count is not None:
+            check_n_clusters(self.count, len(distinct))
+        if self.indices is not None:
+            _, places, counts = np.unique(
+                distinct.inverse[self.indices], return_inverse=True, return_counts=True
+            )
+            if counts.max() > 1:
+                equal = self.indices[places == counts.argmax()][:2].tolist()
+                raise ValueError(f"center_indices holds {equal}, which are equal rows. Keep one.")
+
+    def choose(self, graph: DecisionGraph) -> tuple[np.ndarray, OutwardTest | None]:
+        """Return the centers as rows of x, and the test if one ran."""
+        if self.indices is not None:
+            return self.indices, None
+        order = strongest(graph.gamma, graph.parent, len(graph.first))
+        if self.count is not None:
+            return graph.first[order[: self.count]], None
+        if self.thresholds is None:
+            test = outward_test(graph.gamma, self.alpha)
+            return graph.first[order[: test.n_centers]], test
+        delta = graph.delta * graph.unit
+        passing = (graph.density > self.thresholds[0]) & (delta > self.thresholds[1])
+        if not passing.any():
+            raise ValueError(
+                f"No row exceeds min_density and min_delta: the largest density is "
+                f"{graph.density.max():g}, and the largest delta {delta.max():g}. Lower them."
+            )
+        return graph.first[order[passing[order]]], None
+
+
+def _read_indices(indices: Any, n: int) -> np.ndarray:
+    rows = to_host(as_tensor(indices, "center_indices"))
+    if rows.ndim != 1 or not len(rows) or rows.dtype.kind not in "iu":
+        raise ValueError(
+            f"center_indices has shape {rows.shape} and dtype {rows.dtype}. "
+            "Pass a list of one or more row numbers."
+        )
+    if rows.min() < 0 or rows.max() >= n:
+        raise ValueError(
+            f"center_indices runs from {rows.min()} to {rows.max()}, but x has {n} rows. "
+            f"Pass row numbers from 0 to {n - 1}."
+        )
+    return rows.astype(np.int64)

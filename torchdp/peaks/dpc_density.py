@@ -1,0 +1,144 @@
+"""The costly stages of `dpc`: the cutoff, the densities, the decision graph and the borders.
+
+All take a space of distinct rows, and distances in its unit.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdp.inputs import to_host
+from torchdp.neighbors.denser import density_ranks, nearest_denser
+from torchdp.neighbors.exact import exact_neighbors
+from torchdp.result import Record
+from torchdp.space.base import Space
+from torchdp.space.duplicates import Distinct
+
+_SAMPLE_ROWS = 1500  # a million pairs
+_PAST_TIES = 1 + 2**-10
+_NEIGHBORS = 8  # nearly every row has a denser one among so many, and needs no further search
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class DecisionGraph(Record):
+    """All that choosing centers needs, on the host. It covers the m distinct rows."""
+
+    first: np.ndarray  # (m,) the first row of x that equals each
+    inverse: np.ndarray  # (n,) each row's place among the m
+    density: np.ndarray
+    delta: np.ndarray
+    parent: np.ndarray
+    cutoff: float
+    unit: float
+
+    @property
+    def gamma(self) -> np.ndarray:
+        return self.density * self.delta
+
+
+def only(space: Space, first: np.ndarray) -> Space:
+    """Return the fitted `space` among the rows `first`, which ascend."""
+    if len(first) == space.n_rows:
+        return space
+    index = space.work.upload(first)
+    return space.select(index, index)
+
+
+def choose_cutoff(space: Space, share: float, rng: np.random.Generator) -> float:
+    """Return a distance just above that within which `share` of the pairs lie.
+
+    Just above, so that on a grid rounding does not decide which of the tied pairs are neighbors.
+    """
+    if space.n_rows > _SAMPLE_ROWS:
+        space = only(space, np.sort(rng.choice(space.n_rows, _SAMPLE_ROWS, replace=False)))
+    found = []
+    for rows, cols in space.tiles(upper=space.symmetric):
+        tile = to_host(space.distances(rows, cols))
+        if rows == cols:
+            tile = np.triu(tile, 1) if space.symmetric else tile * ~np.eye(len(tile), dtype=bool)
+        found.append(tile[tile > 0])
+    pairs = np.concatenate(found)
+    if not len(pairs):
+        return 1.0
+    place = max(1, round(share * len(pairs))) - 1
+    return float(np.partition(pairs, place)[place]) * _PAST_TIES
+
+
+def decision_graph(space: Space, distinct: Distinct, cutoff: float, kernel: str) -> DecisionGraph:
+    """Compute density (Eq. 1), delta and parent (Eq. 2)."""
+    density = _densities(space, distinct.counts, cutoff, kernel)
+    worth_lists = space.symmetric and space.n_rows > _NEIGHBORS  # they take each pair once
+    lists = exact_neighbors(space, _NEIGHBORS) if worth_lists else None
+    delta, parent = nearest_denser(space, density_ranks(density), lists)
+    return DecisionGraph(
+        first=distinct.first,
+        inverse=distinct.inverse,
+        density=density,
+        delta=delta,
+        parent=parent,
+        cutoff=cutoff,
+        unit=space.unit,
+    )
+
+
+def border_rows(space: Space, labels: np.ndarray, cutoff: float) -> np.ndarray:
+    """Mark the rows that are closer than `cutoff` to a row of another cluster."""
+    members = np.flatnonzero(labels >= 0)
+    members = members[np.argsort(labels[members], kind="stable")]
+    codes, work = labels[members], space.work
+    index, placed = work.upload(members), work.upload(codes)
+    space = space.select(index, index)
+    nearest = torch.full((len(members),), torch.inf, dtype=space.dtype, device=work.device)
+    for rows, cols in space.tiles(1, "borders", upper=space.symmetric):
+        if codes[min(rows.start, cols.start)] == codes[max(rows.stop, cols.stop) - 1]:
+            continue  # the tile lies within one cluster
+        tile = space.distances(rows, cols)
+        tile.masked_fill_(placed[rows, None] == placed[cols], torch.inf)
+        for part, axis in _sides(space, rows, cols):
+            nearest[part] = torch.minimum(nearest[part], tile.amin(axis))
+        del tile
+    border = np.zeros(len(labels), bool)
+    border[members] = to_host(nearest).astype(np.float64) < cutoff
+    return border
+
+
+def _densities(space: Space, counts: np.ndarray, cutoff: float, kernel: str) -> np.ndarray:
+    """Sum the kernel over all other rows, each distinct one weighted by its number of copies."""
+    work, limits = space.work, torch.finfo(space.dtype)
+    cutoff = min(max(cutoff, limits.tiny), limits.max)
+    least_exponent = math.log(limits.tiny) + 8  # exp() is many times slower once it underflows
+    weights = work.upload(counts, space.dtype) if counts.max() > 1 else None
+    sums = torch.zeros(space.n_rows, dtype=space.dtype, device=work.device)
+    zero = sums.new_zeros(())
+    for rows, cols in space.tiles(space.dtype.itemsize, "density", upper=space.symmetric):
+        tile = space.distances(rows, cols)
+        if kernel == "cutoff":
+            tile.lt_(cutoff)
+        else:
+            tile.mul_(1 / cutoff)
+            torch.addcmul(zero, tile, tile, value=-1, out=tile).clamp_(min=least_exponent).exp_()
+        if rows == cols:
+            tile.diagonal().zero_()
+        for part, axis in _sides(space, rows, cols):
+            sums[part] += _weighted(tile, weights, cols if axis else rows, axis).sum(axis)
+        del tile
+    density = to_host(sums).astype(np.float64)
+    density[density < 2 * counts.sum() * math.exp(least_exponent)] = 0
+    return density + (counts - 1)
+
+
+def _weighted(tile: Tensor, weights: Tensor | None, others: slice, axis: int) -> Tensor:
+    return tile if weights is None else tile * weights[others].unsqueeze(1 - axis)
+
+
+def _sides(space: Space, rows: slice, cols: slice) -> Iterator[tuple[slice, int]]:
+    """Whom a tile serves, and along which axis: its rows, and by symmetry its columns."""
+    yield rows, 1
+    if space.symmetric and rows != cols:
+        yield cols, 0
