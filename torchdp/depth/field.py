@@ -1,0 +1,116 @@
+"""The sum of unit vectors from a sample to a point, F(z), on which spatial depth rests."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdp.space.products import product_error
+from torchdp.space.workspace import Workspace, even_slices
+
+#: Below this share of a point's squared norm, a squared distance by product is not trusted.
+_CLOSE = {torch.float32: 1e-3, torch.float64: 1e-4}
+_FIXED_POINT = 2.0**40
+
+
+class Sites(NamedTuple):
+    """Batches of weighted points. A site with a spread stands for a cell of points around it."""
+
+    points: Tensor  # (b, n, d)
+    weights: Tensor  # (b, n)
+    spreads: Tensor  # (b, n), each cell's mean squared radius
+
+    @classmethod
+    def plain(cls, points: Tensor, weights: Tensor | None = None) -> Sites:
+        spreads = torch.zeros_like(points[:, :, 0])
+        return cls(points, spreads + (1 if weights is None else weights), spreads)
+
+
+def pull(work: Workspace, points: Tensor, sites: Sites, tolerance: float) -> Tensor:
+    """Return ``sum_a w_a (z - c_a) / sqrt(|z - c_a|^2 + v_a)`` (b, m, d) for `points` (b, m, d).
+
+    Two matrix products a tile, 4 b m n d flops in all. The few pairs so close that the products
+    cancel are redone from differences, and those within `tolerance` add nothing.
+    """
+    batch, m, d = points.shape
+    out = torch.zeros_like(points)
+    height, width = work.tile_shape(m, sites.points.shape[1], 40 * batch, 16 * batch * (d + 2))
+    norms = points.square().sum(2, keepdim=True)
+    probes = torch.cat([points * -2, norms, torch.ones_like(norms)], 2)
+    limits = norms * _CLOSE[points.dtype] + tolerance
+    for cols in even_slices(sites.points.shape[1], width):
+        some = Sites(*(each[:, cols] for each in sites))
+        lifted = _lift(some.points, some.spreads)
+        weighted = (lifted[:, :, :-1] * some.weights[:, :, None]).contiguous()
+        for rows in even_slices(m, height):
+            squares = work.matmul(probes[:, rows], lifted.mT)
+            near = _close_pairs(work, points[:, rows], some, squares, limits[:, rows], tolerance)
+            sums = work.matmul(squares.rsqrt_(), weighted)
+            out[:, rows].addcmul_(sums[:, :, -1:], points[:, rows]).sub_(sums[:, :, :-1])
+            if near is not None:
+                out[:, rows] += near
+    return out
+
+
+def member_depths(work: Workspace, members: Tensor, tolerance: float) -> Tensor:
+    """Return the spatial depth (b, s) of each point within its own set, of `members` (b, s, d)."""
+    batch, size, d = members.shape
+    local = members - members[:, :1]
+    lifted = _lift(local, 0).mT.contiguous()  # (b, d + 2, s)
+    norms = lifted[:, -1:] * (1 + softening(work, local))
+    probes = torch.cat([lifted[:, :d] * -2, norms, lifted[:, d : d + 1]], 1)
+    lengths = torch.empty(batch, size, dtype=members.dtype, device=members.device)
+    for part in work.slices(size, 4 * batch * size * members.itemsize):
+        inverse = inverse_roots(work.matmul(lifted.mT, probes[:, :, part]), tolerance)
+        inverse[:, part].diagonal(dim1=1, dim2=2).zero_()
+        sums = work.matmul(lifted[:, :-1], inverse)
+        vectors = sums[:, :d].addcmul_(sums[:, d:], lifted[:, :d, part], value=-1)
+        lengths[:, part] = vectors.square_().sum(1)
+    return 1 - lengths.sqrt_() / size
+
+
+def softening(work: Workspace, points: Tensor) -> float:
+    """The share of a squared norm to add to a squared distance, lest rounding shorten it.
+
+    Without it, two points that all but coincide could yield a "unit" vector of any length.
+    """
+    if points.dtype == torch.float64:
+        return 2.0**-29 * product_error(points.shape[-1], 23)
+    return product_error(points.shape[-1], work.product_bits)
+
+
+def inverse_roots(squares: Tensor, tolerance: float) -> Tensor:
+    """Overwrite `squares` with their inverse roots, or 0 where they are within `tolerance`."""
+    return torch.threshold_(squares, tolerance, torch.inf).rsqrt_()
+
+
+def _lift(points: Tensor, spreads: Tensor | float) -> Tensor:
+    """Append the columns 1 and ``|c|^2 + v``."""
+    norms = (points.square().sum(2) + spreads)[:, :, None]
+    return torch.cat([points, torch.ones_like(norms), norms], 2)
+
+
+def _close_pairs(
+    work: Workspace, points: Tensor, sites: Sites, squares: Tensor, limits: Tensor, tolerance: float
+) -> Tensor | None:
+    """Strike the pairs within `limits` from `squares`, and return their share of the sums."""
+    batch, m, d = points.shape
+    squares, limits = squares.view(batch * m, -1), limits.reshape(-1, 1)
+    suspects = (squares.amin(1, keepdim=True) <= limits).nonzero()[:, 0]
+    if not len(suspects):
+        return None
+    rows, cols = (squares[suspects] <= limits[suspects]).nonzero().unbind(1)
+    rows = suspects[rows]
+    squares[rows, cols] = squares.new_full((), torch.inf)
+    # Integer sums do not depend on the order in which the device adds.
+    sums = torch.zeros(batch * m, d, dtype=torch.int64, device=points.device)
+    for part in work.slices(len(rows), 96 * (d + 2)):
+        at, to = rows[part], cols[part]
+        sets = at // m
+        gaps = points[sets, at % m] - sites.points[sets, to]
+        inverse = inverse_roots(gaps.square().sum(1) + sites.spreads[sets, to], tolerance)
+        gaps *= (inverse * sites.weights[sets, to])[:, None] * _FIXED_POINT
+        sums.index_add_(0, at, gaps.round_().long())
+    return (sums.to(points.dtype) / _FIXED_POINT).view(batch, m, d)
