@@ -85,8 +85,13 @@ def require_filled(space: Vectors, partition: Partition, name: str = "n_clusters
         )
 
 
-def centroid_fields(rows: Tensor, space: Vectors, partition: Partition) -> dict[str, Any]:
-    """Return the fields of a `CentroidResult` for a partition of `space`, made from `rows`."""
+def centroid_fields(
+    rows: Tensor, space: Vectors, partition: Partition, counted: np.ndarray | None = None
+) -> dict[str, Any]:
+    """Return the fields of a `CentroidResult` for a partition of `space`, made from `rows`.
+
+    The inertia is that of the rows in the mask `counted`, or of all.
+    """
     lengths = to_host(own_distances(space, partition.centers, partition.labels))
     lengths = lengths.astype(np.float64) * space.unit
     work, metric = space.work, "cosine" if space.frame.normalize else "euclidean"
@@ -96,7 +101,7 @@ def centroid_fields(rows: Tensor, space: Vectors, partition: Partition) -> dict[
         "sizes": partition.sizes,
         "centroids": space.frame.restore(partition.centers, rows),
         "distances": torch.from_numpy(lengths).to(float_dtype(rows)),
-        "inertia": float(np.vdot(lengths, lengths)),
+        "inertia": float(np.square(lengths if counted is None else lengths[counted]).sum()),
         "n_iter": partition.n_iter,
         "converged": partition.converged,
         "_fit": Fit.of(

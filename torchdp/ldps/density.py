@@ -1,0 +1,110 @@
+"""The costly stage of LDPS: kernel density and delta, for all bandwidths at once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdp.inputs import to_host
+from torchdp.neighbors.denser import density_ranks, nearest_denser
+from torchdp.neighbors.exact import exact_neighbors
+from torchdp.neighbors.geodesic import GeodesicSpace
+from torchdp.space.base import Space
+from torchdp.space.duplicates import Distinct
+from torchdp.space.precomputed import Precomputed
+
+_NEIGHBORS = 16  # nearly every row has a denser one among these, whatever the bandwidth
+_LEAST_EXPONENT = -80.0  # below it exp gives subnormal numbers, which are slow and add nothing
+
+
+class Graphs(NamedTuple):
+    """A decision graph for each bandwidth, on the host."""
+
+    density: np.ndarray  # (bandwidths, n), as a share of the largest
+    delta: np.ndarray  # (bandwidths, n), as a share of the largest distance; inf for the densest
+
+
+def remembered(space: Space) -> Space:
+    """Return `space` with all its distances stored, if they are costly and there is room."""
+    work, n = space.work, space.n_rows
+    cheap = not space.screen_is_exact or isinstance(space, (Precomputed, GeodesicSpace))
+    if cheap or not work.reserve(n * n * space.dtype.itemsize):
+        return space
+    matrix = torch.empty(n, n, dtype=space.dtype, device=work.device)
+    for rows, cols, tile, mirrored in _tiles(space, 0, "distances"):
+        matrix[rows, cols] = tile
+        if mirrored:
+            matrix[cols, rows] = tile.T
+    stored = Precomputed(matrix, work)
+    stored.unit, stored.symmetric = space.unit, space.symmetric
+    return stored
+
+
+def decision_graphs(space: Space, distinct: Distinct, bandwidths: np.ndarray, power: int) -> Graphs:
+    """Compute Eqs. 6 and 7 of Li et al. (2016) on ``(distance / largest) ** power``.
+
+    Among equal densities the lower index counts as denser, so a row's copies have the delta 0.
+    Lone rows that alone make the largest distance twice what it would be do not count towards it,
+    or one wild value would put all other rows within one bandwidth.
+    """
+    n, largest = space.n_rows, _largest_distance(space)
+    if not largest:
+        delta = np.where(np.arange(n), 0, np.full((len(bandwidths), 1), np.inf))
+        return Graphs(np.ones_like(delta), delta)
+    lists = exact_neighbors(space, min(_NEIGHBORS, n - 1))
+    largest = _without_lone_rows(space, to_host(lists.distances[:, 0]), largest)
+    others = _kernel_sums(space, largest, bandwidths, power)[:, distinct.first[distinct.inverse]]
+    delta = np.empty_like(others)
+    for at, sums in enumerate(others):
+        found = nearest_denser(space, density_ranks(sums), lists)
+        delta[at] = np.where(found.parent < 0, np.inf, (found.delta / largest) ** power)
+    return Graphs((1 + others) / (1 + others.max(1, keepdims=True)), delta)
+
+
+def _largest_distance(space: Space) -> float:
+    largest = torch.zeros((), dtype=space.dtype, device=space.work.device)
+    for _, _, tile, _ in _tiles(space, 0, "largest distance"):
+        largest = torch.maximum(largest, tile.amax())
+    return float(largest)
+
+
+def _without_lone_rows(space: Space, nearest: np.ndarray, largest: float) -> float:
+    """Return the largest distance anew, given each row's distance to its `nearest` other."""
+    while 0 < 2 * np.count_nonzero(lone := nearest > largest / 4) < len(nearest):
+        rest = space.work.upload(np.flatnonzero(~lone))
+        smaller = _largest_distance(space.select(rest, rest))
+        if not 0 < smaller < largest / 2:
+            break
+        largest = smaller
+    return largest
+
+
+def _kernel_sums(space: Space, largest: float, bandwidths: np.ndarray, power: int) -> np.ndarray:
+    """Sum the kernel over each row's others. Its own term, 1, would drown small sums."""
+    sums = torch.zeros(len(bandwidths), space.n_rows, dtype=torch.float32, device=space.work.device)
+    for rows, cols, tile, mirrored in _tiles(space, 8, "density"):
+        squares = tile.div_(largest).float().pow_(2 * power)
+        squares.diagonal(rows.start - cols.start).fill_(torch.inf)
+        kernel = torch.empty_like(squares)
+        for at, bandwidth in enumerate(bandwidths.tolist()):
+            torch.mul(squares, -0.5 / bandwidth**2, out=kernel).clamp_(min=_LEAST_EXPONENT).exp_()
+            sums[at, rows] += kernel.sum(1)
+            if mirrored:
+                sums[at, cols] += kernel.sum(0)
+        del tile, squares, kernel
+    return to_host(sums).astype(np.float64)
+
+
+def _tiles(
+    space: Space, pair_bytes: int, stage: str
+) -> Iterator[tuple[slice, slice, Tensor, bool]]:
+    """Yield rows, columns, their distances, and whether these stand for the transpose as well."""
+    pair_bytes += space.dtype.itemsize  # the caller still holds the last tile
+    row_blocks, col_blocks = space.blocks(pair_bytes)
+    upper = space.symmetric and row_blocks == col_blocks
+    for rows, cols in space.tiles(pair_bytes, stage, upper=upper):
+        yield rows, cols, space.distances(rows, cols), upper and rows != cols

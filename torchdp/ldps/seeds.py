@@ -1,0 +1,254 @@
+"""`torchdp.ldps_seeds`: local density peaks as seeds, and their number (Li et al. 2016)."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdp.calls import public_call
+from torchdp.inputs import Array, Origin, as_tensor, float_dtype, to_host
+from torchdp.ldps.density import Graphs, decision_graphs, remembered
+from torchdp.metrics import make_space, read_items
+from torchdp.options import check_flag, check_integer, check_n_clusters, check_real
+from torchdp.partitions.seeding import nearest_rows
+from torchdp.result import Record, deliver
+from torchdp.space.base import Space
+from torchdp.space.duplicates import Distinct, distinct_rows
+from torchdp.space.workspace import Workspace
+
+_BANDWIDTHS = np.arange(1, 11) / 50
+_RADII = np.arange(1, 11) / 20
+_LOCAL_RADIUS = 0.1  # past it, the widest gap tends to count groups of clusters
+_TYPICAL_STEPS = 5  # but no peak stands out unless the radius is several typical deltas
+_LEAST_SHARE = 1e-15  # a narrower kernel's exponent leaves float32
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LDPSSeeds(Record):
+    """The local density peaks, and the evidence for them.
+
+    Attributes
+    ----------
+    center_indices : (n_clusters,) int64
+        The seeds' rows, best score first.
+    n_clusters : int
+    gap : float
+        The center score of the last seed less that of the next row, the paper's tau.
+    clear_gap : bool
+        Whether the gap found reached ``min_gap``. If not, and no ``n_clusters`` was given, there
+        is one seed, and `gap` is the widest that was refused. The paper calls this k = -1.
+    bandwidth, radius : float
+        The chosen ones, as shares of the largest distance.
+    density : (n,)
+        Eq. 7, as a share of the largest, raised to ``density_power``.
+    distinctiveness : (n,)
+        Eq. 9: the distance to the nearest denser row in radii, and at most 1.
+    center_scores, outlier_scores : (n,)
+        Eqs. 10 and 12, from 0 to 1.
+    outliers : (n,) bool
+    """
+
+    center_indices: Array
+    n_clusters: int
+    gap: float
+    clear_gap: bool
+    bandwidth: float
+    radius: float
+    density: Array
+    distinctiveness: Array
+    center_scores: Array
+    outlier_scores: Array
+    outliers: Array
+
+    def __repr__(self) -> str:
+        shown = f"n_clusters={self.n_clusters}, gap={self.gap:.3f}, clear_gap={self.clear_gap}"
+        return f"LDPSSeeds(n_rows={len(self.density)}, {shown})"
+
+
+class _Cell(NamedTuple):
+    """One point of the grid, with its seeds."""
+
+    at: int  # which bandwidth
+    radius: float
+    seeds: np.ndarray
+    gap: float
+
+
+class Search:
+    """The checked options of a search for seeds."""
+
+    def __init__(
+        self,
+        n_clusters: int | None,
+        bandwidth: Any,
+        radius: Any,
+        squared: bool,
+        density_power: float,
+        min_gap: float,
+        outlier_threshold: float | None,
+    ) -> None:
+        self._k = None if n_clusters is None else check_integer("n_clusters", n_clusters)
+        self._bandwidths = _BANDWIDTHS if bandwidth is None else _shares("bandwidth", bandwidth)
+        self._radii = None if radius is None else _shares("radius", radius)
+        self._power = 2 if check_flag("squared", squared) else 1
+        self._density_power = check_real("density_power", density_power)
+        self._min_gap = check_real("min_gap", min_gap, 0, 1, closed=True)
+        self._threshold = 1.0  # which no score exceeds
+        if outlier_threshold is not None:
+            self._threshold = check_real("outlier_threshold", outlier_threshold, 0, 1, closed=True)
+
+    def run(self, space: Space, distinct: Distinct, rows: Tensor) -> LDPSSeeds:
+        """Return the seeds of `space`, made from `rows`, with all arrays on the host."""
+        if self._k is not None:
+            check_n_clusters(self._k, len(distinct))
+        graphs = decision_graphs(space, distinct, self._bandwidths, self._power)
+        graphs = graphs._replace(density=graphs.density**self._density_power)
+        cell, clear = self._choose(space, graphs, distinct)
+
+        density, distinctiveness = _coordinates(graphs, cell.at, cell.radius)
+        outlier_scores = _score(1 - density, distinctiveness)
+        outliers = outlier_scores > self._threshold
+        outliers[cell.seeds] = False
+        outliers = outliers[distinct.first[distinct.inverse]]
+        if 2 * outliers.sum() > len(outliers):  # the radius is too small to tell
+            outliers[:] = False
+        values = {
+            "density": density,
+            "distinctiveness": distinctiveness,
+            "center_scores": _score(density, distinctiveness),
+            "outlier_scores": outlier_scores,
+        }
+        return LDPSSeeds(
+            center_indices=cell.seeds,
+            n_clusters=len(cell.seeds),
+            gap=cell.gap,
+            clear_gap=clear,
+            bandwidth=float(self._bandwidths[cell.at]),
+            radius=cell.radius,
+            outliers=outliers,
+            **{name: torch.from_numpy(each).to(float_dtype(rows)) for name, each in values.items()},
+        )
+
+    def _choose(self, space: Space, graphs: Graphs, distinct: Distinct) -> tuple[_Cell, bool]:
+        """Solve Eq. 13 on the grid, and say whether the gap is clear."""
+        radii = _RADII if self._radii is None else self._radii
+        if self._k is not None:
+            best = _nearest_to_all(space, _grid(graphs, distinct, radii, self._k, self._k))
+            return best, best.gap >= self._min_gap
+        # The gap below the top row is left out: a wide radius makes it the widest on any data.
+        refused = 0.0
+        if (most := min(len(distinct), space.n_rows // 2)) >= 2:
+            local = _local_radii(graphs, distinct) if self._radii is None else radii
+            if (best := _widest(_grid(graphs, distinct, local, 2, most))).gap >= self._min_gap:
+                return best, True
+            refused = best.gap
+        return _widest(_grid(graphs, distinct, radii, 1, 1))._replace(gap=refused), False
+
+
+@public_call
+def ldps_seeds(
+    x: Any,
+    *,
+    n_clusters: int | None = None,
+    bandwidth: Any = None,
+    radius: Any = None,
+    squared: bool = False,
+    density_power: float = 1.0,
+    min_gap: float = 0.2,
+    outlier_threshold: float | None = 0.95,
+    metric: Any = "euclidean",
+    device: Any = None,
+    memory_limit: int | None = None,
+    progress: bool = False,
+) -> LDPSSeeds:
+    """Find the rows that are dense and far from any denser row (Algorithm 1 of the paper).
+
+    Rows are ranked by their center score, and those above the widest gap are the seeds. Bandwidth
+    and radius are searched for the widest gap of all. Takes O(n^2) distances: one pass gives the
+    density at every bandwidth, and radii cost nothing. No draw is random; among equal densities or
+    scores the lower index comes first.
+
+    Parameters
+    ----------
+    x : (n, d), or whatever `metric` compares
+    n_clusters : int, optional
+        Take this many seeds. The search is then for those with the least sum of distances from the
+        rows, where the paper keeps to the gap.
+    bandwidth, radius : float or sequence of floats, optional
+        The values to search, as shares of the largest distance. By default 0.02, 0.04 ... 0.2 and
+        0.05, 0.1 ... 0.5, as in the paper. Unless `n_clusters` is given, the default radii stop at
+        0.1, or at five times the median distance to a denser row if that is more.
+    squared : bool
+        Use squared distances, as the paper's text says. Its figures come out with plain ones.
+    density_power : float
+        0.25 lifts the peaks of sparse clusters (Eq. 14).
+    min_gap : float
+        A narrower gap is no evidence of clusters.
+    outlier_threshold : float or None
+        Rows whose outlier score exceeds it are outliers, unless they are seeds or the majority.
+    """
+    search = Search(
+        n_clusters, bandwidth, radius, squared, density_power, min_gap, outlier_threshold
+    )
+    rows = read_items(x, metric)
+    work = Workspace(rows, device=device, memory_limit=memory_limit, progress=progress)
+    space = make_space(rows, metric, work)
+    distinct = distinct_rows(space)
+    return deliver(search.run(remembered(space), distinct, rows), Origin.of(x))
+
+
+def _shares(name: str, value: Any) -> np.ndarray:
+    if np.ndim(value.cpu() if isinstance(value, Tensor) else value) == 0:
+        values = [value]
+    else:
+        values = to_host(as_tensor(value, name)).tolist()
+    if not values:
+        raise ValueError(f"{name} is empty. Pass at least one value, or leave it out.")
+    return np.array([check_real(name, each, _LEAST_SHARE) for each in values])
+
+
+def _score(density: np.ndarray, distinctiveness: np.ndarray) -> np.ndarray:
+    return (1 - (1 - density) ** 2 / 2 - (1 - distinctiveness) ** 2 / 2) ** 2
+
+
+def _coordinates(graphs: Graphs, at: int, radius: float) -> tuple[np.ndarray, np.ndarray]:
+    """The nearest denser row within a radius is the nearest of all, if there is one."""
+    return graphs.density[at], np.minimum(graphs.delta[at] / radius, 1)
+
+
+def _local_radii(graphs: Graphs, distinct: Distinct) -> np.ndarray:
+    typical = np.median(graphs.delta[:, distinct.first])
+    return _RADII[: _RADII.searchsorted(max(_LOCAL_RADIUS, _TYPICAL_STEPS * typical), "right")]
+
+
+def _grid(
+    graphs: Graphs, distinct: Distinct, radii: np.ndarray, low: int, high: int
+) -> list[_Cell]:
+    """Return each cell's widest gap that leaves from `low` to `high` seeds, all different rows."""
+    cells = []
+    for at, radius in itertools.product(range(len(graphs.density)), radii.tolist()):
+        scores = _score(*_coordinates(graphs, at, radius))
+        order = distinct.first[np.argsort(-scores[distinct.first], kind="stable")]
+        ranked = scores[order]
+        scores[order] = 0  # what is left is the copies, which rank below every distinct row
+        gaps = -np.diff(ranked, append=min(ranked[-1], scores.max()))
+        k = low + int(gaps[low - 1 : high].argmax())
+        cells.append(_Cell(at, radius, order[:k].copy(), float(gaps[k - 1])))
+    return cells
+
+
+def _widest(cells: list[_Cell]) -> _Cell:
+    return max(cells, key=lambda cell: cell.gap)
+
+
+def _nearest_to_all(space: Space, cells: list[_Cell]) -> _Cell:
+    """Return the cell whose seeds have the least sum of distances from the rows."""
+    alike: dict[bytes, list[_Cell]] = {}
+    for cell in cells:
+        alike.setdefault(np.sort(cell.seeds).tobytes(), []).append(cell)
+    return min(map(_widest, alike.values()), key=lambda c: nearest_rows(space, c.seeds)[0].sum())
