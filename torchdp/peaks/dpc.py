@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from torchdp.calls import public_call
-from torchdp.inputs import Array, Origin, float_dtype, to_host
+from torchdp.inputs import Array, Origin, as_tensor, float_dtype, to_host
 from torchdp.metrics import fitted_space, make_space, placed_space, read_items
 from torchdp.neighbors.exact import nearest_columns
 from torchdp.options import check_choice, check_flag, check_n_clusters, check_real, make_generator
@@ -70,7 +70,7 @@ class DPCResult(Result):
         space = None
         if self.border_density is not None:
             space = only(fitted_space(self._fit, "cut with a halo"), graph.first)
-        dtype = float_dtype(torch.as_tensor(self.density[:0]))
+        dtype = float_dtype(as_tensor(self.density))
         clusters = _clusters(graph, graph.parent, centers, self._within_cutoff, space, dtype)
         return deliver(dataclasses.replace(self, **clusters, test=None), Origin.of(self.labels))
 

@@ -68,7 +68,8 @@ def error_rate(labels_true: Any, labels_pred: Any) -> float:
 def clustering_error(labels_true: Any, labels_pred: Any) -> float:
     """The share of rows that the best one-to-one match of clusters to classes gets wrong.
 
-    Unlike `error_rate`, it counts the splitting of a class as an error.
+    Unlike `error_rate`, it counts the splitting of a class as an error. The match is quick for
+    related labellings; for unrelated ones its time grows with the square of the clusters.
     """
     table = _table(labels_true, labels_pred)
     return (table.n - int(table.counts[table.best_cells()].sum())) / table.n

@@ -102,15 +102,13 @@ def _rivals(groups: np.ndarray, counts: np.ndarray) -> np.ndarray:
 def _assign(rows: np.ndarray, cols: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Mark the cells of a heaviest matching.
 
-    SciPy's solver must match everything, and is quickest on a square graph. So each row and each
-    column gets a stand-in partner, and two stand-ins may pair up wherever their owners could.
+    SciPy's solver must match every row, so each row gets a spare column that is worth nothing.
     """
     rows, cols = (np.unique(each, return_inverse=True)[1] for each in (rows, cols))
-    height, width = rows.max() + 1, cols.max() + 1
-    down, across = np.arange(height), np.arange(width)
-    heads = np.concatenate([rows, down, height + across, height + cols]).astype(np.int32)
-    tails = np.concatenate([cols, width + down, across, width + rows]).astype(np.int32)
-    costs = np.full(len(heads), counts.max() + 1.0)
-    costs[: len(counts)] -= counts
-    graph = scipy.sparse.csr_matrix((costs, (heads, tails)))
+    if rows.max() > cols.max():
+        rows, cols = cols, rows
+    each_row = np.arange(rows.max() + 1)
+    heads, tails = np.r_[rows, each_row], np.r_[cols, cols.max() + 1 + each_row]
+    costs = counts.max() + 1.0 - np.r_[counts, np.zeros(len(each_row))]
+    graph = scipy.sparse.csr_matrix((costs, (heads.astype(np.int32), tails.astype(np.int32))))
     return min_weight_full_bipartite_matching(graph)[1][rows] == cols
