@@ -12,7 +12,7 @@ from torchdp.neighbors.best import Best, columns_of, pack, places_below, scores_
 from torchdp.neighbors.cells import Cells, keep_all
 from torchdp.neighbors.exact import nearest_others
 from torchdp.neighbors.lists import Lists, ordered
-from torchdp.space.base import take
+from torchdp.space.base import take, true_places
 from torchdp.space.vectors import Vectors
 
 _CELL_ROWS = 192  # enough columns that a product repays gathering its rows
@@ -38,7 +38,9 @@ def approximate_neighbors(
     sample = np.sort(rng.choice(n, min(n, _SAMPLE_ROWS), replace=False))
     truth = Lists(*(each.cpu() for each in nearest_others(space, work.upload(sample), k)))
     probes, owners = _route(space, k, rng)
-    probes = probes[:, : _probes_needed(space, probes, owners, sample, truth.indices.numpy())]
+    probes = probes[
+        :, : _probes_needed(space, probes, owners, sample, truth.indices.numpy())
+    ].copy()
     n_cells = max(probes.max(), owners.max()) + 1
     members = Groups.inverting(owners[:, None], n_cells)
     residents = Groups.inverting(probes[:, :1], n_cells)
@@ -47,9 +49,7 @@ def approximate_neighbors(
     item_bytes = space.item_bytes + 48 * k
     for batch in batches(work, residents, members, item_bytes, "own cells"):
         keep_all(best, batch, _tile(space, batch, without_self=space.symmetric))
-    mutual = torch.from_numpy(np.ascontiguousarray(probes)) if space.symmetric else None
-    if mutual is not None:
-        mutual = mutual.to(home)
+    mutual = torch.from_numpy(probes).to(home) if space.symmetric else None
     visitors = Groups.inverting(probes[:, 1:], n_cells)
     for batch in batches(work, visitors, members, space.item_bytes, "neighbors"):
         _keep_better(best, batch, _tile(space, batch), mutual)
@@ -120,17 +120,18 @@ def _keep_better(best: Best, batch: Batch, tile: Tensor, probes: Tensor | None) 
         row_cells = take(probes[:, 0], rows).to(tile.device)
         col_probes = take(probes, cols).to(tile.device)
     for places in places_below(tile, row_bounds, col_bounds).split(best.capacity // 2):
-        scores = tile.view(-1)[places]
-        down = places // width
+        scores = take(tile.view(-1), places)
+        down = (places.int() if tile.numel() < 2**31 else places) // width  # int32 divides faster
         across = places - down * width
         if len(tile) > 1:
             across += down // height * width
-        useful = (scores < row_bounds.view(-1)[down]).nonzero()[:, 0]
-        best.offer(rows[down[useful]], pack(scores[useful], cols[across[useful]]))
+        at, to = take(rows, down), take(cols, across)
+        useful = true_places(scores < take(row_bounds.view(-1), down))
+        best.offer(take(at, useful), pack(take(scores, useful), take(to, useful)))
         if col_bounds is not None:  # a column that probes the row's cell finds the pair itself
-            unseen = (col_probes.index_select(0, across) != row_cells[down, None]).all(1)
-            useful = (unseen & (scores < col_bounds.view(-1)[across])).nonzero()[:, 0]
-            best.offer(cols[across[useful]], pack(scores[useful], rows[down[useful]]))
+            apart = take(col_probes, across).sub_(take(row_cells, down)[:, None]).abs_().amin(1)
+            useful = true_places((apart > 0) & (scores < take(col_bounds.view(-1), across)))
+            best.offer(take(to, useful), pack(take(scores, useful), take(at, useful)))
 
 
 def _finish(space: Vectors, best: Best, order: np.ndarray) -> Lists:

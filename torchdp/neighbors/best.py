@@ -6,11 +6,12 @@ so integer order is order by score and then by column, on every device and witho
 
 from __future__ import annotations
 
-import numpy as np
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from torchdp.space.base import take
+from torchdp.space.base import take, true_places
 from torchdp.space.workspace import Workspace
 
 _COLUMN_BITS = 32
@@ -38,8 +39,6 @@ def least(keys: Tensor, k: int) -> Tensor:
     if keys.device.type != "cpu":
         return keys.topk(min(k, keys.shape[1]), dim=1, largest=False).values
     values = keys.numpy()  # NumPy's vectorized sort is many times faster than torch's
-    if k == 1:
-        return keys.amin(1, keepdim=True)
     if values.shape[1] > 4 * k:
         values.partition(k - 1, axis=1)
         values = values[:, :k]
@@ -108,13 +107,13 @@ class Best:
 
 def places_below(tile: Tensor, row_bounds: Tensor, col_bounds: Tensor | None = None) -> Tensor:
     """Return the flat places in `tile` (b, r, c) of the scores below either of their bounds."""
-    if tile.device.type != "cpu":
-        passing = tile < row_bounds[:, :, None]
-        if col_bounds is not None:
-            passing |= tile < col_bounds[:, None, :]
-        return passing.view(-1).nonzero()[:, 0]
-    scores = tile.numpy()  # NumPy compares and scans several times faster than torch
-    mask = scores < row_bounds.numpy()[:, :, None]
+    scores, bounds = _fastest(tile), _fastest(row_bounds)
+    mask = scores < bounds[:, :, None]
     if col_bounds is not None:
-        mask |= scores < col_bounds.numpy()[:, None, :]
-    return torch.from_numpy(np.flatnonzero(mask))
+        mask |= scores < _fastest(col_bounds)[:, None, :]
+    return true_places(mask if isinstance(mask, Tensor) else torch.from_numpy(mask))
+
+
+def _fastest(values: Tensor) -> Any:
+    """On the CPU, NumPy compares several times faster than torch."""
+    return values.numpy() if values.device.type == "cpu" else values

@@ -84,7 +84,11 @@ class Cells:
 
 def keep_all(best: Best, batch: Batch, tile: Tensor) -> None:
     """Merge every entry of `tile`, in whose batch no row appears twice, into `best`."""
-    keys = pack(tile, batch.cols.numbers[:, None, :]).flatten(0, 1)
+    columns = batch.cols.numbers[:, None, :]
+    if best.width == 1:
+        tile, places = tile.min(2, keepdim=True)
+        columns = batch.cols.numbers.gather(1, places[:, :, 0])[:, :, None]
+    keys = pack(tile, columns).flatten(0, 1)
     rows = batch.rows.numbers.flatten()
     if batch.rows.padding is not None:
         real = (~batch.rows.padding).flatten().nonzero()[:, 0]

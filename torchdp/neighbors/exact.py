@@ -13,11 +13,11 @@ from torchdp.neighbors.shortlist import Bar, shortlists
 from torchdp.space.base import Index, Space
 from torchdp.space.duplicates import distinct_rows
 from torchdp.space.vectors import Vectors
-from torchdp.space.workspace import even_slices
 
 _SPARE = 3  # candidates beyond k; the last one's score proves the list
 _WIDEN = 8
 _FEW_COLUMNS = 6
+_LARGE_PILE = 2000  # of equal rows, at which comparing them all with each other starts to show
 _LEAST_TREE_ROWS = 64  # fewer queries do not repay building a tree
 
 
@@ -57,7 +57,10 @@ def nearest_columns(
     A list is proven when no column outside its shortlist can be as near as its last entry; the few
     rows that ties or rounding leave in doubt are searched again with longer shortlists.
     """
-    return _search(space, k, k + _SPARE, ranks, stage, home or space.work.device)
+    home = home or space.work.device
+    if ranks is None and has_few_columns(space) and min(space.n_rows, space.n_cols) > _LARGE_PILE:
+        return _search_without_surplus(space, k, k + _SPARE, home)  # no tree can split copies
+    return _search(space, k, k + _SPARE, ranks, stage, home)
 
 
 def has_few_columns(space: Space) -> bool:
@@ -118,24 +121,30 @@ def _search_again(
         ranks = ranks[0][rows], ranks[1]
         return found.put(rows, _search(space.select(rows), k, width, ranks, None, home))
     distinct = distinct_rows(space.select(rows))  # equal rows have equal lists
-    columns = _without_surplus_copies(space, k) if width > (k + _SPARE) * _WIDEN else None
-    asked = space.select(rows[work.upload(distinct.first)], columns)
-    lists = _search(asked, k, width, None, None, home)
+    asked = space.select(rows[work.upload(distinct.first)])
+    if width > (k + _SPARE) * _WIDEN:
+        lists = _search_without_surplus(asked, k, width, home)
+    else:
+        lists = _search(asked, k, width, None, None, home)
     answers = torch.from_numpy(distinct.inverse).to(home)
-    for part in even_slices(len(rows), work.tile_bytes // (48 * k)):
-        distances, indices = (each[answers[part]] for each in lists)
-        indices = indices if columns is None else columns[work.upload(indices)]
-        found.put(rows[part], Lists(distances, indices))
+    for part in work.slices(len(rows), 32 * k):
+        found.put(rows[part], Lists(*(each[answers[part]] for each in lists)))
 
 
-def _without_surplus_copies(space: Space, k: int) -> Tensor | None:
-    """Return the columns that can be in a list: of equal ones, only the first `k`."""
-    if not isinstance(space, Vectors):
-        return None
-    keys = to_host(space.among_columns().row_keys())
-    order = np.argsort(keys, kind="stable")
-    surplus = order[k:][keys[order[k:]] == keys[order[:-k]]]
-    return space.work.upload(np.delete(np.arange(len(keys)), surplus)) if len(surplus) else None
+def _search_without_surplus(space: Space, k: int, width: int, home: torch.device) -> Lists:
+    """Search the columns that can be in a list: of equal ones, only the first `k`."""
+    keys = to_host(space.among_columns().row_keys()) if isinstance(space, Vectors) else np.zeros(0)
+    in_order = np.sort(keys)
+    is_surplus = in_order[k:] == in_order[:-k]
+    if not is_surplus.any():
+        return _search(space, k, width, None, "neighbors", home)
+    surplus = np.argsort(keys, kind="stable")[k:][is_surplus]
+    columns = torch.from_numpy(np.delete(np.arange(len(keys)), surplus))
+    lists = _search(space.select(None, space.work.upload(columns)), k, width, None, None, home)
+    columns = columns.to(home)
+    for part in space.work.slices(space.n_rows, 8 * k):
+        lists.indices[part] = columns[lists.indices[part]]
+    return lists
 
 
 def _bar_by(row_ranks: Tensor, col_ranks: Tensor) -> Bar:

@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import TypeAlias, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -59,6 +60,10 @@ class Space(ABC):
     @abstractmethod
     def row_keys(self) -> Tensor:
         """Return an int64 for each row; rows with the same key are equal."""
+
+    def rough_keys(self) -> Tensor | None:
+        """Return much cheaper keys, if there are any: rows with different keys differ."""
+        return None
 
     def screen(self, rows: Index) -> Callable[[Index], Tensor]:
         """Return a function from columns to a tile of cheap scores, small for near pairs."""
@@ -139,6 +144,13 @@ def take(values: Tensor, index: Index) -> Tensor:
     if isinstance(index, slice):
         return values[index]
     return values.index_select(0, index.to(values.device))
+
+
+def true_places(mask: Tensor) -> Tensor:
+    """Return the flat places at which `mask` holds. NumPy scans several times faster than torch."""
+    if mask.device.type == "cpu":
+        return torch.from_numpy(np.flatnonzero(mask.numpy()))
+    return mask.flatten().nonzero()[:, 0]
 
 
 def check_width(new_rows: Tensor, shape: tuple[int, ...], name: str) -> None:

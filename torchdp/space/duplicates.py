@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdp.inputs import to_host
-from torchdp.space.base import Space
+from torchdp.space.base import Space, take
 from torchdp.space.workspace import Workspace
 
 _INTEGER_OF_SIZE = {2: torch.int16, 4: torch.int32, 8: torch.int64}
@@ -37,17 +38,27 @@ class Distinct:
 
 def distinct_rows(space: Space) -> Distinct:
     """Group the equal rows of `space`."""
-    return Distinct.from_keys(to_host(space.row_keys()))
+    rough = space.rough_keys()
+    if rough is None:
+        return Distinct.from_keys(to_host(space.row_keys()))
+    keys = to_host(rough)
+    _, inverse, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    if len(suspects := np.flatnonzero(counts[inverse] > 1)):
+        keys[suspects] = to_host(space.select(space.work.upload(suspects)).row_keys())
+    return Distinct.from_keys(keys)
 
 
-def hash_rows(rows: Tensor, work: Workspace) -> Tensor:
-    """Return an int64 for each row. Integer sums are exact, so tiles and devices agree."""
-    width = rows[0].numel() if len(rows) else 1
+def hash_rows(rows: Tensor, work: Workspace, index: Tensor | None = None) -> Tensor:
+    """Return an int64 for each row, or for those at `index`.
+
+    Integer sums are exact, so tiles and devices agree.
+    """
+    width, n = math.prod(rows.shape[1:]), len(rows if index is None else index)
     draws = np.random.default_rng(0).integers(-(2**63), 2**63, (2, width), dtype=np.int64)
     factors = torch.from_numpy(draws | 1).to(rows.device)
-    keys = torch.empty(len(rows), dtype=torch.int64, device=rows.device)
-    for part in work.slices(len(rows), 32 * width):
-        words = rows[part].reshape(-1, width)
+    keys = torch.empty(n, dtype=torch.int64, device=rows.device)
+    for part in work.slices(n, 32 * width):
+        words = take(rows, part if index is None else index[part]).reshape(-1, width)
         if words.is_floating_point():  # adding zero turns -0.0 into 0.0
             words = (words + 0).view(_INTEGER_OF_SIZE[words.itemsize])
         if words.itemsize == 8:  # a product would push the high bits out

@@ -46,27 +46,31 @@ class Points:
         self.n, self.d = raw.shape
         wide_integers = raw.dtype in (torch.int32, torch.int64) and raw.device.type == "cpu"
         self._wide = torch.float64 if wide_integers else float_dtype(raw)
-        if frame is not None and frame.dtype == torch.float64:
-            raw, self._wide = raw.to(work.device), torch.float64
-        elif self._wide == torch.float32 and raw.device != work.device and work.reserve(raw.nbytes):
-            raw = raw.to(work.device)
-        self.raw = raw
+        precise = frame is not None and frame.dtype == torch.float64
         # Rows travel in their own dtype, unless the device may lack the digits to prepare them.
-        self._site = work.device if self._wide == torch.float32 else raw.device
+        self._site = work.device if precise or self._wide == torch.float32 else raw.device
+        if precise:
+            self._wide = torch.float64
+        if raw.device != self._site and work.reserve(raw.nbytes):
+            raw = raw.to(self._site)
+        self.raw = raw
         self._inverse_norms: Tensor | None = None
         #: Under cosine, 1 for each row of zeros and else 0; None if there is no such row.
         self.blank: Tensor | None = None
         if normalize if frame is None else frame.normalize:
             self._measure_norms()
         self.frame = frame or self._choose_frame(normalize)
-        self._center = self.frame.center.to(self._wide).to(self._site)
+        center = self.frame.center.to(self._wide)
+        # New float32 rows may meet a float64 center, whose last digits then go separately.
+        rest = (self.frame.center - center).to(self._wide)
+        self._center = center.to(self._site)
+        self._center_rest = rest.to(self._site) if rest.any() else None
 
     def exact(self, index: Index) -> Tensor:
         """Return rows whose differences keep every digit. A slice may give a view: do not write."""
-        rows = self._scaled(index, self.frame.unit)
         if self.frame.narrowed:
-            rows = rows - self._center
-        return self.work.upload(rows, self.frame.dtype)
+            return self._center_rows(index)
+        return self.work.upload(self._scaled(index, self.frame.unit), self.frame.dtype)
 
     def centered(self, index: Index) -> Tensor:
         """Return float32 rows near the origin, fit for products. May be a view."""
@@ -109,7 +113,10 @@ class Points:
         return kept
 
     def _center_rows(self, index: Index) -> Tensor:
-        return self.work.upload(self._scaled(index, self.frame.unit) - self._center, torch.float32)
+        rows = self._scaled(index, self.frame.unit) - self._center
+        if self._center_rest is not None:
+            rows -= self._center_rest
+        return self.work.upload(rows, torch.float32)
 
     def _lift(self, index: Index) -> Tensor:
         rows = self._center_rows(index)

@@ -7,13 +7,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchdp.space.base import Index, Space, check_width, take
+from torchdp.space.base import Index, Space, check_width, take, true_places
 from torchdp.space.duplicates import hash_rows
 from torchdp.space.points import Points
 from torchdp.space.workspace import Workspace, even_slices
 
 _FEW_COLUMNS = 4  # up to here, differences cost no more than a product
 _TRUSTED = 2e3  # a squared distance this many error bounds large has about four good digits
+_ROUGH_COLUMNS = 8
+_MOST_DOUBTFUL = 16  # one pair of a tile in this many is redone at a time
 
 
 class Vectors(Space):
@@ -51,7 +53,13 @@ class Vectors(Space):
         return view
 
     def row_keys(self) -> Tensor:
-        return take(hash_rows(self.row_points.raw, self.work), self.stored_rows(slice(None)))
+        return hash_rows(self.row_points.raw, self.work, self._row_map)
+
+    def rough_keys(self) -> Tensor | None:
+        step = self.d // _ROUGH_COLUMNS
+        if step < 4:
+            return None
+        return hash_rows(self.row_points.raw[:, ::step], self.work, self._row_map)
 
     def centered(self, rows: Index) -> Tensor:
         """Return these rows as float32 in the frame's coordinates. Do not write to them."""
@@ -100,11 +108,17 @@ class Vectors(Space):
         squares = self.work.matmul(probes, lifted.T)
         doubtful = squares < probes[:, -1:] * min(_TRUSTED * error, 0.5)
         tile = squares.clamp_(min=0).sqrt_().to(self.dtype)
+        del probes, lifted, squares
+        count = int(doubtful.count_nonzero())
+        if not count:
+            return tile
         row_numbers, col_numbers = self.numbers(rows), self.numbers(cols)
-        for part in even_slices(len(tile), -(-len(tile) // (1 if self.work.on_cpu else 8))):
-            at, to = doubtful[part].nonzero().unbind(1)
+        few = count * _MOST_DOUBTFUL <= tile.numel()
+        for part in even_slices(len(tile), len(tile) // (1 if few else _MOST_DOUBTFUL)):
+            places = true_places(doubtful[part])
+            at, to = places // tile.shape[1], places % tile.shape[1]
             exact = self.paired(row_numbers[part][at], col_numbers[to, None])
-            tile[part][at, to] = exact[:, 0]
+            tile[part].view(-1)[places] = exact[:, 0]
         return tile
 
     def _lifted(self, cols: Index) -> Tensor:
