@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdp.inputs import to_host
 from torchdp.neighbors.batches import Batch, Groups, batches, squared_gaps
 from torchdp.neighbors.best import Best, columns_of, pack, places_below, scores_of
-from torchdp.neighbors.cells import Cells, keep_all
+from torchdp.neighbors.cells import Cells, keep_least
 from torchdp.neighbors.exact import nearest_others
 from torchdp.neighbors.lists import Lists, ordered
 from torchdp.space.base import take, true_places
@@ -18,7 +18,7 @@ from torchdp.space.vectors import Vectors
 _CELL_ROWS = 192  # enough columns that a product repays gathering its rows
 _CELL_ROWS_PER_NEIGHBOR = 4
 _LARGEST_CELL = 8  # times the usual size; only copies of a row make larger ones
-_PROBES = 8, 16  # the least and the most; twice that for queries, which gain nothing in return
+_PROBES = 6, 16  # the least and the most; twice that for queries, which gain nothing in return
 _WANTED_RECALL = 0.95
 _SAMPLE_ROWS = 256
 
@@ -48,7 +48,7 @@ def approximate_neighbors(
     best = Best(n, k, work, home)
     item_bytes = space.item_bytes + 48 * k
     for batch in batches(work, residents, members, item_bytes, "own cells"):
-        keep_all(best, batch, _tile(space, batch, without_self=space.symmetric))
+        keep_least(best, batch, _tile(space, batch, without_self=space.symmetric))
     mutual = torch.from_numpy(probes).to(home) if space.symmetric else None
     visitors = Groups.inverting(probes[:, 1:], n_cells)
     for batch in batches(work, visitors, members, space.item_bytes, "neighbors"):

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdp.space.workspace import Workspace
 
-_PAIR_BYTES = 24  # a score, its key, and what selecting among them holds
+_PAIR_BYTES = 16  # a score, and what selecting among the scores holds
 _ITEM_BYTES = 512  # beside its coordinates: a row's numbers, bounds and probes
 
 

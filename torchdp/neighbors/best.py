@@ -15,6 +15,7 @@ from torchdp.space.base import take, true_places
 from torchdp.space.workspace import Workspace
 
 _COLUMN_BITS = 32
+_PLACE_BITS = 11  # leaves a score 12 bits; the same for all but the widest tiles
 _EMPTY = 0x7F800000 << _COLUMN_BITS  # an infinite score
 _WAITING_BYTES = 256  # of the limit for each waiting candidate, of which sorting uses a quarter
 _MOST_WAITING_ON_CPU = 2**19
@@ -23,7 +24,7 @@ _MOST_WAITING_ON_CPU = 2**19
 def pack(scores: Tensor, columns: Tensor) -> Tensor:
     """Return the keys of float32 `scores`, which are overwritten, and their `columns`."""
     bits = scores.view(torch.int32).clamp_(min=0)  # a score below zero is rounding
-    return torch.add(columns, bits, alpha=1 << _COLUMN_BITS)
+    return bits.long().bitwise_left_shift_(_COLUMN_BITS).bitwise_or_(columns)
 
 
 def scores_of(keys: Tensor) -> Tensor:
@@ -46,6 +47,19 @@ def least(keys: Tensor, k: int) -> Tensor:
     return keys[:, :k]
 
 
+def promising(tile: Tensor, k: int) -> Tensor:
+    """Return the places (m, k) of each row's least scores in `tile` (m, w), up to near-ties.
+
+    A score's last bits make room for its place, so that selecting moves half the bytes of keys.
+    """
+    if k == 1:
+        return tile.argmin(1, keepdim=True)
+    mask = (1 << max(_PLACE_BITS, tile.shape[1].bit_length())) - 1
+    places = torch.arange(tile.shape[1], dtype=torch.int32, device=tile.device)
+    keys = tile.view(torch.int32).clamp(min=0).bitwise_and_(~mask).bitwise_or_(places)
+    return (least(keys, k) & mask).long()
+
+
 class Best:
     """The `width` least keys offered to each of `n` rows. They are stored on `home`."""
 
@@ -65,9 +79,7 @@ class Best:
         return worst.masked_fill_(worst == 0, -torch.inf).view(rows.shape)
 
     def merge(self, rows: Tensor, keys: Tensor) -> None:
-        """Give each of `rows` (m,), which all differ, its own `keys` (m, w). Overwrites `keys`."""
-        if keys.shape[1] > 2 * self.width:
-            keys = least(keys, self.width)
+        """Give each of `rows` (m,), which all differ, its own `keys` (m, w)."""
         rows = rows.to(self.keys.device)
         keys = torch.cat([self.keys.index_select(0, rows).to(keys.device), keys], 1)
         self.keys.index_copy_(0, rows, least(keys, self.width).to(self.keys.device))

@@ -12,12 +12,13 @@ from torch import Tensor
 from torchdp.inputs import to_host
 from torchdp.lloyd import cluster_means
 from torchdp.neighbors.batches import Batch, Groups, batches, squared_gaps
-from torchdp.neighbors.best import Best, columns_of, pack
+from torchdp.neighbors.best import Best, columns_of, pack, promising
 from torchdp.space.vectors import Vectors
 from torchdp.space.workspace import Workspace
 
 _SAMPLE_PER_CELL = 24
 _ITERATIONS = 3
+_SPARE = 2  # candidates beyond those kept, for the near-ties of `promising`
 _MOST_FLAT = 1024  # up to this many centers, a row is compared with all of them
 _BRANCHING = 24  # beyond, one coarser cell stands for this many
 _SHORTLIST = 384  # and its rows are compared with this many centers
@@ -77,18 +78,18 @@ class Cells:
         for batch in batches(work, rows, choices, space.item_bytes + 48 * count):
             points = read(batch.rows.numbers.flatten())
             centers = self.centers.index_select(0, batch.cols.numbers.flatten())
-            keep_all(best, batch, squared_gaps(work, batch, points, centers))
+            keep_least(best, batch, squared_gaps(work, batch, points, centers))
             del points, centers
         return _host_columns(best, work)
 
 
-def keep_all(best: Best, batch: Batch, tile: Tensor) -> None:
-    """Merge every entry of `tile`, in whose batch no row appears twice, into `best`."""
-    columns = batch.cols.numbers[:, None, :]
-    if best.width == 1:
-        tile, places = tile.min(2, keepdim=True)
-        columns = batch.cols.numbers.gather(1, places[:, :, 0])[:, :, None]
-    keys = pack(tile, columns).flatten(0, 1)
+def keep_least(best: Best, batch: Batch, tile: Tensor) -> None:
+    """Merge the least entries of `tile`, in whose batch no row appears twice, into `best`."""
+    count, height, _ = tile.shape
+    tile = tile.flatten(0, 1)
+    places = promising(tile, best.width + (_SPARE if best.width > 1 else 0))
+    columns = batch.cols.numbers.gather(1, places.view(count, -1)).view(count * height, -1)
+    keys = pack(tile.gather(1, places), columns)
     rows = batch.rows.numbers.flatten()
     if batch.rows.padding is not None:
         real = (~batch.rows.padding).flatten().nonzero()[:, 0]

@@ -97,7 +97,7 @@ class Workspace:
         """Return this workspace with larger CPU tiles, for work of many small steps a tile."""
         roomy = copy.copy(self)
         if self.on_cpu and self.tile_bytes == _CPU_TILE_BYTES:
-            roomy.tile_bytes = min(self.usable // 2, 4 * _CPU_TILE_BYTES)
+            roomy.tile_bytes = min(self.usable // 2, 3 * _CPU_TILE_BYTES)
         return roomy
 
     def require(self, nbytes: int, what: str, way_out: str) -> None:
