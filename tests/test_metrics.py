@@ -57,6 +57,7 @@ def test_geodesic_equals_the_definition(device, graph):
     x, expected = torch.tensor(X, device=device), reference.geodesic(cdist(X, X), **graph)
     np.testing.assert_allclose(matrix(x, Geodesic(**graph)), expected, rtol=2e-4)
     np.testing.assert_allclose(matrix(x, Geodesic(**graph), x[:9]), expected[:9], rtol=2e-4)
+    assert matrix(x, Geodesic(**graph), x[:0]).shape == (0, 60)
     given = matrix(cdist(X, X), Geodesic(**graph, base="precomputed"), device=device)
     np.testing.assert_allclose(given, expected, rtol=2e-4)
 
