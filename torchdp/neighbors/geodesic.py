@@ -50,14 +50,14 @@ class GeodesicSpace(Space):
         """New rows enter the graph as fitted ones do, and no path leads through them."""
         placed = self._with_rows(len(new_rows))
         base = placed._base = self._base.place(new_rows, name)
-        if self._count is None:
+        if self._count is None and base.n_rows:
             counts = torch.zeros(base.n_rows + 1, dtype=torch.int64, device=self.work.device)
             for rows, cols in base.tiles(9):
                 counts[rows] += (base.distances(rows, cols) <= self._radius).sum(1)
             links = nearest_columns(base, max(1, int(counts.amax())))
             links.distances.add_((links.distances > self._radius).to(self.dtype) * self._longest)
         else:
-            links = nearest_columns(base, self._count)
+            links = nearest_columns(base, self._count or 1)
         placed._links = links
         placed.pair_bytes = self._paths.pair_bytes * (links.indices.shape[1] + 1)
         return placed
