@@ -42,9 +42,9 @@ def with_torchdp(x: np.ndarray, k: int, device: str = "cpu", exact: bool = True)
 
 
 PEERS: dict[str, Callable[..., np.ndarray]] = {
-    "faiss.knn": with_faiss,
-    "scikit-learn": with_sklearn,
-    "cdist + topk": with_cdist,
+    "faiss": with_faiss,
+    "sklearn": with_sklearn,
+    "cdist": with_cdist,
 }
 
 
@@ -62,12 +62,12 @@ def recall(x: np.ndarray, indices: np.ndarray) -> float:
     return float((found <= squares[:, last, None] * (1 + 1e-5) + 1e-12).mean())
 
 
-def exact_rows(sizes: list[int], device: str) -> Iterator[list[Any]]:
+def exact_rows(sizes: list[int], peers: list[str], device: str) -> Iterator[list[Any]]:
     calls = {"torchdp": partial(with_torchdp, device=device), **PEERS}
-    calls["cdist + topk"] = partial(with_cdist, device=device)
+    calls["cdist"] = partial(with_cdist, device=device)
     for n in sizes:
         x, runs = embeddings(n)[0], []
-        for call in calls.values():
+        for call in (calls[name] for name in ["torchdp", *peers]):
             call(x[:1000], K)
             runs.append(harness.timed(partial(call, x, K)))
         seconds = [run[1] for run in runs]
@@ -114,12 +114,14 @@ def main() -> None:
     tables = ["exact", "real", "approximate", "plane"]
     parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
     parser.add_argument("--rows", nargs="+", type=int, help="sizes in place of each table's own")
+    parser.add_argument("--peers", nargs="+", choices=PEERS, default=list(PEERS))
     options = parser.parse_args()
     device = options.device
     print(f"{harness.hardware(device)}; k = {K}; times in seconds\n")
     if "exact" in options.tables:
-        header = ["Rows x 384", "torchdp", *PEERS, "Ratio to the fastest", "Recall"]
-        harness.print_table(header, exact_rows(options.rows or [20_000, 50_000], device))
+        header = ["Rows x 384", "torchdp", *options.peers, "Ratio to the fastest", "Recall"]
+        sizes = options.rows or [20_000, 50_000]
+        harness.print_table(header, exact_rows(sizes, options.peers, device))
     if "real" in options.tables:
         header = ["Set", "Rows", "Recall, k = 15", "Reported", "Recall, k = 30", "Reported"]
         harness.print_table(header, real_rows(options.data, device))

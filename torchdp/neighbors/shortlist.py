@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdp.neighbors.lists import ordered
 from torchdp.space.base import Space
 
 #: Sets the scores of barred pairs to infinity, given a tile with its rows and columns.
@@ -58,9 +59,12 @@ class Collector:
             values = torch.cat([self._best[0], values], 1)
             columns = torch.cat([self._best[1], columns], 1)
         if values.shape[1] > self.width:
-            values, places = values.topk(self.width, dim=1, largest=False, sorted=False)
-            columns = columns.gather(1, places)
+            values, columns = self._select(values, columns)
         self._best = values, columns
+
+    def _select(self, values: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+        values, places = values.topk(self.width, dim=1, largest=False, sorted=False)
+        return values, columns.gather(1, places)
 
 
 class HostCollector(Collector):
@@ -97,6 +101,11 @@ class HostCollector(Collector):
         assert self._best is not None
         if self._best[0].shape[1] == self.width:
             self._worst = self._best[0].amax(1).numpy()
+
+    def _select(self, values: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+        if values.dtype != torch.float32:
+            return super()._select(values, columns)
+        return ordered(values, columns, self.width)
 
     def _flush(self) -> None:
         waiting, count = self._waiting, self._count

@@ -66,7 +66,10 @@ class Space(ABC):
         return None
 
     def screen(self, rows: Index) -> Callable[[Index], Tensor]:
-        """Return a function from columns to a tile of cheap scores, small for near pairs."""
+        """Return a function from columns to a tile of cheap scores, small for near pairs.
+
+        A score below zero may be taken for zero.
+        """
         return lambda cols: self.distances(rows, cols)
 
     def floor(self, scores: Tensor) -> Tensor:
