@@ -68,7 +68,7 @@ def exact_rows(sizes: list[int], peers: list[str], device: str) -> Iterator[list
     for n in sizes:
         x, runs = embeddings(n)[0], []
         for call in (calls[name] for name in ["torchdp", *peers]):
-            call(x[:1000], K)
+            call(x[:3000], K)
             runs.append(harness.timed(partial(call, x, K)))
         seconds = [run[1] for run in runs]
         yield [f"{n:,}", *seconds, seconds[0] / min(seconds[1:]), recall(x, runs[0][0])]

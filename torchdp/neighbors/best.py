@@ -6,13 +6,15 @@ so integer order is order by score and then by column, on every device and witho
 
 from __future__ import annotations
 
-from typing import Any
-
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchdp.space.base import take, true_places
-from torchdp.space.workspace import Workspace
+from torchdp.space.workspace import Workspace, even_slices
+
+#: The scores that a CPU core holds in its own cache with room to work on them.
+CACHED_SCORES = 2**16
 
 _COLUMN_BITS = 32
 _PLACE_BITS = 11  # leaves a score 12 bits; the same for all but the widest tiles
@@ -119,13 +121,17 @@ class Best:
 
 def places_below(tile: Tensor, row_bounds: Tensor, col_bounds: Tensor | None = None) -> Tensor:
     """Return the flat places in `tile` (b, r, c) of the scores below either of their bounds."""
-    scores, bounds = _fastest(tile), _fastest(row_bounds)
-    mask = scores < bounds[:, :, None]
-    if col_bounds is not None:
-        mask |= scores < _fastest(col_bounds)[:, None, :]
-    return true_places(mask if isinstance(mask, Tensor) else torch.from_numpy(mask))
-
-
-def _fastest(values: Tensor) -> Any:
-    """On the CPU, NumPy compares several times faster than torch."""
-    return values.numpy() if values.device.type == "cpu" else values
+    if tile.device.type != "cpu":
+        passing = tile < row_bounds[:, :, None]
+        if col_bounds is not None:
+            passing |= tile < col_bounds[:, None, :]
+        return true_places(passing)
+    # NumPy compares several times faster than torch, and a strip is read from memory only once.
+    scores, mask = tile.numpy(), np.empty(tile.shape, bool)
+    down = row_bounds.numpy()[:, :, None]
+    across = None if col_bounds is None else col_bounds.numpy()[:, None, :]
+    for strip in even_slices(tile.shape[1], CACHED_SCORES // tile[:, 0].numel()):
+        np.less(scores[:, strip], down[:, strip], out=mask[:, strip])
+        if across is not None:
+            mask[:, strip] |= scores[:, strip] < across
+    return true_places(torch.from_numpy(mask))

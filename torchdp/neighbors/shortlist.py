@@ -8,11 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdp.neighbors.best import CACHED_SCORES, places_below
 from torchdp.neighbors.lists import ordered
 from torchdp.space.base import Space
 
 #: Sets the scores of barred pairs to infinity, given a tile with its rows and columns.
 Bar = Callable[[Tensor, slice, slice], None]
+_Hits = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, columns and scores
 
 _GROUP = 16
 _CROWDED = 8  # a tile in which more than one score in this many passes is not worth filtering
@@ -49,6 +51,11 @@ class Collector:
         values, places = smallest(tile, self.width)
         self._merge(values, places + first_column)
 
+    def share(self, other: Collector, tile: Tensor, first_row: int, first_column: int) -> None:
+        """Take `tile`, and give its transpose to `other`, which collects for its columns."""
+        self.offer(tile, first_column)
+        other.offer(tile.T, first_row)
+
     def finish(self) -> tuple[Tensor, Tensor]:
         assert self._best is not None
         best, self._best = self._best, None
@@ -73,28 +80,59 @@ class HostCollector(Collector):
     def __init__(self, width: int) -> None:
         super().__init__(width)
         self._worst: np.ndarray | None = None
-        self._waiting: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self._waiting: list[_Hits] = []
         self._count = 0
 
     def offer(self, tile: Tensor, first_column: int) -> None:
-        if self._worst is None:
-            return super().offer(tile, first_column)
-        flipped = not tile.is_contiguous()  # read a transposed tile in the order it is stored
-        scores = (tile.T if flipped else tile).numpy()
-        hits = np.flatnonzero(scores < (self._worst if flipped else self._worst[:, None]))
-        if len(hits) * _CROWDED > scores.size:
-            return super().offer(tile, first_column)
-        major = hits // scores.shape[1]
-        minor = hits - major * scores.shape[1]
-        rows, columns = (minor, major) if flipped else (major, minor)
-        self._waiting.append((rows, columns + first_column, scores.ravel()[hits]))
-        self._count += len(hits)
-        if self._count > len(self._worst) * self.width:
-            self._flush()
+        hits = self._hits(tile, None)
+        if hits is None:
+            self._offer_all(tile, first_column)
+        else:
+            self._queue(hits[0], hits[1] + first_column, hits[2])
+
+    def share(self, other: Collector, tile: Tensor, first_row: int, first_column: int) -> None:
+        assert isinstance(other, HostCollector)
+        hits = None if other._worst is None else self._hits(tile, torch.from_numpy(other._worst))
+        if hits is None:
+            self._offer_all(tile, first_column)
+            other._offer_all(tile.T, first_row)
+        else:
+            self._queue(hits[0], hits[1] + first_column, hits[2])
+            other._queue(hits[1], hits[0] + first_row, hits[2])
 
     def finish(self) -> tuple[Tensor, Tensor]:
         self._flush()
         return super().finish()
+
+    def _hits(self, tile: Tensor, col_bounds: Tensor | None) -> _Hits | None:
+        """Return the entries below their row's worst or their column's bound; None if many."""
+        if self._worst is None:
+            return None
+        bounds = (
+            torch.from_numpy(self._worst)[None],
+            None if col_bounds is None else col_bounds[None],
+        )
+        places = places_below(tile[None], *bounds).numpy()
+        if len(places) * _CROWDED > tile.numel():
+            return None
+        rows = places // tile.shape[1]
+        return rows, places - rows * tile.shape[1], tile.numpy().ravel()[places]
+
+    def _queue(self, rows: np.ndarray, columns: np.ndarray, scores: np.ndarray) -> None:
+        assert self._worst is not None
+        better = np.flatnonzero(scores < self._worst[rows])
+        self._waiting.append((rows[better], columns[better], scores[better]))
+        self._count += len(better)
+        if self._count > len(self._worst) * self.width:
+            self._flush()
+
+    def _offer_all(self, tile: Tensor, first_column: int) -> None:
+        if tile.dtype != torch.float32 or tile.shape[1] >= 4 * _GROUP * self.width:
+            return super().offer(tile, first_column)
+        columns = torch.arange(first_column, first_column + tile.shape[1])
+        parts = tile.split(max(1, CACHED_SCORES // tile.shape[1]))
+        lists = [ordered(part.contiguous(), columns, self.width) for part in parts]
+        self._merge(*(torch.cat(each) for each in zip(*lists)))
 
     def _merge(self, values: Tensor, columns: Tensor) -> None:
         super()._merge(values, columns)
@@ -142,21 +180,27 @@ def shortlists(
     all rows' shortlists on the device at once, which ``mirror=False`` avoids at twice the work.
     """
     work = space.work
-    row_blocks, col_blocks = space.blocks(item_bytes=48 * width)
+    roomy = space.select()
+    roomy.work = work.roomy()
+    row_blocks, col_blocks = roomy.blocks(item_bytes=48 * width)
     make = HostCollector if work.on_cpu else Collector
     mirrored = mirror and space.symmetric and bar is None and row_blocks == col_blocks
     collectors = [make(width) for _ in row_blocks]
+    if mirrored:  # in data that is sorted by group, the diagonal sets the tightest bounds
+        for rows, collector in zip(row_blocks, collectors):
+            collector.offer(space.screen(rows)(rows), rows.start)
     for at in work.track(range(len(row_blocks)), stage):
         rows = row_blocks[at]
         scores_to = space.screen(rows)
-        for to in range(at if mirrored else 0, len(col_blocks)):
+        for to in range(at + 1 if mirrored else 0, len(col_blocks)):
             cols = col_blocks[to]
             tile = scores_to(cols)
             if bar is not None:
                 bar(tile, rows, cols)
-            collectors[at].offer(tile, cols.start)
-            if mirrored and to != at:
-                collectors[to].offer(tile.T, rows.start)
+            if mirrored:
+                collectors[at].share(collectors[to], tile, rows.start, cols.start)
+            else:
+                collectors[at].offer(tile, cols.start)
             del tile
         del scores_to
         accept(rows, *collectors[at].finish())
