@@ -41,10 +41,12 @@ def test_means_and_sizes(device):
     np.testing.assert_allclose(restored, [x[y == j].mean(0) for j in range(4)], atol=1e-4)
 
 
-def test_the_cpu_shortcut_equals_the_tensor_path():
-    scores = torch.randint(9, (50, 20), generator=torch.Generator().manual_seed(0)).float()
-    for a, b in zip(lloyd._two_least(scores.clone(), True), lloyd._two_least(scores, False)):
-        assert torch.equal(a, b)
+@pytest.mark.parametrize("group", [1, 4, 20])
+def test_two_least_by_margins(group):
+    scores = torch.rand(20, 50, generator=torch.Generator().manual_seed(0))
+    places, least, second = lloyd._two_least(scores.clone(), group)
+    assert torch.equal(places, scores.argmin(0))
+    assert torch.equal(torch.stack([least, second]), scores.sort(0).values[:2])
 
 
 def test_settled_rows_are_not_compared_again(measure):

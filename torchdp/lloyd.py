@@ -16,7 +16,8 @@ from torchdp.inputs import to_host
 from torchdp.space.vectors import Vectors
 from torchdp.space.workspace import even_slices
 
-_FEW_THREADS = 5  # NumPy's serial argmin is worth about this many threads of torch's
+_GROUP = 16
+_NEVER = 1e36  # the score of a center that only pads the last group
 _MOSTLY_STALE = 0.75  # past this share of rows, gathering them costs more than skipping saves
 
 
@@ -183,12 +184,15 @@ def _assign(space: Vectors, centers: Tensor) -> _Assignment:
     lengths = torch.linalg.vector_norm(centers, dim=1, keepdim=True)
     # A lifted row [x, |x|^2, 1] times a probe is the squared distance less |x|^2.
     probes = torch.cat([centers * -2, torch.zeros_like(lengths), lengths.square()], 1)
-    row_blocks, col_blocks = _blocks(space, len(centers), 4)
+    group = min(_GROUP, math.isqrt(len(centers)))
+    padded = torch.nn.functional.pad(probes, (0, 0, 0, -len(centers) % group))
+    padded[len(centers) :, -1].fill_(_NEVER)
+    row_blocks, col_blocks = _blocks(space, len(padded), 5 + 8 // group, group)
     for rows in row_blocks:
         lifted = points.lifted(space.stored_rows(rows))
         norms[rows] = lifted[:, -2]
         for cols in col_blocks:
-            places, least, runner_up = _two_least(work.matmul(lifted, probes[cols].T), work.on_cpu)
+            places, least, runner_up = _two_least(work.matmul(padded[cols], lifted.T), group)
             if cols.start:
                 places = torch.where(least < best[rows], places + cols.start, labels[rows])
                 runner_up = runner_up.minimum(second[rows]).minimum(least.maximum(best[rows]))
@@ -207,14 +211,22 @@ def _assign(space: Vectors, centers: Tensor) -> _Assignment:
     return _Assignment(labels, upper, second.add_(norms).sub_(slack).clamp_(min=0).sqrt_())
 
 
-def _two_least(scores: Tensor, on_cpu: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the place of each row's least score, that score, and the next. Spoils `scores`."""
-    if on_cpu and torch.get_num_threads() <= _FEW_THREADS:
-        places = torch.from_numpy(scores.numpy().argmin(1))[:, None]
-    else:
-        places = scores.argmin(1, keepdim=True)
-    least = scores.gather(1, places)
-    return places[:, 0], least[:, 0], scores.scatter_(1, places, torch.inf).amin(1)
+def _two_least(scores: Tensor, group: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the place of each column's least score, that score, and the next.
+
+    A minimum costs a tenth of one with its place. So each column is folded into a table `group`
+    wide: the least score shows in both margins, and the next in at least one. Where those two
+    scores are equal, the place is arbitrary.
+    """
+    table = scores.unflatten(0, (-1, group))
+    down, across = table.amin(1), table.amin(0)
+    least, places, seconds = down.amin(0), [], []
+    for margin in (down, across):
+        numbers = torch.arange(len(margin), dtype=margin.dtype, device=margin.device)
+        place = margin.clone().eq_(least).mul_(numbers[:, None]).amax(0, keepdim=True).long()
+        places.append(place[0])
+        seconds.append(margin.scatter_(0, place, torch.inf).amin(0))
+    return places[0] * group + places[1], least, torch.minimum(*seconds)
 
 
 def _settle(space: Vectors, centers: Tensor, probes: Tensor, reach: Tensor) -> Tensor:
@@ -235,11 +247,17 @@ def _settle(space: Vectors, centers: Tensor, probes: Tensor, reach: Tensor) -> T
     return keys & 0xFFFFFFFF
 
 
-def _blocks(space: Vectors, k: int, pair_bytes: int) -> tuple[list[slice], list[slice]]:
-    work, item_bytes = space.work, space.item_bytes + 64
+def _blocks(
+    space: Vectors, k: int, pair_bytes: int, group: int = 1
+) -> tuple[list[slice], list[slice]]:
+    """Cut the rows and `k` centers into blocks, the latter in whole groups."""
+    work, item_bytes = space.work, space.item_bytes + 8 * _GROUP + 64
     if work.on_cpu:  # the cache-sized part of a tile is its scores, however wide the rows are
         most = max(8, work.limit // (8 * item_bytes))
-        height, width = (min(most, s) for s in work.tile_shape(space.n_rows, k, 2 * pair_bytes, 64))
+        height, width = (min(most, s) for s in work.tile_shape(space.n_rows, k, pair_bytes, 64))
     else:
         height, width = work.tile_shape(space.n_rows, k, pair_bytes, item_bytes)
-    return even_slices(space.n_rows, height), even_slices(k, width)
+    groups = even_slices(k // group, width // group)
+    return even_slices(space.n_rows, height), [
+        slice(g.start * group, g.stop * group) for g in groups
+    ]
