@@ -1,0 +1,112 @@
+"""Scores for the levels of a hierarchy: silhouette times modularity."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from torchdp.neighbors.graph import contract
+from torchdp.peaks.geometry import Geometry, Moments
+from torchdp.peaks.hierarchy import level
+from torchdp.peaks.linkage import MOST_DENSE
+from torchdp.result import Record
+
+_STEP = 1.15
+_LONG_STEP = 1.5  # past MOST_DENSE clusters, where a level is costly to score
+_ZOOM_LEVELS = 8
+_ZOOMS = 2
+_MOST_LEVELS = 5
+_LEAST_LEVELS = 3
+_DISTINCT_LEVELS = 1.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Level(Record):
+    """A granularity that suits the data; ``cut(level.n_clusters)`` gives its clusters.
+
+    Attributes
+    ----------
+    n_clusters : int
+    score : float
+        Silhouette times modularity, from 0 to 1. Compare scores within one result only.
+    """
+
+    n_clusters: int
+    score: float
+
+
+def modularity(ties: sparse.csr_array) -> float:
+    """The share of ties within clusters, less the share that chance would put there."""
+    shares = ties.sum(1) / ties.sum()
+    return float(ties.diagonal().sum() / ties.sum() - shares @ shares)
+
+
+class Scores:
+    """The scores found so far, by number of clusters.
+
+    Silhouette alone runs to two clusters or to hundreds, and modularity alone has a size that it
+    prefers. A level does well on both only if its clusters are compact and also hold their ties.
+    """
+
+    def __init__(
+        self,
+        merges: np.ndarray,
+        ties: sparse.csr_array,
+        basins: np.ndarray,
+        groups: Moments,
+        geometry: Geometry,
+    ) -> None:
+        self._merges, self._ties, self._basins = merges, ties, basins
+        self._groups, self._geometry = groups, geometry
+        self.n_basins = len(merges) + 1
+        self.found: dict[int, float] = {}
+
+    def best(self, low: int, high: int) -> int:
+        """Return the best level in ``low..high``, by a ladder and then finer ones near its top."""
+        low, high = max(low, 2), min(high, self.n_basins)
+        if low >= high:
+            return min(low, high)
+        ladder = [low]
+        while ladder[-1] < high:
+            step = _STEP if ladder[-1] < MOST_DENSE else _LONG_STEP
+            ladder.append(min(high, max(ladder[-1] + 1, round(ladder[-1] * step))))
+        self.add(ladder)
+        for zoom in range(_ZOOMS + 1):
+            known = sorted(k for k in self.found if low <= k <= high)
+            at = int(np.argmax([self.found[k] for k in known]))
+            if zoom < _ZOOMS:
+                ends = known[max(at - 1, 0)], known[min(at + 1, len(known) - 1)]
+                self.add(np.linspace(*ends, _ZOOM_LEVELS + 2).round().astype(int).tolist())
+        return known[at]
+
+    def add(self, counts: list[int]) -> None:
+        """Score those of the levels `counts` that are new."""
+        counts = sorted({k for k in counts if 1 < k <= self.n_basins} - set(self.found))[::-1]
+        if not counts:
+            return
+        levels = [level(self._merges[: self.n_basins - k], self.n_basins) for k in counts]
+        silhouettes = self._geometry.silhouettes(self._groups, self._basins, levels)
+        ties, finer = self._ties, np.arange(self.n_basins)
+        for k, labels, silhouette in zip(counts, levels, silhouettes):
+            step = np.empty(ties.shape[0], np.int64)
+            step[finer] = labels
+            ties, finer = contract(ties, step), labels
+            self.found[k] = max(float(silhouette), 0) * max(modularity(ties), 0)
+
+    def levels(self, chosen: Level) -> tuple[Level, ...]:
+        """Return `chosen` and the best levels unlike it, coarse to fine: summits before slopes."""
+        counts = np.array(sorted(self.found), np.int64)
+        values = np.array([self.found[k] for k in counts])
+        padded = np.concatenate([[0], values, [0]])
+        summit = (values >= padded[:-2]) & (values >= padded[2:])
+        picked = [chosen]
+        for at in np.lexsort((-values, ~summit)):
+            k, room = int(counts[at]), _MOST_LEVELS if summit[at] else _LEAST_LEVELS
+            apart = all(
+                max(k, p.n_clusters) >= _DISTINCT_LEVELS * min(k, p.n_clusters) for p in picked
+            )
+            if apart and len(picked) < room and values[at] > 0:
+                picked.append(Level(n_clusters=k, score=float(values[at])))
+        return tuple(sorted(picked, key=lambda each: each.n_clusters))

@@ -1,0 +1,90 @@
+"""How well each row belongs: small clusters, outliers, strengths and typical rows."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from torchdp.neighbors.graph import Graph, row_maxima
+from torchdp.peaks.decision import Peaks
+from torchdp.peaks.forest import roots
+from torchdp.peaks.hierarchy import densest_rows, renumbered
+
+_NOISE_QUARTILES = 3.5
+_LEAST_EXCESS = 0.01
+
+
+def absorb_small(
+    labels: np.ndarray, least: int, most: int, graph: Graph, peaks: Peaks
+) -> tuple[np.ndarray, np.ndarray]:
+    """Dissolve the clusters of fewer than `least` rows, and the smallest beyond `most`.
+
+    Returns labels, and the rows that moved.
+    Each joins the large cluster to which it has most ties, or without any, its peak's parent.
+    """
+    sizes = np.bincount(labels, peaks.counts)
+    small, own = sizes < least, np.arange(len(sizes))
+    small[np.argsort(-sizes, kind="stable")[most:]] = True
+    small[sizes.argmax()] = False
+    if not small.any():
+        return labels, small[labels]
+    ties = graph.between(labels)
+    ties.data[small[ties.indices]] = 0
+    strength, partner = row_maxima(ties)
+    parent = peaks.parent[densest_rows(labels, peaks.ranks)]
+    uphill = np.where(parent < 0, sizes.argmax(), labels[parent])
+    target = np.where(small, np.where(strength > 0, partner, uphill), own)
+    return renumbered(roots(target))[labels], small[labels]
+
+
+def usual_reach(labels: np.ndarray, density: np.ndarray) -> np.ndarray:
+    """Return, for each cluster, the mean neighbor distance against which its rows are judged.
+
+    It is the geometric mean of the cluster's median and that of all rows: by the first alone a
+    cluster made of outliers would look normal, and by the second every sparse cluster would not.
+    """
+    order, sizes = np.lexsort((density, labels)), np.bincount(labels)
+    own = density[order[sizes.cumsum() - sizes + sizes // 2]]
+    return 1 / np.sqrt(own) / np.sqrt(np.median(density))
+
+
+def outlier_scores(reach: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """Map a row's mean neighbor distance to [0, 1): 0.5 is the usual, and 2/3 twice that."""
+    return reach / (reach + usual)
+
+
+def noise_threshold(noise: bool | float, scores: np.ndarray) -> float:
+    """Return the threshold given, or for True one that lies well above the bulk of `scores`.
+
+    The bulk's spread is read off its lower half, which outliers cannot widen.
+    """
+    if noise is not True:
+        return noise
+    low, middle = np.quantile(scores, [0.25, 0.5])
+    return float(middle + max(_NOISE_QUARTILES * (middle - low), _LEAST_EXCESS))
+
+
+def tie_shares(labels: np.ndarray, graph: Graph) -> sparse.csr_array:
+    """Return the share (m, k) of each row's ties that go to each cluster."""
+    ties = graph.to_groups(labels)
+    ties.data /= np.repeat(ties.sum(1), np.diff(ties.indptr))
+    return ties
+
+
+def leading(groups: np.ndarray, values: np.ndarray, n_groups: int, count: int) -> np.ndarray:
+    """Return (n_groups, count): the places of each group's largest `values`, padded with -1."""
+    order, sizes = np.lexsort((-values, groups)), np.bincount(groups, minlength=n_groups)
+    places = (sizes.cumsum() - sizes)[:, None] + np.arange(count)
+    return np.where(
+        np.arange(count) < sizes[:, None], order[np.minimum(places, len(order) - 1)], -1
+    )
+
+
+def vote(labels: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """Return the winner in each row of neighbors' `labels`, weighted by inverse squared distance."""
+    weights = np.divide(distances[:, :1], distances, np.ones_like(distances), where=distances > 0)
+    weights **= 2
+    totals = np.zeros_like(weights)
+    for label, weight in zip(labels.T, weights.T):
+        totals += (labels == label[:, None]) * weight[:, None]
+    return labels[np.arange(len(labels)), totals.argmax(1)]

@@ -1,0 +1,92 @@
+"""Two corrections to the best level: far groups are clusters, and a single cloud is one."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from torchdp.neighbors.graph import Graph
+from torchdp.peaks.geometry import Geometry
+from torchdp.peaks.hierarchy import densest_rows, renumbered
+from torchdp.peaks.linkage import MOST_DENSE
+
+_FAR = 2  # root mean square radii between the means of two groups
+_LEAST_GROUP = 3
+_CLOUD_MARGIN = 1.5  # mean over spread; a halved Gaussian has 1.32
+_MARGIN_ERROR = 3.5  # two standard errors of that ratio, times the root of the rows
+_CLEAR_MARGIN = 4
+_TIGHT = 0.75
+
+
+def split_far_groups(
+    of_basin: np.ndarray, basins: np.ndarray, ties: sparse.csr_array, geometry: Geometry
+) -> np.ndarray:
+    """Free each group that has no tie to the main part of its cluster and lies far from it.
+
+    The scores hardly notice a group that holds a thousandth of the rows. Returns row labels.
+    """
+    _, island = connected_components(ties, directed=False)
+    keys, part_of = np.unique(of_basin * (island.max() + 1) + island, return_inverse=True)
+    cluster, parts = keys // (island.max() + 1), part_of[basins]
+    if len(keys) == cluster.max() + 1:
+        return cluster[parts]
+    groups = geometry.moments(parts)
+    by_size = np.argsort(np.argsort(-groups.sizes, kind="stable"))
+    main, own = densest_rows(cluster, by_size)[cluster], np.arange(len(keys))
+    radius = np.sqrt(groups.variances())
+    far = geometry.gaps(groups, own, main) > _FAR * np.maximum(radius, radius[main])
+    return renumbered(np.where(far & (groups.sizes >= _LEAST_GROUP), own, main))[parts]
+
+
+def join_clouds(
+    labels: np.ndarray, compact: np.ndarray, graph: Graph, geometry: Geometry, dimension: float
+) -> np.ndarray:
+    """Merge the clusters of each connected part of the graph that is really a single cloud.
+
+    Any cloud can be cut into compact pieces. Either of two signs tells clusters from such pieces:
+    rows keep a margin from the borders, or far fewer ties cross the borders than they would between
+    pieces of a cloud with the same silhouette. Margins are measured on `compact`, the same clusters
+    as k-means left them. A cluster with a clear margin of its own stands in any case.
+    """
+    k = labels.max() + 1
+    if not 1 < k <= MOST_DENSE:
+        return labels
+    rows, margins, silhouettes = geometry.margins(compact)
+    own = compact[rows]
+    counts = np.bincount(own, minlength=k)
+    mean = np.bincount(own, margins, k) / np.maximum(counts, 1)
+    spread = np.bincount(own, np.abs(margins - mean[own]), k) * (np.pi / 2) ** 0.5
+    clear = (mean * (counts - _LEAST_GROUP) > _CLEAR_MARGIN * spread) & (counts > _LEAST_GROUP)
+
+    keep = sparse.diags((~clear).astype(float))
+    ties = sparse.csr_array(keep @ graph.between(labels) @ keep)
+    ties.eliminate_zeros()
+    n_parts, part = connected_components(ties, directed=False)
+    sampled = np.maximum(np.bincount(part, counts), 1)
+    margin = np.bincount(part, mean * counts) / np.maximum(np.bincount(part, spread), 1e-300)
+    wide = margin > _CLOUD_MARGIN + _MARGIN_ERROR / np.sqrt(sampled)
+
+    volume = ties.sum(1)
+    total = np.maximum(np.bincount(part, volume), 1e-150)
+    by_chance = 1 - np.bincount(part, volume**2) / total**2
+    leak = (1 - np.bincount(part, ties.diagonal()) / total) / np.maximum(by_chance, 1e-9)
+    silhouette = np.bincount(part[own], silhouettes, n_parts) / sampled
+    reach = graph.indices.shape[1] / np.maximum(np.bincount(part[labels]), 1)
+    expected = _cloud_leak(silhouette, reach, dimension)
+    DEBUG.append((margin[total.argmax()], (leak / np.maximum(expected, 1e-3))[total.argmax()], k))
+    tight = leak < _TIGHT * expected
+    return renumbered(np.where((wide | tight)[part], n_parts + np.arange(k), part))[labels]
+
+
+def _cloud_leak(silhouette: np.ndarray, reach: np.ndarray, dimension: float) -> np.ndarray:
+    """The least share of ties, relative to chance, that cross between the pieces of one cloud.
+
+    The curve is a lower envelope over Gaussian and uniform clouds of 4 to 768 dimensions whose
+    lists `reach` a hundredth of the rows. With more rows, ties shorten and fewer cross.
+    """
+    leak = 1 - 1.15 * np.maximum(silhouette, 0.002) ** 0.23
+    return leak * np.minimum(100 * reach, 1) ** (1 / dimension)
+
+
+DEBUG: list = []

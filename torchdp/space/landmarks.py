@@ -1,0 +1,52 @@
+"""Coordinates for any metric, by landmark scaling (de Silva and Tenenbaum 2004)."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from torchdp.inputs import to_host
+from torchdp.space.base import Space
+from torchdp.space.vectors import Vectors
+
+_MOST_AXES = 128
+_STRAY = 20  # a landmark this many times as far out as most would take an axis for itself
+
+
+def spectrum(space: Space, count: int = 128) -> np.ndarray:
+    """Return the variance along each principal axis of `count` rows, the largest first."""
+    return _axes(space, count)[2]
+
+
+def as_vectors(space: Space, count: int = 384) -> Vectors:
+    """Return `space` if it holds vectors; else vectors whose distances are close to its own."""
+    if isinstance(space, Vectors):
+        return space
+    work = space.work
+    landmarks, scale, variances, axes = _axes(space, count)
+    used = max(1, min(_MOST_AXES, np.count_nonzero(variances > 1e-5 * variances[0])))
+    basis = axes[:, :used] / np.sqrt(np.maximum(variances[:used], 1e-30))
+    basis_here = work.upload(basis / -2, torch.float32)
+    towards = space.select(None, work.upload(landmarks))
+    rows = torch.zeros(space.n_rows, used, dtype=torch.float32, device=work.device)
+    for part, cols in towards.tiles(12):
+        squares = (towards.distances(part, cols) / scale).float().clamp_(max=1e9).square_()
+        rows[part] += work.matmul(squares, basis_here[cols])
+    return Vectors.of(rows, work)
+
+
+def _axes(space: Space, count: int) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
+    """Return the landmarks, their usual distance, and their Gram matrix's eigenpairs in it."""
+    landmarks = np.sort(np.random.default_rng(0).permutation(space.n_rows)[:count])
+    index = space.work.upload(landmarks)
+    among, table = space.select(index, index), np.empty((len(landmarks),) * 2)
+    for rows, cols in among.tiles():
+        table[rows, cols] = to_host(among.distances(rows, cols))
+    usual = np.quantile(table, 0.75, axis=1)
+    scale = float(np.median(usual)) or float(table.max()) or 1.0
+    inside = usual <= _STRAY * scale
+    squares = ((table + table.T)[np.ix_(inside, inside)] / (2 * scale)) ** 2
+    squares -= squares.mean(0)
+    squares -= squares.mean(1, keepdims=True)
+    variances, axes = np.linalg.eigh(squares / -2)
+    return landmarks[inside], scale, np.maximum(variances[::-1], 0), axes[:, ::-1]
