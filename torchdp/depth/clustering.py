@@ -14,7 +14,7 @@ from torchdp.depth.classifiers import Classifier
 from torchdp.depth.cloud import Cloud, draw_sample
 from torchdp.depth.labelling import Grouping, Labelling, label_stage
 from torchdp.depth.result import DLCCResult
-from torchdp.depth.search import SEARCH_ROWS, Wanted, pick_grouping, pick_size
+from torchdp.depth.search import Wanted, pick_grouping, pick_size
 from torchdp.depth.similarity import DepthSimilarity, Source
 from torchdp.depth.subsets import Stage
 from torchdp.inputs import Origin
@@ -23,6 +23,7 @@ from torchdp.result import Fit, deliver
 
 DENSE_ROWS = 11_000  # their float64 matrix still fits the default memory_limit
 SAMPLE_ROWS = 4_000
+SEARCH_ROWS = 2_000
 _AMPLE_SUBSET = 50  # a sample is large enough if a subset keeps this many of its rows
 _LEAST_SUBSET = 10
 _MOST_COPIES = 0.1  # up to this share of the rows, copies count as they do in the paper
@@ -150,8 +151,14 @@ def _dense_stage(source: Source, most: int, wanted: Wanted) -> Stage:
 
 
 def _search(source: Source, wanted: Wanted) -> tuple[Stage, Grouping]:
-    stage = _dense_stage(source, SEARCH_ROWS, wanted)
-    return stage, pick_size(stage, wanted, source.rng)
+    """Pick the settings on a sample. Its clusters stand, unless the exact route is asked for."""
+    stage = _dense_stage(source, source.cloud.n if source.exact else SEARCH_ROWS, wanted)
+    if stage.n <= SEARCH_ROWS:
+        return stage, pick_size(stage, wanted)
+    picked = pick_size(stage.restricted(draw_sample(stage.n, SEARCH_ROWS, source.rng)), wanted)
+    size = round(picked.found.size * stage.n / SEARCH_ROWS)
+    wanted = Wanted(picked.strategy, picked.n_clusters, wanted.threshold)
+    return stage, pick_grouping(stage, size, wanted, rescore=False)
 
 
 def _fit(source: Source, wanted: Wanted, subset_size: int) -> tuple[Stage, Grouping]:
@@ -173,9 +180,7 @@ def _fit(source: Source, wanted: Wanted, subset_size: int) -> tuple[Stage, Group
             "or more, near the size of a cluster, or use strategy='max'."
         )
     size = min(stage.n, max(2, round(share * stage.n)))
-    rescore = _route(stage) == "anchors"
-    found = stage.local_centers(stage.subsets(size, rescore=rescore))
-    return stage, pick_grouping(stage, found, wanted, source.rng)
+    return stage, pick_grouping(stage, size, wanted, rescore=_route(stage) == "anchors")
 
 
 def _route(stage: Stage) -> str:

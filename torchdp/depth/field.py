@@ -13,6 +13,7 @@ from torchdp.space.workspace import Workspace, even_slices
 #: Below this share of a point's squared norm, a squared distance by product is not trusted.
 _CLOSE = {torch.float32: 1e-3, torch.float64: 1e-4}
 _FIXED_POINT = 2.0**40
+_WEISZFELD_STEPS = 3
 
 
 class Sites(NamedTuple):
@@ -54,21 +55,48 @@ def pull(work: Workspace, points: Tensor, sites: Sites, tolerance: float) -> Ten
     return out
 
 
-def member_depths(work: Workspace, members: Tensor, tolerance: float) -> Tensor:
-    """Return the spatial depth (b, s) of each point within its own set, of `members` (b, s, d)."""
+def member_depths(work: Workspace, members: Tensor, tolerance: float, most: int) -> Tensor:
+    """Return the spatial depth (b, s) of each point within its own set, of `members` (b, s, d).
+
+    `members` is overwritten. Of more than `most` points, only the first and those nearest the
+    set's spatial median are measured, which takes O(s most d); the others get -1.
+    """
     batch, size, d = members.shape
-    local = members - members[:, :1]
-    lifted = _lift(local, 0).mT.contiguous()  # (b, d + 2, s)
-    norms = lifted[:, -1:] * (1 + softening(work, local))
-    probes = torch.cat([lifted[:, :d] * -2, norms, lifted[:, d : d + 1]], 1)
-    lengths = torch.empty(batch, size, dtype=members.dtype, device=members.device)
-    for part in work.slices(size, 4 * batch * size * members.itemsize):
-        inverse = inverse_roots(work.matmul(lifted.mT, probes[:, :, part]), tolerance)
-        inverse[:, part].diagonal(dim1=1, dim2=2).zero_()
-        sums = work.matmul(lifted[:, :-1], inverse)
-        vectors = sums[:, :d].addcmul_(sums[:, d:], lifted[:, :d, part], value=-1)
-        lengths[:, part] = vectors.square_().sum(1)
-    return 1 - lengths.sqrt_() / size
+    local = members.sub_(members[:, :1].clone())
+    norms = torch.linalg.vector_norm(local, dim=2, keepdim=True).square_()
+    asked, lengths, places = local, norms, None
+    if size > most:
+        places = _central(work, local, norms, tolerance, most)
+        asked = local.gather(1, places[:, :, None].expand(-1, -1, d))
+        lengths = norms.gather(1, places[:, :, None])
+    ones = torch.ones_like(lengths)
+    lifted = torch.cat([local, torch.ones_like(norms), norms], 2)
+    probes = torch.cat([asked * -2, lengths * (1 + softening(work, local)), ones], 2)
+    for part in work.slices(asked.shape[1], 2 * batch * size * members.itemsize):
+        inverse = inverse_roots(work.matmul(lifted, probes[:, part].mT), tolerance)
+        if places is None:
+            inverse[:, part].diagonal(dim1=1, dim2=2).zero_()
+        else:
+            inverse.scatter_(1, places[:, None, part], 0.0)
+        sums = work.matmul(lifted.mT, inverse)
+        vectors = sums[:, :d].addcmul_(sums[:, d : d + 1], asked[:, part].mT, value=-1)
+        ones[:, part, 0] -= vectors.square_().sum(1).sqrt_() / size
+    depths = ones[:, :, 0]
+    return (
+        depths if places is None else depths.new_full((batch, size), -1).scatter_(1, places, depths)
+    )
+
+
+def _central(work: Workspace, local: Tensor, norms: Tensor, tolerance: float, most: int) -> Tensor:
+    """Return the places (b, most) of each set's first point and its most central ones."""
+    weights = torch.ones_like(norms.mT)
+    for _ in range(_WEISZFELD_STEPS):
+        median = work.matmul(weights / weights.sum(2, keepdim=True), local)
+        squares = work.matmul(median * -2, local.mT).add_(norms.mT)
+        squares += median.square().sum(2, keepdim=True)
+        weights = squares.clamp(min=tolerance).rsqrt_()
+    squares[:, :, 0] = -torch.inf
+    return squares[:, 0].topk(most, largest=False).indices
 
 
 def softening(work: Workspace, points: Tensor) -> float:

@@ -88,7 +88,9 @@ class Linkage:
         labels = labels + 1
         bars, inner = self._cores(labels)
         weakest = float(self.tree.weights[-1])
-        sums, counts, nearest, outer_sums, outer_counts = self._pools(labels, bars, inner, weakest)
+        sums, counts, nearest, outer_sums, outer_counts = list(
+            self._pools(labels, bars, inner, weakest)
+        )
         sums, counts = np.where(inner, sums, nearest), np.where(inner, counts, 1)
         sizes = np.bincount(labels)
 

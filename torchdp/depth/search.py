@@ -1,4 +1,4 @@
-"""Picking the settings that the caller left open."""
+"""Picking the subset size, strategy and threshold that the caller left open."""
 
 from __future__ import annotations
 
@@ -7,12 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchdp.depth.labelling import Grouping, vote
-from torchdp.depth.linkage import Linkage
+from torchdp.depth.judge import GRAPH_NEIGHBORS, Judge
+from torchdp.depth.labelling import Grouping
 from torchdp.depth.max_strategy import Hierarchy
 from torchdp.depth.subsets import LocalCenters, Stage
 
-SEARCH_ROWS = 1000
+_LEAST_SIZE = 5
+_STEP = 1.25  # between the subset sizes of the first sweep
+_FINER = (-3, -2, -1, 1, 2, 3)  # quarter steps around the best of them
+_MOST_GROUPS = 40  # unless more are asked for, the min strategy is not tried below n / this
+_MOST_LEVELS = 10  # thresholds tried at one subset size
 
 
 @dataclass(frozen=True)
@@ -24,41 +28,70 @@ class Wanted:
     threshold: float | None
 
 
-def groupings(stage: Stage, found: LocalCenters, wanted: Wanted) -> Iterator[Grouping]:
-    """Yield the groupings of one set of local centers that `wanted` allows."""
+def pick_grouping(stage: Stage, size: int, wanted: Wanted, *, rescore: bool) -> Grouping:
+    """Return the best grouping at one subset size."""
+    subsets = stage.subsets(size, rescore=rescore)
+    candidates = list(_groupings(stage, stage.local_centers(subsets), wanted))
+    if len(candidates) == 1:
+        return candidates[0]
+    judge = Judge(stage, subsets)
+    return min(candidates, key=lambda each: _rank(judge, each, wanted))
+
+
+def pick_size(stage: Stage, wanted: Wanted) -> Grouping:
+    """Return the best grouping over subset sizes from 5 to half the rows.
+
+    Sizes are tried in ascending order, up to twice the mean cluster size of the best grouping so
+    far, and then more finely around the best.
+    """
+    n, asked = stage.n, wanted.n_clusters or 1
+    least, most = min(_LEAST_SIZE, max(2, n // asked), n), min(n, max(_LEAST_SIZE, n // 2))
+    subsets = stage.subsets(min(n, max(most, GRAPH_NEIGHBORS + 1)))
+    judge = Judge(stage, subsets)
+    least_for_min = min(most, n // max(_MOST_GROUPS, 4 * asked))
+    best: dict[int, tuple[tuple[int, float], Grouping]] = {}
+
+    def try_size(size: int) -> None:
+        small = size < least_for_min
+        if size in best or not least <= size <= most or (small and wanted.strategy == "min"):
+            return
+        allowed = Wanted("max", wanted.n_clusters, wanted.threshold) if small else wanted
+        candidates = _groupings(stage, stage.local_centers(subsets[:, :size]), allowed)
+        ranked = ((_rank(judge, each, wanted), each) for each in candidates)
+        best[size] = min(ranked, key=lambda pair: pair[0])
+
+    def leader() -> Grouping:
+        return min(best.values(), key=lambda pair: pair[0])[1]
+
+    steps = np.arange(int(np.log(most / least) / np.log(_STEP)) + 2)
+    for size in np.unique((most / _STEP**steps).round().clip(min=least)).astype(int).tolist():
+        if best and size > 2 * n / leader().n_clusters:
+            break
+        try_size(size)
+    center = leader().found.size
+    for quarters in _FINER:
+        try_size(round(center * _STEP ** (quarters / 4)))
+    return leader()
+
+
+def _groupings(stage: Stage, found: LocalCenters, wanted: Wanted) -> Iterator[Grouping]:
     if wanted.strategy != "max":
         yield Grouping.by_min(stage, found, wanted.n_clusters)
-    if wanted.strategy != "min":
-        hierarchy = Hierarchy(found)
-        if wanted.threshold is not None:
-            levels = [wanted.threshold]
-        elif wanted.n_clusters is not None:
-            levels = [hierarchy.threshold_for(wanted.n_clusters)]
-        else:
-            levels = hierarchy.thresholds[
-                hierarchy.thresholds < hierarchy.lone_threshold()
-            ].tolist()
-        for level in levels or [0.0]:
-            yield Grouping.by_max(hierarchy, level, wanted.n_clusters)
+    if wanted.strategy == "min":
+        return
+    hierarchy = Hierarchy(found)
+    if wanted.threshold is not None:
+        levels = [wanted.threshold]
+    elif wanted.n_clusters is not None:
+        levels = [hierarchy.threshold_for(wanted.n_clusters)]
+    else:
+        count = np.count_nonzero(hierarchy.thresholds < hierarchy.lone_threshold())
+        levels = hierarchy.thresholds[: min(max(1, count), _MOST_LEVELS)].tolist()
+    for level in levels:
+        yield Grouping.by_max(hierarchy, level, wanted.n_clusters)
 
 
-def pick_grouping(
-    stage: Stage, found: LocalCenters, wanted: Wanted, rng: np.random.Generator
-) -> Grouping:
-    """Return the best grouping at one subset size."""
-    return _best(stage, list(groupings(stage, found, wanted)))
-
-
-def pick_size(stage: Stage, wanted: Wanted, rng: np.random.Generator) -> Grouping:
-    """Return the best grouping over a range of subset sizes."""
-    sizes = np.unique(np.geomspace(min(10, stage.n), max(1, stage.n // 3), 10).astype(int))
-    subsets = stage.subsets(sizes[-1])
-    found = [stage.local_centers(subsets[:, :size]) for size in sizes]
-    return _best(stage, [each for one in found for each in groupings(stage, one, wanted)])
-
-
-def _best(stage: Stage, candidates: list[Grouping]) -> Grouping:
-    if len(candidates) == 1 or stage.table is None:
-        return candidates[-1]
-    linkage = Linkage(stage.work, stage.table)
-    return max(candidates, key=lambda each: linkage.dc(vote(stage, each.initial, 5)))
+def _rank(judge: Judge, grouping: Grouping, wanted: Wanted) -> tuple[int, float]:
+    """Order by the clusters that are missing, then by cost."""
+    missing = (wanted.n_clusters or grouping.n_clusters) - grouping.n_clusters
+    return missing, judge.cost(grouping.initial)

@@ -22,9 +22,9 @@ from torchdp.space.workspace import Workspace
 
 Measure: TypeAlias = Spatial | Mahalanobis
 
-#: Under ``exact=None`` the spatial similarity is exact up to this much work, some ten seconds on
+#: Under ``exact=None`` the spatial similarity is exact up to this much work, a few seconds on
 #: two cores. An entry of R costs about as much as `_ROOT_COST` multiply-adds.
-_EXACT_WORK = 6e11
+_EXACT_WORK = 1e11
 _ROOT_COST = 64
 
 

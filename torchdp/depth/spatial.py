@@ -21,6 +21,7 @@ from torchdp.result import Record
 N_ANCHORS = 128
 _ANCHOR_SAMPLE = 128 * N_ANCHORS
 _ANCHOR_STEPS = 8
+_CENTRAL_MEMBERS = 48  # off the exact route, a subset's deepest is sought among this many
 _SPARE = 16  # a Euclidean shortlist holds twice the rows wanted, and this many
 
 
@@ -97,11 +98,16 @@ class Spatial:
 
     def subset_bytes(self, size: int) -> int:
         """What `member_depths` allocates for one subset."""
-        return size * self.cloud.dtype.itemsize * (4 * size + 6 * self.cloud.d + 8)
+        return size * self.cloud.dtype.itemsize * (2 * self._measured(size) + 4 * self.cloud.d + 16)
 
     def member_depths(self, subsets: Tensor) -> Tensor:
         """Return the depth (b, s) of each member of `subsets` (b, s) within its subset."""
-        return member_depths(self.work, self.cloud.take(subsets), self.cloud.tolerance)
+        return member_depths(
+            self.work,
+            self.cloud.take(subsets),
+            self.cloud.tolerance,
+            self._measured(subsets.shape[1]),
+        )
 
     def summarize(self, members: Tensor, real: Tensor, robust: bool) -> Sites:
         """Prepare padded clusters (b, n, d) for `depths_in`."""
@@ -113,6 +119,9 @@ class Spatial:
         local = clusters._replace(points=clusters.points - origins)
         sums = pull(self.work, points - origins, local, self.cloud.tolerance)
         return 1 - sums.norm(dim=2) / clusters.weights.sum(1, keepdim=True)
+
+    def _measured(self, size: int) -> int:
+        return size if self.exact else min(size, _CENTRAL_MEMBERS)
 
     def _pull(self, points: Tensor, sites: Sites) -> Tensor:
         flat = points.reshape(1, -1, self.cloud.d)

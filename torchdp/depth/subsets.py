@@ -80,6 +80,12 @@ class Stage:
         self.rows, self.table, self.n = rows, table, len(rows)
         self._rows = self.work.upload(rows)
 
+    def restricted(self, places: np.ndarray) -> Stage:
+        """Return the stage of some of these rows."""
+        assert self.table is not None
+        index = self.work.upload(places)
+        return Stage(self.measure, self.rows[places], self.table[index[:, None], index])
+
     def subsets(self, size: int, *, rescore: bool = False) -> Tensor:
         """Return (n, size) int32: each row, then its most similar rows; lower rows win ties.
 
