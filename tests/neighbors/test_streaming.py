@@ -12,7 +12,7 @@ from bench.synthetic import embeddings
         (800, 8, 120, False),
         (700, 400, 1, True),
         (700, 400, 1, False),
-        (7000, 1, 14, True),
+        (2500, 1, 50, True),
     ],
 )
 def test_a_half_precision_memmap_streams_within_the_budget(measure, tmp_path, n, d, k, exact):
