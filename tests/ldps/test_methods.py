@@ -15,7 +15,7 @@ def test_equals_the_reference_on_the_rows_that_are_no_outliers(device, name):
     x, _ = blobs(300, 2, spread=2)
     x[-1] = x.max(0) + 9
     rows = torch.from_numpy(x).to(device)
-    found = getattr(torchdp, name)(rows)
+    found = getattr(torchdp, name)(rows, bandwidth=[0.04, 0.06])
     kept, seeds = ~host(found.seeds.outliers), host(found.seeds.center_indices)
     if name == "ldps_means":
         centers, labels, _ = reference.kmeans(x[kept], x[seeds])

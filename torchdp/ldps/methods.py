@@ -48,7 +48,7 @@ class LDPSResult(Result):
     converged : bool
         False if `max_iter` ended the run.
     clear_gap : bool
-        False means that the data gave no evidence for `n_clusters`.
+        False means that no gap of ``min_gap`` supports `n_clusters`.
     seeds : LDPSSeeds
     """
 

@@ -188,7 +188,7 @@ def ldps_seeds(
     density_power : float
         0.25 lifts the peaks of sparse clusters (Eq. 14).
     min_gap : float
-        A narrower gap is no evidence of clusters.
+        A narrower gap is not clear. In one or two columns, noise alone can leave a wider one.
     outlier_threshold : float or None
         Rows whose outlier score exceeds it are outliers, unless they are seeds or the majority.
     """
