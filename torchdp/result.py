@@ -1,4 +1,4 @@
-"""What all results share: frozen records, the fitted rows, and moving between devices."""
+"""What all results share: frozen records, the fitted rows, saving, and moving between devices."""
 
 from __future__ import annotations
 
@@ -12,14 +12,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdp import archive
 from torchdp.inputs import Array, Origin, as_tensor, to_host
-from torchdp.options import check_device
+from torchdp.options import check_device, check_flag
 
 _RecordT = TypeVar("_RecordT", bound="Record")
 _ResultT = TypeVar("_ResultT", bound="Result")
 
 _FINGERPRINT_ROWS = 256
 _FINGERPRINT_COLUMNS = 16
+_CALLERS_MODEL = "estimator"  # the field that holds a classifier of the caller's, saved as None
 
 
 class Record:
@@ -49,6 +51,32 @@ def deliver(record: _RecordT, origin: Origin) -> _RecordT:
         return deliver(value, origin) if isinstance(value, Record) else value
 
     return map_fields(record, lambda name, value: value if name[0] == "_" else convert(value))
+
+
+@dataclass(frozen=True, kw_only=True)
+class UnsavedFunction(Record):
+    """Stands in a saved result for the caller's metric, and refuses whatever needs a distance."""
+
+    name: str
+
+    def __call__(self, *batches: Tensor) -> Tensor:
+        raise ValueError(
+            f"This call needs the function that was passed as the metric ({self.name}), and "
+            "save() never stores a function. Fit again, or keep the result with pickle instead."
+        )
+
+
+def _as_tree(value: Any) -> Any:
+    """Return what is saved of `value`: everything but the caller's own code."""
+    if isinstance(value, tuple):
+        return tuple(map(_as_tree, value))
+    if callable(value) and not isinstance(value, Record):
+        value = UnsavedFunction(name=str(getattr(value, "__name__", type(value).__name__)))
+    if not isinstance(value, Record):
+        return value
+    names = [field.name for field in dataclasses.fields(value)]  # type: ignore[arg-type]
+    fields = {n: None if n == _CALLERS_MODEL else _as_tree(getattr(value, n)) for n in names}
+    return archive.Node(type(value).__name__, fields)
 
 
 def fingerprint(rows: Tensor) -> str:
@@ -138,6 +166,25 @@ class Result(Record):
     def without_data(self: _ResultT) -> _ResultT:
         """Return this result without its reference to the fitted rows."""
         return dataclasses.replace(self, _fit=dataclasses.replace(self._fit, rows=None))
+
+    def save(self, path: archive.Path, data: bool = True) -> None:
+        """Write this result to one file, which `torchdp.load` opens on any device.
+
+        A file already at `path` is replaced only once the new one is whole. A function or
+        classifier of the caller's is never saved.
+
+        Parameters
+        ----------
+        path : str or pathlib.Path
+            Used as it is; no suffix is added.
+        data : bool
+            Whether to include the fitted rows, if this result keeps them for `predict` or `cut`.
+        """
+        if not check_flag("data", data):
+            self = self.without_data()
+        elif self._fit.rows is not None:
+            self._fit.checked_rows("save(data=True)")
+        archive.write(path, _as_tree(self))
 
     def to(self: _ResultT, device: str | torch.device) -> _ResultT:
         """Return this result with tensors on `device`, where later calls then compute."""

@@ -1,0 +1,61 @@
+"""Write one small saved result a method, in today's format: ``python -m tests.saved.make``.
+
+Run it once for each new format version. The folders of released versions never change: they are
+what users have on their disks.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+import torchdp
+from tests.samples import blobs
+from torchdp.archive import VERSION
+
+FOLDER = Path(__file__).parent
+_ROWS, _ = blobs(n=132, d=4, k=3)
+X, NEW_X = _ROWS[:120], _ROWS[120:]
+
+#: Between them, these hold every record that a result of vectors can.
+FITS = {
+    "stclu": lambda x: torchdp.stclu(x, selection="graph", noise=True),
+    "stclu_outward": lambda x: torchdp.stclu(x, selection="outward", metric="cosine"),
+    "dpc": lambda x: torchdp.dpc(x, halo=True, metric=torchdp.Periodic(1000.0)),
+    "kmeans": lambda x: torchdp.kmeans(x, 3),
+    "kmedoids": lambda x: torchdp.kmedoids(
+        x, 3, metric=torchdp.Geodesic(base=torchdp.Mahalanobis(np.eye(4)))
+    ),
+    "gmeans": lambda x: torchdp.gmeans(x),
+    "xmeans": lambda x: torchdp.xmeans(x),
+    "dipmeans": lambda x: torchdp.dipmeans(x),
+    "ldps_means": lambda x: torchdp.ldps_means(x),
+    "ldps_medoids": lambda x: torchdp.ldps_medoids(x),
+    "dlcc": lambda x: torchdp.dlcc(x, subset_size=30, strategy="min"),
+    "dlcc_forest": lambda x: torchdp.dlcc(
+        x, subset_size=30, strategy="min", depth="mahalanobis", classifier="forest"
+    ),
+    "dbca": lambda x: torchdp.dbca(x),
+}
+
+
+def answers(result, new_x):
+    """What a saved result must go on giving."""
+    found = {"labels": result.labels.tolist(), "predicted": result.predict(new_x).tolist()}
+    if hasattr(result, "cut"):
+        found["cut"] = result.cut(2).labels.tolist()
+    return found
+
+
+def main():
+    folder = FOLDER / f"v{VERSION}"
+    folder.mkdir(exist_ok=True)
+    np.save(folder / "new_x.npy", NEW_X)
+    for name, fit in FITS.items():
+        result = fit(X)
+        result.save(folder / f"{name}.tdp")
+        (folder / f"{name}.json").write_text(json.dumps(answers(result, NEW_X)) + "\n")
+
+
+if __name__ == "__main__":
+    main()
