@@ -40,7 +40,7 @@ def iterations(device: str) -> Iterator[list[Any]]:
         def with_faiss(x: np.ndarray = x, start: np.ndarray = start) -> tuple[float, int]:
             model = faiss.Kmeans(d, k, niter=_ITERATIONS, max_points_per_centroid=n)
             model.train(x, init_centroids=start)
-            return model.assign(x)[0].sum(dtype=np.float64), len(model.obj)
+            return model.assign(x)[0].sum(dtype=np.float64), len(model.iteration_stats or ())
 
         ours = partial(torchdp.kmeans, rows, k, init=start, max_iter=_ITERATIONS, tol=0)
         peer = KMeans(k, init=start, n_init=1, max_iter=_ITERATIONS, tol=0)
