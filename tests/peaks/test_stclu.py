@@ -67,10 +67,10 @@ def test_digits():
     assert ari(y, torchdp.stclu(x).labels) > 0.7
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["s1", "s2", "s3", "s4", "a1", "a2", "a3", "d31", "dim032", "dim1024", "flame", "spiral", "aggregation", "jain", "r15", "unbalance"],
-)
+BLOBS = ["s1", "s2", "s3", "s4", "a1", "a2", "a3", "d31", "r15", "unbalance", "dim032", "dim1024"]
+
+
+@pytest.mark.parametrize("name", [*BLOBS, "flame", "spiral", "aggregation", "jain"])
 def test_the_true_number_on_the_papers_sets(dataset, name):
     x, y = dataset(f"papers/{name}")
     assert torchdp.stclu(x).n_clusters == y.max() + 1

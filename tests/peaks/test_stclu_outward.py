@@ -31,8 +31,8 @@ def test_equals_the_reference(device, d, copies):
 def test_cutoff_leaves_far_rows_and_their_followers_out(device):
     x, _ = blobs(300, 2, 3)
     rows = torch.from_numpy(x).to(device)
-    r = torchdp.stclu(rows, selection="outward", n_clusters=3, n_neighbors=6, cutoff=0.5)
-    expected = reference.assign(*reference.decision_graph(x, 6), 3, cutoff=0.5)
+    r = torchdp.stclu(rows, selection="outward", n_clusters=3, n_neighbors=6, cutoff=0.9)
+    expected = reference.assign(*reference.decision_graph(x, 6), 3, cutoff=0.9)
     assert 0 < (expected < 0).sum() < 200
     np.testing.assert_array_equal(host(r.labels), expected)
     np.testing.assert_array_equal(host(r.predict(rows)), expected)

@@ -15,7 +15,7 @@ from torchdp.space.base import take
 from torchdp.space.workspace import Workspace
 
 _GAP = 1.5  # the least factor between two consecutive distances that can end a list
-_SURPRISE = 14  # and minus the log of its chance, were the rows spread evenly
+_SURPRISE = 11  # and minus the log of its chance, were the rows spread evenly
 _SAMPLE_ROWS = 20_000
 
 

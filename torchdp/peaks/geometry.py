@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from torchdp.inputs import to_host
@@ -18,6 +19,7 @@ from torchdp.space.landmarks import as_vectors
 _SAMPLE_ROWS = 4096
 _LEAST_SAMPLE_ROWS = 512
 _SAMPLE_PAIRS = 2**25
+_AXIS_ROWS = 64
 _STRAY = 20
 _STRAY_RANK = 3
 
@@ -83,11 +85,24 @@ class Geometry:
             lengths[part] = to_host(torch.linalg.vector_norm(a.sub_(b), dim=1))
         return lengths
 
-    def sample(self, n_groups: int) -> np.ndarray:
+    def sample(self, count: int) -> np.ndarray:
         """Pick rows evenly by density, so that the choice does not depend on the rows' order."""
-        count = np.clip(_SAMPLE_PAIRS // n_groups, _LEAST_SAMPLE_ROWS, _SAMPLE_ROWS)
         n = len(self._by_density)
         return self._by_density[np.linspace(0, n - 1, min(n, count)).astype(np.int64)]
+
+    def principal_coordinates(self, count: int) -> np.ndarray:
+        """Return each row along up to `count` leading axes; those that hardly vary are left out."""
+        work, vectors = self.work, self.vectors
+        sample = to_host(vectors.centered(work.upload(self.sample(_AXIS_ROWS)))).astype(np.float64)
+        _, spreads, axes = np.linalg.svd(sample - sample.mean(0), full_matrices=False)
+        used = max(1, np.count_nonzero(spreads[:count] > 1e-3 * spreads[0]))
+        basis, coordinates = (
+            work.upload(axes[:used].T, torch.float32),
+            np.empty((vectors.n_rows, used)),
+        )
+        for rows in work.slices(vectors.n_rows, vectors.item_bytes):
+            coordinates[rows] = to_host(work.matmul(vectors.centered(rows), basis))
+        return coordinates
 
     def silhouettes(
         self, groups: Moments, of_row: np.ndarray, levels: Sequence[np.ndarray]
@@ -97,7 +112,7 @@ class Geometry:
         A row's mean squared distance to a cluster follows from the cluster's moments, so all
         `levels` take one tiled product of sampled rows with their clusters' means.
         """
-        work, rows = self.work, self.sample(len(groups.sizes))
+        work, rows = self.work, self.sample(_sample_size(groups))
         means_of, sizes, squares = self._merged(groups, levels)
         counts = [labels.max() + 1 for labels in levels]
         starts = np.cumsum(counts) - counts
@@ -131,7 +146,7 @@ class Geometry:
         so that pull, and the noise in the other means, are taken out.
         """
         work, groups = self.work, self.moments(labels)
-        rows, sizes, variances = self.sample(len(groups.sizes)), groups.sizes, groups.variances()
+        rows, sizes, variances = self.sample(_sample_size(groups)), groups.sizes, groups.variances()
         others = np.maximum(sizes - 1, 1)
         noise = variances / others
         offsets = work.upload(groups.squares - variances - noise, torch.float32)
@@ -178,6 +193,23 @@ class Geometry:
             )
 
         return means_of, sizes, squares
+
+
+class Basins(NamedTuple):
+    """Groups of rows from which clusters are built, with what merging them needs."""
+
+    of_row: np.ndarray  # (m,)
+    ties: sparse.csr_array  # (B, B)
+    moments: Moments
+    geometry: Geometry
+
+    @classmethod
+    def of(cls, of_row: np.ndarray, graph: Graph, geometry: Geometry) -> Basins:
+        return cls(of_row, graph.between(of_row), geometry.moments(of_row), geometry)
+
+
+def _sample_size(groups: Moments) -> int:
+    return min(max(_SAMPLE_PAIRS // len(groups.sizes), _LEAST_SAMPLE_ROWS), _SAMPLE_ROWS)
 
 
 def _silhouette(inner: np.ndarray, outer: np.ndarray) -> np.ndarray:

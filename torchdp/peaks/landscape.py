@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,13 +12,14 @@ from torchdp.inputs import Array
 from torchdp.neighbors.graph import Graph, local_dimension
 from torchdp.peaks.decision import Peaks
 from torchdp.peaks.forest import follow_parents, roots
-from torchdp.peaks.geometry import Geometry, stand_ins
-from torchdp.peaks.hierarchy import Hierarchy, climb, join_parts, level, renumbered
-from torchdp.peaks.levels import Level, Scores
+from torchdp.peaks.geometry import Basins, Geometry, stand_ins
+from torchdp.peaks.hierarchy import Hierarchy, climb, join_parts, renumbered
+from torchdp.peaks.levels import Level, Scores, ladder, score_of
 from torchdp.peaks.linkage import merge_by_means
+from torchdp.peaks.mixture import mixture_labels
 from torchdp.peaks.polish import polish_by_means, polish_by_ties
 from torchdp.peaks.separation import join_clouds, split_far_groups
-from torchdp.peaks.valleys import Valleys, merge_across_valleys
+from torchdp.peaks.valleys import merge_across_valleys
 from torchdp.result import Record
 from torchdp.space.base import Space
 from torchdp.space.landmarks import spectrum
@@ -25,7 +27,8 @@ from torchdp.space.landmarks import spectrum
 _FLAT_AXES = 3
 _FLAT_SHARE = 0.998
 _FLAT_DIMENSION = 3.6
-_AGREEMENT = 0.75
+_AGREEMENT = 0.7
+_MIXTURE_ROWS = 1500
 _FEW_VALUES = 16
 _OFTEN = 3
 
@@ -82,65 +85,73 @@ def survey(
     """Build the hierarchy and choose its level. `centers` are those of the outward test, if any."""
     ranks, stand_in = peaks.ranks, stand_ins(graph, distances)
     uphill = climb(graph, ranks)
-    basins = renumbered(roots(uphill))
-    ties, geometry = graph.between(basins), Geometry(space, stand_in, ranks)
-    groups = geometry.moments(basins)
-    n_basins = len(groups.sizes)
+    geometry = Geometry(space, stand_in, ranks)
+    basins = Basins.of(renumbered(roots(uphill)), graph, geometry)
     dimension = local_dimension(distances)
-    shapes = flat and dimension <= _FLAT_DIMENSION
-
-    if shapes:
-        valleys = merge_across_valleys(graph, distances, basins)
-        merges = join_parts(valleys.merges, basins, peaks)
+    if flat and dimension <= _FLAT_DIMENSION:
+        choice = _by_valleys(basins, graph, distances, peaks, centers)
+        if not choice.labels.any():
+            coordinates = geometry.principal_coordinates(_FLAT_AXES)
+            labels = renumbered(mixture_labels(coordinates, geometry.sample(_MIXTURE_ROWS)))
+            choice = choice._replace(labels=labels, score=score_of(labels, graph, geometry))
     else:
-        merges = merge_by_means(ties, basins, groups, geometry, peaks)
-    scores = Scores(merges, ties, basins, groups, geometry)
-
-    if shapes:
-        k = n_basins - valleys.n_level
-        scores.best(2, 4 * k)
-        scores.add([k])
-        confirmed = _confirmed(centers, valleys, basins)
-        if confirmed is None:
-            best = polish_by_ties(level(merges[: valleys.n_level], n_basins)[basins], graph)
-        else:
-            best = follow_parents(peaks.parent, confirmed)
-    else:
-        k, confirmed = scores.best(2, n_basins), None
-        best = split_far_groups(level(merges[: n_basins - k], n_basins), basins, ties, geometry)
-        compact = polish_by_means(best, graph, geometry)
-        best = join_clouds(polish_by_ties(compact, graph), compact, graph, geometry, dimension)
-    if best.max() == 0 and len(best) <= _FEW_VALUES and peaks.counts.min() >= _OFTEN:
+        choice = _by_means(basins, graph, peaks, dimension)
+    best, scores = choice.labels, choice.scores
+    if not best.any() and len(best) <= _FEW_VALUES and peaks.counts.min() >= _OFTEN:
         best = np.arange(len(best))  # a few values, each repeated, are so many clusters
 
-    found = int(best.max()) + 1
-    chosen = Level(n_clusters=found, score=scores.found.get(k, 0.0) if found > 1 else 0.0)
+    chosen = Level(n_clusters=int(best.max()) + 1, score=choice.score if best.any() else 0.0)
     scored = np.array(sorted(scores.found), np.int64)
     landscape = Landscape(
-        hierarchy=Hierarchy(uphill=uphill, merges=merges),
+        hierarchy=Hierarchy(uphill=uphill, merges=scores.merges),
         stand_in=stand_in,
-        shapes=shapes,
+        shapes=choice.route != "means",
         best=best,
-        selection="graph" if confirmed is None else "outward",
-        levels=scores.levels(chosen) if found > 1 else (chosen,),
+        selection="outward" if choice.route == "outward" else "graph",
+        levels=scores.levels(chosen) if best.any() else (chosen,),
         scored=scored,
-        scores=np.array([scores.found[each] for each in scored], np.float64),
+        scores=np.array([scores.found[k] for k in scored], np.float64),
     )
     return landscape, geometry
 
 
-def _confirmed(
-    centers: np.ndarray | None, valleys: Valleys, basins: np.ndarray
-) -> np.ndarray | None:
-    """Return the outward test's centers if valleys part most of them, one to an open region.
+class _Choice(NamedTuple):
+    route: str
+    labels: np.ndarray
+    score: float
+    scores: Scores
+
+
+def _by_means(basins: Basins, graph: Graph, peaks: Peaks, dimension: float) -> _Choice:
+    scores = Scores(merge_by_means(basins, peaks), basins)
+    k = scores.best(2, scores.n_basins)
+    labels = split_far_groups(scores.level(k), basins)
+    compact = polish_by_means(labels, graph, basins.geometry)
+    labels = join_clouds(polish_by_ties(compact, graph), compact, graph, basins.geometry, dimension)
+    return _Choice("means", labels, scores.found.get(k, 0.0), scores)
+
+
+def _by_valleys(
+    basins: Basins, graph: Graph, distances: np.ndarray, peaks: Peaks, centers: np.ndarray | None
+) -> _Choice:
+    """Stop merging at the valleys, unless they bear out the outward test's `centers`.
 
     The test pools its evidence over all peaks, so it finds overlapping blobs whose valleys are too
-    shallow to pass one by one. But it also takes the ripples along a curve for peaks.
+    shallow to pass one by one. But it also takes the ripples along a curve for peaks, and its last
+    center or two can be spare.
     """
-    if centers is None or len(centers) < 2:
-        return None
-    n_basins = basins.max() + 1
-    if not _AGREEMENT * len(centers) <= n_basins - valleys.n_level <= len(centers):
-        return None
-    region = level(valleys.merges[: valleys.n_open], n_basins)[basins[centers]]
-    return centers[np.sort(np.unique(region, return_index=True)[1])]
+    valleys = merge_across_valleys(graph, distances, basins.of_row)
+    scores = Scores(join_parts(valleys.merges, basins.of_row, peaks), basins)
+    k = scores.n_basins - valleys.n_level
+    if k > 1:
+        scores.add([k, *ladder(2, 4 * k)])
+    if centers is None or not max(2, _AGREEMENT * len(centers)) <= k <= len(centers):
+        labels = polish_by_ties(scores.level(k)[basins.of_row], graph)
+        return _Choice("valleys", labels, scores.found.get(k, 0.0), scores)
+    trees = Basins.of(follow_parents(peaks.parent, centers), graph, basins.geometry)
+    weakest_first = np.arange(len(centers))[:0:-1]
+    uphill = trees.of_row[peaks.parent[centers[weakest_first]]]
+    fewer = Scores(np.column_stack([weakest_first, uphill]), trees)
+    k = fewer.best(k, len(centers))
+    fewer.add([k])
+    return _Choice("outward", fewer.level(k)[trees.of_row], fewer.found[k], scores)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from torchdp.neighbors.graph import contract
-from torchdp.peaks.geometry import Geometry, Moments
+from torchdp.neighbors.graph import Graph, contract
+from torchdp.peaks.geometry import Basins, Geometry
 from torchdp.peaks.hierarchy import level
 from torchdp.peaks.linkage import MOST_DENSE
 from torchdp.result import Record
@@ -37,10 +37,29 @@ class Level(Record):
     score: float
 
 
+def ladder(low: int, high: int) -> list[int]:
+    """Return numbers of clusters from `low` to `high`, evenly spaced on a log scale."""
+    rungs = [low]
+    while rungs[-1] < high:
+        step = _STEP if rungs[-1] < MOST_DENSE else _LONG_STEP
+        rungs.append(min(high, max(rungs[-1] + 1, round(rungs[-1] * step))))
+    return rungs
+
+
 def modularity(ties: sparse.csr_array) -> float:
     """The share of ties within clusters, less the share that chance would put there."""
     shares = ties.sum(1) / ties.sum()
     return float(ties.diagonal().sum() / ties.sum() - shares @ shares)
+
+
+def score_of(labels: np.ndarray, graph: Graph, geometry: Geometry) -> float:
+    """Score clusters that are no level of a hierarchy."""
+    k = int(labels.max()) + 1
+    if k == 1:
+        return 0.0
+    scores = Scores(np.zeros((k - 1, 2), np.int64), Basins.of(labels, graph, geometry))
+    scores.add([k])
+    return scores.found[k]
 
 
 class Scores:
@@ -50,29 +69,21 @@ class Scores:
     prefers. A level does well on both only if its clusters are compact and also hold their ties.
     """
 
-    def __init__(
-        self,
-        merges: np.ndarray,
-        ties: sparse.csr_array,
-        basins: np.ndarray,
-        groups: Moments,
-        geometry: Geometry,
-    ) -> None:
-        self._merges, self._ties, self._basins = merges, ties, basins
-        self._groups, self._geometry = groups, geometry
+    def __init__(self, merges: np.ndarray, basins: Basins) -> None:
+        self.merges, self._basins = merges, basins
         self.n_basins = len(merges) + 1
         self.found: dict[int, float] = {}
+
+    def level(self, k: int) -> np.ndarray:
+        """Return each basin's cluster, of `k`."""
+        return level(self.merges[: self.n_basins - k], self.n_basins)
 
     def best(self, low: int, high: int) -> int:
         """Return the best level in ``low..high``, by a ladder and then finer ones near its top."""
         low, high = max(low, 2), min(high, self.n_basins)
         if low >= high:
             return min(low, high)
-        ladder = [low]
-        while ladder[-1] < high:
-            step = _STEP if ladder[-1] < MOST_DENSE else _LONG_STEP
-            ladder.append(min(high, max(ladder[-1] + 1, round(ladder[-1] * step))))
-        self.add(ladder)
+        self.add(ladder(low, high))
         for zoom in range(_ZOOMS + 1):
             known = sorted(k for k in self.found if low <= k <= high)
             at = int(np.argmax([self.found[k] for k in known]))
@@ -86,9 +97,10 @@ class Scores:
         counts = sorted({k for k in counts if 1 < k <= self.n_basins} - set(self.found))[::-1]
         if not counts:
             return
-        levels = [level(self._merges[: self.n_basins - k], self.n_basins) for k in counts]
-        silhouettes = self._geometry.silhouettes(self._groups, self._basins, levels)
-        ties, finer = self._ties, np.arange(self.n_basins)
+        levels = [self.level(k) for k in counts]
+        of_row, ties, groups, geometry = self._basins
+        silhouettes = geometry.silhouettes(groups, of_row, levels)
+        finer = np.arange(self.n_basins)
         for k, labels, silhouette in zip(counts, levels, silhouettes):
             step = np.empty(ties.shape[0], np.int64)
             step[finer] = labels

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
 
 from torchdp.neighbors.graph import contract
 from torchdp.peaks.decision import Peaks
-from torchdp.peaks.geometry import Geometry, Moments
+from torchdp.peaks.geometry import Basins
 from torchdp.peaks.hierarchy import holders, join_parts, merge_by_ties, renumbered
 
 #: The most clusters that are ever compared all with all.
@@ -17,10 +16,8 @@ _TIE_POWER = 0.15
 _LEAST_TIE = 0.01
 
 
-def merge_by_means(
-    ties: sparse.csr_array, basins: np.ndarray, groups: Moments, geometry: Geometry, peaks: Peaks
-) -> np.ndarray:
-    """Order all merges of the basins, whose `ties` and moments are given.
+def merge_by_means(basins: Basins, peaks: Peaks) -> np.ndarray:
+    """Order all merges of the basins.
 
     The ties alone merge them down to `MOST_DENSE`. From there the cheapest pair goes first, at
 
@@ -29,10 +26,11 @@ def merge_by_means(
     with the angle taken at the mean of all rows. A broad class has many basins that share few ties
     but one direction, which is where a merge by ties alone goes wrong.
     """
+    of_row, ties, groups, geometry = basins
     n = len(groups.sizes)
     early = np.empty((0, 2), np.int64)
     if n > MOST_DENSE:
-        early = join_parts(merge_by_ties(ties, MOST_DENSE), basins, peaks)[: n - MOST_DENSE]
+        early = join_parts(merge_by_ties(ties, MOST_DENSE), of_row, peaks)[: n - MOST_DENSE]
     holder = holders(early, n)
     labels = renumbered(holder)
     sizes = np.bincount(labels, groups.sizes)

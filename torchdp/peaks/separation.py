@@ -7,28 +7,26 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from torchdp.neighbors.graph import Graph
-from torchdp.peaks.geometry import Geometry
+from torchdp.peaks.geometry import Basins, Geometry
 from torchdp.peaks.hierarchy import densest_rows, renumbered
 from torchdp.peaks.linkage import MOST_DENSE
 
 _FAR = 2  # root mean square radii between the means of two groups
 _LEAST_GROUP = 3
-_CLOUD_MARGIN = 1.5  # mean over spread; a halved Gaussian has 1.32
-_MARGIN_ERROR = 3.5  # two standard errors of that ratio, times the root of the rows
-_CLEAR_MARGIN = 4
+_STANDARD_ERRORS = 1.25
+_CLEAR_MARGIN = 5  # mean margin over its mean deviation; a cloud's piece has 2 at most
 _TIGHT = 0.75
 
 
-def split_far_groups(
-    of_basin: np.ndarray, basins: np.ndarray, ties: sparse.csr_array, geometry: Geometry
-) -> np.ndarray:
+def split_far_groups(of_basin: np.ndarray, basins: Basins) -> np.ndarray:
     """Free each group that has no tie to the main part of its cluster and lies far from it.
 
     The scores hardly notice a group that holds a thousandth of the rows. Returns row labels.
     """
-    _, island = connected_components(ties, directed=False)
+    _, island = connected_components(basins.ties, directed=False)
+    geometry = basins.geometry
     keys, part_of = np.unique(of_basin * (island.max() + 1) + island, return_inverse=True)
-    cluster, parts = keys // (island.max() + 1), part_of[basins]
+    cluster, parts = keys // (island.max() + 1), part_of[basins.of_row]
     if len(keys) == cluster.max() + 1:
         return cluster[parts]
     groups = geometry.moments(parts)
@@ -40,14 +38,18 @@ def split_far_groups(
 
 
 def join_clouds(
-    labels: np.ndarray, compact: np.ndarray, graph: Graph, geometry: Geometry, dimension: float
+    labels: np.ndarray,
+    compact: np.ndarray,
+    graph: Graph,
+    geometry: Geometry,
+    dimension: float,
 ) -> np.ndarray:
     """Merge the clusters of each connected part of the graph that is really a single cloud.
 
     Any cloud can be cut into compact pieces. Either of two signs tells clusters from such pieces:
-    rows keep a margin from the borders, or far fewer ties cross the borders than they would between
-    pieces of a cloud with the same silhouette. Margins are measured on `compact`, the same clusters
-    as k-means left them. A cluster with a clear margin of its own stands in any case.
+    rows thin out towards the borders, or far fewer ties cross them than would between pieces of a
+    cloud with the same silhouette. Margins are measured on `compact`, the same clusters as k-means
+    left them. A cluster with a clear margin of its own stands in any case.
     """
     k = labels.max() + 1
     if not 1 < k <= MOST_DENSE:
@@ -56,27 +58,27 @@ def join_clouds(
     own = compact[rows]
     counts = np.bincount(own, minlength=k)
     mean = np.bincount(own, margins, k) / np.maximum(counts, 1)
-    spread = np.bincount(own, np.abs(margins - mean[own]), k) * (np.pi / 2) ** 0.5
-    clear = (mean * (counts - _LEAST_GROUP) > _CLEAR_MARGIN * spread) & (counts > _LEAST_GROUP)
+    spread = np.bincount(own, np.abs(margins - mean[own]), k)
+    clear = (mean * (counts - 2) > _CLEAR_MARGIN * spread) & (counts > 2)
 
     keep = sparse.diags((~clear).astype(float))
     ties = sparse.csr_array(keep @ graph.between(labels) @ keep)
     ties.eliminate_zeros()
     n_parts, part = connected_components(ties, directed=False)
     sampled = np.maximum(np.bincount(part, counts), 1)
-    margin = np.bincount(part, mean * counts) / np.maximum(np.bincount(part, spread), 1e-300)
-    wide = margin > _CLOUD_MARGIN + _MARGIN_ERROR / np.sqrt(sampled)
+    # At even density, a quarter of the rows lie within half the mean margin of a border. Across a
+    # Gaussian cloud nearly a third do.
+    near = np.bincount(part[own], margins < np.abs(mean[own]) / 2, n_parts) / sampled
+    thin = near < 0.25 - _STANDARD_ERRORS * np.sqrt(0.25 * 0.75 / sampled)
 
     volume = ties.sum(1)
     total = np.maximum(np.bincount(part, volume), 1e-150)
     by_chance = 1 - np.bincount(part, volume**2) / total**2
     leak = (1 - np.bincount(part, ties.diagonal()) / total) / np.maximum(by_chance, 1e-9)
     silhouette = np.bincount(part[own], silhouettes, n_parts) / sampled
-    reach = graph.indices.shape[1] / np.maximum(np.bincount(part[labels]), 1)
-    expected = _cloud_leak(silhouette, reach, dimension)
-    DEBUG.append((margin[total.argmax()], (leak / np.maximum(expected, 1e-3))[total.argmax()], k))
-    tight = leak < _TIGHT * expected
-    return renumbered(np.where((wide | tight)[part], n_parts + np.arange(k), part))[labels]
+    reach = graph.indices.shape[1] / np.bincount(part[labels])
+    tight = leak < _TIGHT * _cloud_leak(silhouette, reach, dimension)
+    return renumbered(np.where((thin | tight)[part], n_parts + np.arange(k), part))[labels]
 
 
 def _cloud_leak(silhouette: np.ndarray, reach: np.ndarray, dimension: float) -> np.ndarray:
@@ -87,6 +89,3 @@ def _cloud_leak(silhouette: np.ndarray, reach: np.ndarray, dimension: float) -> 
     """
     leak = 1 - 1.15 * np.maximum(silhouette, 0.002) ** 0.23
     return leak * np.minimum(100 * reach, 1) ** (1 / dimension)
-
-
-DEBUG: list = []

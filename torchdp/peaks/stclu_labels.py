@@ -64,7 +64,7 @@ def decide(
     fit: Fit,
     geometry: Geometry | None = None,
 ) -> dict[str, Any]:
-    """Return the result's fields for level `k`, of which `at_least` clusters must be large enough."""
+    """Return the result's fields for level `k`; `at_least` clusters must be large enough."""
     peaks, graph, landscape = evidence.peaks, evidence.graph, evidence.landscape
     gamma, ranks, made = peaks.gamma, peaks.ranks, [geometry]
 

@@ -16,28 +16,27 @@ from scipy import sparse
 from torchdp.neighbors.graph import Graph, local_dimension
 from torchdp.peaks.hierarchy import MergeLog
 
-OPEN_NECK = 0.5  # wider than this is no valley, whatever the dip
-CLOSED_NECK = 0.04  # narrower than this is one, whatever the dip
-_LEAST_DIP = 0.3
+_OPEN_NECK = 0.5  # wider than this is no valley, whatever the dip
+_CLOSED_NECK = 0.03  # narrower than this is one, whatever the dip
 _NECK_IN_DIP = 0.1
-_STANDARD_ERRORS = 2.0
+_STANDARD_ERRORS = 5.5
+_ROWS_PER_TIE = 0.3  # about how many independent rows a unit of tie across a border stands for
 _BASIN_WIDTH = 0.1  # a basin has no inner border to measure; this share of its ties stands in
 _EVEN_SCATTER = 1.4  # the interquartile range of D log(d1 / d4) among independently drawn rows
 
 
 class Valleys(NamedTuple):
     merges: np.ndarray  # (M, 2) of all basins that a path of ties connects
-    n_open: int  # the first so many merges cross open necks
-    n_level: int  # the first so many cross no valley
+    n_level: int  # the first so many merges cross no valley
 
 
 def merge_across_valleys(graph: Graph, distances: np.ndarray, basins: np.ndarray) -> Valleys:
     """Order the merges of `basins`, given the distances behind `graph`."""
     terrain = _Terrain(graph, distances, basins)
-    first = terrain.merge(lambda: terrain.neck() >= OPEN_NECK)
+    first = terrain.merge(lambda: terrain.neck() >= _OPEN_NECK)
     second = terrain.merge(lambda: ~terrain.is_valley())
     third = terrain.merge(lambda: np.ones(len(terrain.left), bool), by_neck=True)
-    return Valleys(np.concatenate([first, second, third]), len(first), len(first) + len(second))
+    return Valleys(np.concatenate([first, second, third]), len(first) + len(second))
 
 
 class _Terrain:
@@ -81,9 +80,9 @@ class _Terrain:
         core, neck = summed_core / weight, self.neck()
         dip = np.minimum(core[self.left], core[self.right]) - summed_height / section
         smaller = np.minimum(size[self.left], size[self.right])
-        error = self.scatter * np.sqrt(1 / (self.k + tie) + 1 / smaller)
-        deep = dip - _NECK_IN_DIP * np.log(neck) > _LEAST_DIP + _STANDARD_ERRORS * error
-        return (neck < CLOSED_NECK) | ((neck < OPEN_NECK) & deep)
+        error = self.scatter * np.sqrt(1 / (self.k + _ROWS_PER_TIE * tie) + 1 / smaller)
+        deep = dip - _NECK_IN_DIP * np.log(neck) > _STANDARD_ERRORS * error
+        return (neck < _CLOSED_NECK) | ((neck < _OPEN_NECK) & deep)
 
     def merge(self, allowed: Callable[[], np.ndarray], *, by_neck: bool = False) -> np.ndarray:
         """Merge, in rounds, the pairs that are each other's best among the `allowed` borders."""

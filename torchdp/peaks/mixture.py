@@ -1,0 +1,99 @@
+"""Overlapping blobs in few dimensions, which no valley parts: a Gaussian mixture, on the host."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+_MOST_COMPONENTS = 8
+_LEAST_ROWS = 20
+_TILING_GAIN = 0.12  # nats a row for each component; tiling a uniform cloud gains up to 0.1
+_LEAST_DIP = 0.1
+_TRIAL_STEPS = 6
+_STEPS = 40
+_RIDGE = 1e-3
+
+
+class Mixture(NamedTuple):
+    log_weights: np.ndarray  # (k,)
+    means: np.ndarray  # (k, d)
+    whiteners: np.ndarray  # (k, d, d)
+
+    def log_densities(self, x: np.ndarray) -> np.ndarray:
+        """Return (k, n): each component's weighted log density, up to a constant."""
+        white = (x - self.means[:, None]) @ self.whiteners
+        offsets = self.log_weights + np.linalg.slogdet(self.whiteners)[1]
+        return offsets[:, None] - np.einsum("knd,knd->kn", white, white) / 2
+
+
+class _Fit(NamedTuple):
+    likelihood: float  # the mean of the rows' log densities
+    mixture: Mixture
+    shares: np.ndarray  # (k, n)
+
+
+def mixture_labels(coordinates: np.ndarray, sample: np.ndarray) -> np.ndarray:
+    """Return each row's component, or all zeros if the rows are better seen as one cloud.
+
+    Components are added while the BIC on the rows `sample` improves. Gaussians can tile any cloud,
+    so the mixture counts only if it has two summits, and gains more than tiling does.
+    """
+    coordinates = coordinates - np.median(coordinates[sample], axis=0)
+    coordinates /= np.maximum(coordinates[sample].std(0), 1e-300)
+    x = coordinates[sample]
+    n, d = x.shape
+    cost = (1 + d + d * (d + 1) / 2) * np.log(n) / (2 * n)
+    best = fit = single = _em(x, np.ones((1, n)), 1)
+
+    def gain(fit: _Fit) -> float:
+        return fit.likelihood - single.likelihood - cost * (len(fit.shares) - 1)
+
+    most = min(_MOST_COMPONENTS, n // _LEAST_ROWS)
+    while len(fit.shares) < min(most, len(best.shares) + 2):
+        trials = [_em(x, shares, _TRIAL_STEPS) for shares in _splits(x, fit)]
+        fit = _em(x, max(trials, key=lambda trial: trial.likelihood).shares, _STEPS)
+        best = max(best, fit, key=gain)
+    if gain(best) <= _TILING_GAIN * (len(best.shares) - 1) or not _has_dip(best.mixture):
+        return np.zeros(len(coordinates), np.int64)
+    return best.mixture.log_densities(coordinates).argmax(0)
+
+
+def _has_dip(mixture: Mixture) -> bool:
+    """Whether the density falls and rises again on the way between some two means."""
+    first, second = np.triu_indices(len(mixture.means), 1)
+    along = np.linspace(0, 1, 33)[:, None, None]
+    path = (1 - along) * mixture.means[first] + along * mixture.means[second]
+    heights = logsumexp(mixture.log_densities(path.reshape(-1, path.shape[2])), axis=0)
+    heights = heights.reshape(path.shape[:2])
+    return bool((np.minimum(heights[0], heights[-1]) - heights.min(0)).max() > _LEAST_DIP)
+
+
+def _splits(x: np.ndarray, fit: _Fit) -> Iterator[np.ndarray]:
+    """Halve each component across each of its axes."""
+    for at, (mean, whitener) in enumerate(zip(*fit.mixture[1:])):
+        for side in ((x - mean) @ whitener > 0).T:
+            shares = np.vstack([fit.shares, fit.shares[at] * side])
+            shares[at] *= ~side
+            yield shares
+
+
+def _em(x: np.ndarray, shares: np.ndarray, steps: int) -> _Fit:
+    d = x.shape[1]
+    for _ in range(steps):
+        sizes = shares.sum(1) + 1e-9
+        means = shares @ x / sizes[:, None]
+        gaps = x - means[:, None]
+        scatter = (gaps * shares[:, :, None]).transpose(0, 2, 1) @ gaps
+        # A little of the pooled scatter keeps a component from collapsing onto a few rows.
+        prior = scatter.sum(0) / len(x) + _RIDGE * np.eye(d)
+        variances, axes = np.linalg.eigh((scatter + prior) / (sizes + 1)[:, None, None])
+        mixture = Mixture(np.log(sizes / len(x)), means, axes / np.sqrt(variances)[:, None])
+        logs = mixture.log_densities(x)
+        top = logs.max(0)
+        shares = np.exp(logs - top)
+        totals = shares.sum(0)
+        shares /= totals
+    return _Fit(float(np.mean(top + np.log(totals))), mixture, shares)
