@@ -1,0 +1,155 @@
+"""The estimators are their functions, and behave as scikit-learn's do."""
+
+import inspect
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy.spatial.distance import cdist
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+import torchdp
+from tests.samples import blobs, same_partition
+from torchdp import estimators
+
+FUNCTIONS = {
+    "STClu": "stclu",
+    "DPC": "dpc",
+    "LDPSMeans": "ldps_means",
+    "LDPSMedoids": "ldps_medoids",
+    "GMeans": "gmeans",
+    "XMeans": "xmeans",
+    "DipMeans": "dipmeans",
+    "DLCC": "dlcc",
+    "KMeans": "kmeans",
+    "KMedoids": "kmedoids",
+}
+X, Y = blobs(n=150, d=4, k=3)
+each_estimator = pytest.mark.parametrize("name", estimators.__all__)
+
+
+def options(name):
+    return {"n_clusters": 3} if name in ("KMeans", "KMedoids") else {}
+
+
+def make(name):
+    return getattr(estimators, name)(**options(name))
+
+
+@each_estimator
+def test_parameters_and_defaults_are_the_functions(name):
+    parameters = inspect.signature(getattr(torchdp, FUNCTIONS[name])).parameters
+    defaults = {key: each.default for key, each in parameters.items() if key != "x"}
+    if options(name):
+        defaults["n_clusters"] = 8
+    assert getattr(estimators, name)().get_params() == defaults
+
+
+@each_estimator
+def test_scikit_learns_checks_pass(name):
+    checks = check_estimator(getattr(estimators, name)(), on_fail=None, on_skip=None)
+    failed = {c["check_name"]: repr(c["exception"]) for c in checks if c["status"] == "failed"}
+    assert not failed and len(checks) > 30, "\n".join(map(str, failed.items()))
+
+
+@each_estimator
+def test_tensors_give_the_functions_answer_as_numpy(name, accelerator):
+    device = accelerator if name in ("STClu", "KMeans") else torch.device("cpu")
+    x = torch.from_numpy(X).to(device).requires_grad_()
+    expected = getattr(torchdp, FUNCTIONS[name])(X, **options(name))
+    model = make(name).fit(x)
+    assert model.result_.labels.device == device
+    assert (model.n_clusters_, model.n_features_in_) == (expected.n_clusters, 4)
+    np.testing.assert_array_equal(model.labels_, expected.labels, strict=True)
+    np.testing.assert_array_equal(model.predict(x[:9]), expected.predict(X[:9]), strict=True)
+    assert not any(isinstance(value, torch.Tensor) for value in vars(model).values())
+
+
+@each_estimator
+def test_in_a_pipeline_cloned_and_pickled(name):
+    pipeline = make_pipeline(StandardScaler(), make(name))
+    labels = pipeline.fit_predict(X)
+    assert np.array_equal(clone(pipeline).fit(X)[-1].labels_, labels)
+    assert np.array_equal(pickle.loads(pickle.dumps(pipeline)).predict(X), pipeline.predict(X))
+
+
+def test_a_grid_search_finds_the_number_of_clusters():
+    pipeline = make_pipeline(StandardScaler(), estimators.STClu())
+    grid = {"stclu__n_clusters": np.array([2, 3, 6])}
+    search = GridSearchCV(pipeline, grid, scoring="adjusted_rand_score", cv=2).fit(X, Y)
+    assert search.best_params_ == {"stclu__n_clusters": 3} and search.best_score_ == 1
+
+
+@pytest.mark.parametrize("metric", ["precomputed", torchdp.Geodesic(base="precomputed")])
+def test_cross_validation_cuts_a_precomputed_matrix_both_ways(metric):
+    model = estimators.KMedoids(3, metric=metric)
+    assert cross_val_score(model, cdist(X, X), Y, scoring="adjusted_rand_score", cv=2).min() == 1
+
+
+def test_other_names_for_fields():
+    model = estimators.STClu().fit(X, y=Y)
+    assert np.array_equal(model.probabilities_, model.result_.strengths)
+    assert np.array_equal(model.cluster_centers_, model.result_.centroids)
+    assert not hasattr(estimators.DPC().fit(X), "probabilities_")
+
+
+def test_random_state_follows_scikit_learn():
+    def centers(random_state):
+        return estimators.KMeans(20, random_state=random_state).fit(X).cluster_centers_
+
+    state = np.random.RandomState(1)
+    first, second = centers(state), centers(state)
+    assert not np.array_equal(first, second)
+    before = np.random.get_state()
+    try:
+        np.random.seed(1)
+        assert np.array_equal(centers(None), first) and np.array_equal(centers(None), second)
+    finally:
+        np.random.set_state(before)
+
+
+def test_a_classifier_is_a_nested_estimator():
+    model = estimators.DLCC(classifier=LogisticRegression()).set_params(classifier__C=3.0)
+    assert same_partition(clone(model).fit_predict(X), Y)
+    assert model.fit(X).estimator_.C == 3 and not hasattr(model.classifier, "coef_")
+
+
+def test_column_names_are_checked():
+    frame = pd.DataFrame(X, columns=list("abcd"))
+    model = estimators.GMeans().fit(frame)
+    assert list(model.feature_names_in_) == list("abcd")
+    with pytest.raises(ValueError, match="feature names should match"):
+        model.predict(frame[list("dcba")])
+
+
+def test_other_forms_of_rows():
+    x = torch.from_numpy(X)
+    for rows in (x.bfloat16(), list(x.clone().requires_grad_())):
+        assert same_partition(estimators.STClu().fit_predict(rows), Y)
+    images = X.reshape(-1, 2, 2)
+    model = estimators.KMedoids(3, metric=lambda a, b: torch.cdist(a.flatten(1), b.flatten(1)))
+    assert same_partition(model.fit(images).predict(images), Y)
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        (torch.ones(5), "reshape"),
+        (torch.full((5, 2), torch.nan), "NaN"),
+        (np.ma.masked_greater(X, 0), "masked"),
+    ],
+)
+def test_a_failed_fit_leaves_no_model(rows, message):
+    model = estimators.GMeans().fit(X)
+    with pytest.raises(ValueError, match=message):
+        model.fit(rows)
+    with pytest.raises(NotFittedError):
+        model.predict(X)

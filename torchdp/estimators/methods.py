@@ -1,0 +1,201 @@
+"""One estimator a method. Each lists its function's options and defaults."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from torchdp.depth import DepthSimilarity, dlcc
+from torchdp.estimators.base import Clusterer
+from torchdp.ldps import ldps_means, ldps_medoids
+from torchdp.partitions import dipmeans, gmeans, kmeans, kmedoids, xmeans
+from torchdp.peaks.dpc import dpc
+from torchdp.peaks.stclu import stclu
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class _Common(Clusterer):
+    metric: Any = "euclidean"
+    device: Any = None
+    memory_limit: int | None = None
+    progress: bool = False
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class _Seeded(_Common):
+    random_state: Any = 0
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class STClu(_Seeded):
+    """Density peaks with an automatic number of clusters. See `torchdp.stclu` for the parameters.
+
+    Fitting sets ``result_``, the fields of `torchdp.STCluResult` (``labels_`` and so on),
+    ``cluster_centers_`` (the centroids) and ``probabilities_`` (the strengths).
+    """
+
+    _function = stclu
+
+    n_clusters: int | None = None
+    min_clusters: int = 1
+    max_clusters: int | None = None
+    n_neighbors: int | None = None
+    alpha: float = 0.05
+    selection: str = "auto"
+    exact: bool | None = None
+    min_cluster_size: int = 1
+    noise: bool | float = False
+    cutoff: float | None = None
+    neighbors: Any = None
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class DPC(_Seeded):
+    """Rodriguez and Laio's density peaks. See `torchdp.dpc` for the parameters.
+
+    Fitting sets ``result_`` and the fields of `torchdp.DPCResult` (``labels_`` and so on).
+    """
+
+    _function = dpc
+
+    n_clusters: int | None = None
+    cutoff: float | None = None
+    kernel: str = "gaussian"
+    halo: bool = False
+    neighbor_share: float = 0.02
+    min_density: float | None = None
+    min_delta: float | None = None
+    center_indices: Any = None
+    alpha: float = 0.05
+    within_cutoff: bool = False
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class _LDPS(_Common):
+    n_clusters: int | None = None
+    bandwidth: Any = None
+    radius: Any = None
+    squared: bool = False
+    density_power: float = 1.0
+    min_gap: float = 0.2
+    outlier_threshold: float | None = 0.95
+    max_iter: int = 300
+
+
+class LDPSMeans(_LDPS):
+    """K-means from local density peaks. See `torchdp.ldps_means` for the parameters.
+
+    Fitting sets ``result_``, the fields of `torchdp.LDPSResult` and ``cluster_centers_``.
+    """
+
+    _function = ldps_means
+
+
+class LDPSMedoids(_LDPS):
+    """K-medoids from local density peaks. See `torchdp.ldps_medoids` for the parameters.
+
+    Fitting sets ``result_``, the fields of `torchdp.LDPSResult` and ``cluster_centers_``.
+    """
+
+    _function = ldps_medoids
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class _Splitting(_Seeded):
+    max_clusters: int | None = None
+    init: Any = 1
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class GMeans(_Splitting):
+    """K-means that splits clusters until they look Gaussian. See `torchdp.gmeans`.
+
+    Fitting sets ``result_``, the fields of `torchdp.GMeansResult` and ``cluster_centers_``.
+    """
+
+    _function = gmeans
+
+    alpha: float = 1e-4
+    split: str = "principal"
+
+
+class XMeans(_Splitting):
+    """K-means that splits clusters while the BIC improves. See `torchdp.xmeans`.
+
+    Fitting sets ``result_``, the fields of `torchdp.XMeansResult` and ``cluster_centers_``.
+    """
+
+    _function = xmeans
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class DipMeans(_Splitting):
+    """K-means that splits clusters until they look unimodal. See `torchdp.dipmeans`.
+
+    Fitting sets ``result_``, the fields of `torchdp.DipMeansResult` and ``cluster_centers_``.
+    """
+
+    _function = dipmeans
+
+    alpha: float = 0.001
+    viewer_share: float = 0.01
+    max_samples: int = 2000
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class DLCC(_Seeded):
+    """Depth-based local center clustering. See `torchdp.dlcc` for the parameters.
+
+    Fitting sets ``result_`` and the fields of `torchdp.DLCCResult` (``labels_`` and so on).
+    Spatial depth ignores `n_components`, where the function refuses it: scikit-learn's checks set
+    that parameter on every estimator that has it.
+    """
+
+    _function = dlcc
+
+    subset_size: int | None = None
+    depth: str = "spatial"
+    strategy: str | None = None
+    n_clusters: int | None = None
+    threshold: float | None = None
+    classifier: Any = "knn"
+    n_neighbors: int = 5
+    max_depth: bool = False
+    loop: bool = False
+    covariance: Any = "auto"
+    n_components: Any = None
+    similarity: DepthSimilarity | None = None
+    exact: bool | None = None
+
+    def _options(self) -> dict[str, Any]:
+        return super()._options() | ({"n_components": None} if self.depth == "spatial" else {})
+
+
+@dataclass(eq=False, repr=False)
+class _Partition(_Seeded):
+    n_clusters: int = 8  # scikit-learn's default; the functions have none
+    _: KW_ONLY
+    init: Any = "k-means++"
+    n_init: int = 1
+    max_iter: int = 300
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class KMeans(_Partition):
+    """K-means. See `torchdp.kmeans` for the parameters.
+
+    Fitting sets ``result_``, the fields of `torchdp.KMeansResult` and ``cluster_centers_``.
+    """
+
+    _function = kmeans
+
+    tol: float = 1e-4
+
+
+class KMedoids(_Partition):
+    """K-medoids under any metric. See `torchdp.kmedoids` for the parameters.
+
+    Fitting sets ``result_``, the fields of `torchdp.KMedoidsResult` and ``cluster_centers_``.
+    """
+
+    _function = kmedoids
