@@ -17,10 +17,10 @@ from torchdp.neighbors.graph import Graph, local_dimension
 from torchdp.peaks.hierarchy import MergeLog
 
 _OPEN_NECK = 0.5  # wider than this is no valley, whatever the dip
-_CLOSED_NECK = 0.03  # narrower than this is one, whatever the dip
+_CLOSED_NECK = 0.06  # narrower than this is one, whatever the dip
 _NECK_IN_DIP = 0.1
-_STANDARD_ERRORS = 5.5
-_ROWS_PER_TIE = 0.3  # about how many independent rows a unit of tie across a border stands for
+_STANDARD_ERRORS = 4.5
+_ROWS_PER_TIE = 0.15  # about how many independent rows a unit of tie across a border stands for
 _BASIN_WIDTH = 0.1  # a basin has no inner border to measure; this share of its ties stands in
 _EVEN_SCATTER = 1.4  # the interquartile range of D log(d1 / d4) among independently drawn rows
 
@@ -80,7 +80,7 @@ class _Terrain:
         core, neck = summed_core / weight, self.neck()
         dip = np.minimum(core[self.left], core[self.right]) - summed_height / section
         smaller = np.minimum(size[self.left], size[self.right])
-        error = self.scatter * np.sqrt(1 / (self.k + _ROWS_PER_TIE * tie) + 1 / smaller)
+        error = self.scatter * np.sqrt(1 / (self.k + _ROWS_PER_TIE * tie) + 2 / smaller)
         deep = dip - _NECK_IN_DIP * np.log(neck) > _STANDARD_ERRORS * error
         return (neck < _CLOSED_NECK) | ((neck < _OPEN_NECK) & deep)
 
