@@ -1,0 +1,229 @@
+"""The commands from end to end."""
+
+import csv
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.datasets import load_digits
+from sklearn.metrics import adjusted_rand_score
+
+import torchdp
+from tests.samples import blobs, same_partition
+from torchdp.cli import commands
+from torchdp.cli.main import METHODS
+
+X, Y = blobs(120, 3, 3)
+FRAME = pd.DataFrame(X, columns=list("abc")).assign(id=[f"{i:03}" for i in range(120)])
+
+
+@pytest.fixture(autouse=True)
+def files(run):
+    np.save("x.npy", X)
+    FRAME.to_csv("x.csv", index=False)
+
+
+def test_labels_go_to_stdout_and_the_summary_to_stderr(run):
+    done = run("cluster x.npy")
+    assert done.out.startswith("row,label\n0,")
+    assert done.labels == torchdp.stclu(X).labels.tolist()
+    assert done.err.startswith("stclu: 120 row(s) in 3 cluster(s)")
+
+
+@pytest.mark.parametrize("name", ["labels.csv", "labels.parquet"])
+def test_ids_are_carried_through_as_written(run, name):
+    assert run(f"cluster x.csv --out {name}").out == ""
+    written = pd.read_csv(name, dtype={"id": str}) if "csv" in name else pd.read_parquet(name)
+    assert written["id"].tolist() == FRAME["id"].tolist()
+    assert same_partition(written["label"], Y)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_each_method_fits_saves_and_predicts(run, method):
+    options = {"n_clusters": 3} if method in ("kmeans", "kmedoids", "dpc") else {}
+    flags = "--n-clusters 3" if options else ""
+    expected = getattr(torchdp, method)(X, **options)
+    done = run(f"cluster x.npy --method {method} {flags} --save model")
+    assert done.labels == expected.labels.tolist() == torchdp.load("model").labels.tolist()
+    assert run("predict model x.npy").labels == expected.predict(X).tolist()
+
+
+def test_computes_on_a_device(run, accelerator):
+    fitted = run(f"cluster x.csv --device {accelerator} --save model").labels
+    assert same_partition(fitted, Y)
+    assert run(f"predict model x.csv --device {accelerator}").labels == fitted
+
+
+def test_flags_override_the_config(run):
+    metric = 'metric = { object = "Geodesic", n_neighbors = 4 }'
+    Path("c.toml").write_text(f'method = "dpc"\nn_clusters = 2\n{metric}', "utf-8-sig")
+    expected = torchdp.dpc(X, n_clusters=7, metric=torchdp.Geodesic(n_neighbors=4))
+    assert run("cluster x.npy --config c.toml --n-clusters 7").labels == expected.labels.tolist()
+
+
+@pytest.mark.parametrize(
+    ("config", "cause"),
+    [
+        ("n_cluster = 3", "stclu has no option 'n_cluster'"),
+        ("method = 'knn'", "method='knn' is not known"),
+        ("alpha = 2", "alpha=2 is not valid"),
+        ("alpha: 2", "c.toml: Cannot read it as TOML"),
+        ("metric = { object = 'load' }", "metric.object='load' is not known"),
+        ("metric = { object = 'Geodesic', k = 3 }", "'k'"),
+    ],
+)
+def test_a_bad_config(run, config, cause):
+    Path("c.toml").write_text(config)
+    assert cause in run("cluster x.npy --config c.toml").error
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("", "required: command"),
+        ("cluster x.npy --meth dpc", "unrecognized arguments"),
+        ("cluster y.npy", "y.npy: No such file"),
+        ("cluster .", "is a folder"),
+        ("cluster x.npy --config c.toml", "c.toml: No such file"),
+        ("cluster x.npy --method kmeans", "kmeans needs --n-clusters"),
+        ("cluster x.npy --n-clusters 500", "n_clusters=500 is too large"),
+        ("cluster x.npy --device tpu", "device='tpu' is not available"),
+        ("cluster x.npy --id name", "one array with no names"),
+        ("predict x.csv x.npy", "x.csv is not a saved torchdp result"),
+    ],
+)
+def test_errors_are_one_line(run, line, cause):
+    done = run(line)
+    assert cause in done.error
+    assert done.err.count("\n") == 1
+
+
+def test_a_missing_package_is_named(run, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    assert run("cluster x.csv").error.endswith("pip install pyarrow")
+
+
+def test_a_warning_is_one_line(run):
+    Path("c.toml").write_text("max_clusters = 2")
+    done = run("cluster x.npy --method gmeans --config c.toml")
+    assert done.status == 0 and done.err.startswith("warning: ")
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--out x.csv", "is an input"),
+        ("--out link.csv", "is an input"),
+        ("--save c.toml --config c.toml", "is an input"),
+        ("--out a.csv --save ./a.csv", "is the --out file"),
+        ("--out nowhere/a.csv", "cannot be written"),
+        ("--save .", "is a folder"),
+        ("--out a.xlsx", "must end in .csv or .parquet"),
+        ("--plot a.doc", "must end in .png"),
+    ],
+)
+def test_outputs_are_checked_before_the_file_is_read(run, monkeypatch, flags, cause):
+    os.link("x.csv", "link.csv")
+    monkeypatch.delattr(commands, "read_source")
+    assert cause in run(f"cluster x.csv {flags}").error
+
+
+@pytest.mark.parametrize(
+    ("fault", "status"), [(OSError(28, "No space left"), 1), (KeyboardInterrupt(), 130)]
+)
+def test_old_outputs_survive_a_failed_run(run, monkeypatch, fault, status):
+    def fail(path, *_):
+        path.write_text("half")
+        raise fault
+
+    for name in ("labels.csv", "model"):
+        Path(name).write_text("old")
+    monkeypatch.setattr(commands, "save_model", fail)
+    assert run("cluster x.npy --out labels.csv --save model").status == status
+    assert Path("labels.csv").read_text() == Path("model").read_text() == "old"
+    assert sorted(os.listdir()) == ["labels.csv", "model", "x.csv", "x.npy"]
+
+
+def test_ids_stay_text_in_a_spreadsheet(run):
+    formulas = ["=1+1", "+1+1", "-1+1", "@A1", " =1", "\tx"]
+    plain = ["-5", "a;=1", 'say "hi", Zoë', "a\rb"]
+    np.savez("x.npz", **{"x": X[:10], "=id": formulas + plain})
+    assert run("cluster x.npz --out labels.csv").status == 0
+    with open("labels.csv", encoding="utf-8", newline="") as stream:
+        cells = [row[0] for row in csv.reader(stream)]
+    assert cells == ["'=id", *(f"'{text}" for text in formulas), *plain]
+    assert '"a;=1"' in Path("labels.csv").read_text("utf-8")
+
+
+def test_predict_takes_the_columns_of_the_fit(run):
+    fitted = run("cluster x.csv --features c,a --save model").labels
+    FRAME[["id", "b", "a", "c"]].rename(columns=str.upper).assign(d=1.5).to_parquet("new.parquet")
+    assert run("predict model new.parquet").labels == fitted
+    FRAME.rename(columns={"c": "z"}).to_csv("renamed.csv")
+    assert "fitted on c, but the file has only" in run("predict model renamed.csv").error
+    assert run("predict model renamed.csv --features z,a").labels == fitted
+    assert "columns have no names" in run("predict model x.npy").error
+    assert "is an input" in run("predict model x.csv --out x.csv").error
+
+
+def test_predict_without_names(run):
+    FRAME.assign(id="x").to_csv("four.csv", header=False, index=False)
+    FRAME[list("abc")].to_csv("indexed.csv", header=False)
+    fitted = run("cluster indexed.csv --save model").labels
+    assert run("predict model indexed.csv").labels == fitted
+    assert "laid out otherwise" in run("predict model x.csv").error
+    assert run("predict model four.csv").status == 1
+
+    result = torchdp.stclu(X)
+    result.save("model")
+    assert "knows no column's name" in run("predict model x.csv").error
+    assert run("predict model x.csv --features a,b,c").labels == result.labels.tolist()
+    np.save("narrow.npy", X[:, :2])
+    assert "2 columns" in run("predict model narrow.npy").error
+
+
+@pytest.mark.parametrize(
+    ("terminal", "flag", "shown"),
+    [
+        (True, "", True),
+        (True, "--no-progress", False),
+        (False, "", False),
+        (False, "--progress", True),
+    ],
+)
+def test_progress_is_on_at_a_terminal(run, monkeypatch, terminal, flag, shown):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    assert ("%|" in run(f"cluster x.npy --method dpc {flag}").err) == shown
+
+
+def test_demo(run):
+    printed = dict(line.split(": ") for line in run("demo").out.splitlines())
+    x, y = load_digits(return_X_y=True)
+    result = torchdp.stclu(x.astype(np.float32))
+    assert int(printed["clusters found"]) == result.n_clusters
+    assert float(printed["ARI"]) == round(adjusted_rand_score(y, result.labels), 3) > 0.6
+    assert printed["time"].endswith(" s")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
+def test_ctrl_c_ends_a_long_run_without_a_trace():
+    np.savez("big.npz", x=np.random.default_rng(0).normal(size=(400_000, 8)).astype(np.float32))
+    # A test run in the background inherits an ignored SIGINT.
+    start = "import runpy, signal; signal.signal(2, signal.default_int_handler); "
+    start += "runpy.run_module('torchdp', run_name='__main__')"
+    line = [sys.executable, "-c", start, "cluster", "big.npz", "--method", "dpc", "--out", "a.csv"]
+    env = os.environ | {"PYTHONPATH": str(Path(torchdp.__file__).parents[1])}
+    with subprocess.Popen(line, stderr=subprocess.PIPE, text=True, env=env) as process:
+        try:
+            assert process.stderr.readline() == "features: x\n"
+            process.send_signal(signal.SIGINT)
+            assert process.wait(60) == -signal.SIGINT
+        finally:
+            process.kill()
+        assert process.stderr.read() == ""
+    assert sorted(os.listdir()) == ["big.npz", "x.csv", "x.npy"]
