@@ -1,0 +1,70 @@
+"""The quality of `stclu` beside its peers: clusters found, ARI, AMI and seconds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import torchdp
+from bench import harness
+from bench import quality_sets as sets
+from bench.peers import PEERS
+from torchdp.scores import ami, ari
+
+Method = Callable[[np.ndarray, int], np.ndarray]
+
+OURS = ("torchdp", "torchdp-k")
+#: The sets of each table, and the methods that it runs unless --methods says otherwise.
+TABLES: dict[str, tuple[Callable[..., Iterable[sets.Case]], tuple[str, ...]]] = {
+    "embeddings": (sets.embeddings, (*OURS, *PEERS)),
+    "subsamples": (sets.subsamples, (*OURS, "evoc", "leiden", "kmeans")),
+    "overlapping": (sets.overlapping, ("torchdp", "evoc", "kmeans")),
+    "identities": (sets.identities, ("torchdp", "kmeans")),
+    "umap": (sets.after_umap, ("torchdp",)),
+    "lowdim": (partial(sets.stored, folder="lowdim"), ("torchdp", "hdbscan", "leiden", "kmeans")),
+    "papers": (partial(sets.stored, folder="papers"), ("torchdp", "hdbscan", "leiden", "kmeans")),
+    "clouds": (sets.clouds, ("torchdp",)),
+    "separated": (sets.separated, ("torchdp",)),
+}
+
+
+def compare(cases: Iterable[sets.Case], methods: dict[str, Method]) -> Iterator[list[Any]]:
+    """Yield a row for each case, then the means. Rows labelled noise are not scored."""
+    figures: dict[str, list[tuple[float, ...]]] = {name: [] for name in methods}
+    for case in cases:
+        k, scored = len(np.unique(case.y[case.y >= 0])), case.y >= 0
+        cells: list[Any] = [case.name, k]
+        for name, method in methods.items():
+            labels, seconds = harness.timed(partial(method, case.x, k))
+            pair, found = (case.y[scored], labels[scored]), len(np.unique(labels))
+            figures[name].append((ari(*pair), ami(*pair), seconds, found == k))
+            cells.append("{}, {:.3f}, {:.3f}, {:.1f} s".format(found, *figures[name][-1][:3]))
+        yield cells
+    summary = "{3:.0%} true k, {0:.3f}, {1:.3f}, {2:.1f} s"
+    yield ["mean", "", *(summary.format(*np.mean(each, axis=0)) for each in figures.values())]
+
+
+def main() -> None:
+    options = harness.parser(__doc__)
+    options.add_argument("tables", nargs="*", help=f"of {', '.join(TABLES)}; all by default")
+    options.add_argument("--methods", nargs="+", choices=[*OURS, *PEERS])
+    args = options.parse_args()
+    if unknown := set(args.tables) - set(TABLES):
+        options.error(f"unknown tables {sorted(unknown)}; choose from {list(TABLES)}")
+    methods: dict[str, Method] = {
+        "torchdp": lambda x, k: torchdp.stclu(x, device=args.device).labels,
+        "torchdp-k": lambda x, k: torchdp.stclu(x, n_clusters=k, device=args.device).labels,
+        **PEERS,
+    }
+    print(f"{harness.hardware(args.device)}\nEach cell: clusters, ARI, AMI, time.\n")
+    for table in args.tables or TABLES:
+        cases, usual = TABLES[table]
+        chosen = {name: methods[name] for name in args.methods or usual}
+        harness.print_table([table, "k", *chosen], compare(cases(args.data), chosen))
+
+
+if __name__ == "__main__":
+    main()
