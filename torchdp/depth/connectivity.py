@@ -52,12 +52,14 @@ class DBCAResult(Result):
         """
         measure, source, labels = placed(self._fit, self._model, new_x, self.labels)
         if len(fresh := np.flatnonzero(labels < -1)):
-            work, known = measure.work, measure.cloud.distinct.first
-            found = measure.nearest(source, work.upload(fresh), work.upload(known), 1)
-            nearest = to_host(self.labels)[known[to_host(found.places[:, 0])]]
-            labels[fresh] = np.where(
-                to_host(found.similarities[:, 0]) >= self.threshold, nearest, -1
-            )
+            work = measure.work
+            rows, known = work.upload(fresh), work.upload(measure.cloud.distinct.first)
+            found = measure.nearest(source, rows, known, 1)
+            nearest, mutual = known[found.places[:, 0]], found.similarities[:, 0]
+            for part in work.slices(len(rows), 4 * source.row_bytes):
+                mutual[part] += measure.reverse(source, rows[part], nearest[part])
+            linked = to_host(mutual) / 2 >= self.threshold
+            labels[fresh] = np.where(linked, to_host(self.labels)[to_host(nearest)], -1)
         return Origin.of(new_x).restore(labels)
 
 

@@ -37,7 +37,11 @@ def pull(work: Workspace, points: Tensor, sites: Sites, tolerance: float) -> Ten
     """
     batch, m, d = points.shape
     out = torch.zeros_like(points)
-    height, width = work.tile_shape(m, sites.points.shape[1], 40 * batch, 16 * batch * (d + 2))
+    # On a CPU the pairs alone should fill the cache; wide rows must not make the products small.
+    item_bytes = 16 * batch * (d + 2)
+    pair_bytes, counted = (16, 0) if work.on_cpu else (40, item_bytes)
+    shape = work.tile_shape(m, sites.points.shape[1], pair_bytes * batch, counted)
+    height, width = (min(side, max(8, work.limit // (4 * item_bytes))) for side in shape)
     norms = points.square().sum(2, keepdim=True)
     probes = torch.cat([points * -2, norms, torch.ones_like(norms)], 2)
     limits = norms * _CLOSE[points.dtype] + tolerance

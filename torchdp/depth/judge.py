@@ -13,27 +13,29 @@ from torchdp.neighbors.exact import nearest_columns
 GRAPH_NEIGHBORS = 10
 _VOTERS = 5
 _DIMENSION_SAMPLE = 2000
-#: The price of coarseness is ``min(_MOST_PRICE, (k / n) ** (_PRICE_POWER / dimension))``.
-_PRICE_POWER = 1.5
-_MOST_PRICE = 0.4
+# These three were chosen on the paper's sets and 25 others; docs/dlcc.md has held-out figures.
+_PRICE = 3.0
+_MOST_PRICE = 0.8
+_SURE_BONUS = 0.1
 
 
 class Judge:
     """Weighs how well clusters are separated against how coarse they are; lower is better.
 
     Each row is linked to its k most similar rows. A clustering costs the mean conductance of its
-    clusters (the share of a cluster's links that leave it), plus a price times the chance that
-    two rows share a cluster, as in modularity. A cut through featureless data severs about
-    ``(k / n) ** (1 / dimension)`` of the links, so the price rises with that: in the plane only a
-    near gap pays for a cut, while in many dimensions overlapping clusters do.
+    clusters (the share of a cluster's links that leave it), plus a price times its coarseness:
+    the sum of the clusters' shares of the rows to the power 1.5, less a little for the share that
+    lies in initial clusters. On featureless data the graph's spectral gap is of the order
+    ``(k / n) ** (2 / dimension)``, and the price follows it: in the plane only a near gap is worth
+    a cut, while in many dimensions overlapping clusters are.
     """
 
     def __init__(self, stage: Stage, subsets: Tensor) -> None:
         self.stage = stage
         k = max(1, min(GRAPH_NEIGHBORS, stage.n // 5))
         self.links = to_host(subsets[:, 1 : k + 1])
-        exponent = _PRICE_POWER * _inverse_dimension(stage, k)
-        self.price = min(_MOST_PRICE, (k / stage.n) ** exponent)
+        exponent = 2 * _inverse_dimension(stage, k)
+        self.price = min(_MOST_PRICE, _PRICE * (k / stage.n) ** exponent)
 
     def cost(self, initial: np.ndarray) -> float:
         """Return the cost of the clustering that grows from these initial clusters."""
@@ -46,7 +48,8 @@ class Judge:
         ends = np.stack(np.broadcast_arrays(labels[:, None], labels[self.links])).reshape(2, -1)
         cuts = np.bincount(ends[:, ends[0] != ends[1]].ravel(), minlength=len(sizes))
         conductance = cuts / np.bincount(ends.ravel(), minlength=len(sizes)).clip(min=1)
-        return float(conductance.mean() + self.price * np.square(sizes / len(labels)).sum())
+        coarseness = ((sizes / len(labels)) ** 1.5).sum() - _SURE_BONUS * (initial >= 0).mean()
+        return float(conductance.mean() + self.price * coarseness)
 
     def _spread(self, initial: np.ndarray) -> np.ndarray:
         """Pass labels along the links, which spares a search for each candidate."""

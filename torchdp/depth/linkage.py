@@ -66,7 +66,7 @@ class Linkage:
         return Edges(ends[:, order], weights[order])
 
     def bridges(self, edges: Edges) -> tuple[np.ndarray, np.ndarray]:
-        """Mark the edges between two parts of `min_size` rows, and those between two smaller."""
+        """Mark the edges that join two parts of `min_size` rows, and those that make a new one."""
         parent, sizes = list(range(self.n)), [1] * self.n
         joined = np.empty((2, len(edges.weights)), dtype=np.int64)
 
@@ -79,7 +79,8 @@ class Linkage:
             small, large = sorted((root(a), root(b)), key=sizes.__getitem__)
             joined[:, at] = sizes[small], sizes[large]
             parent[small], sizes[large] = large, sizes[large] + sizes[small]
-        return joined[0] >= self.min_size, joined[1] < self.min_size
+        founding = (joined[1] < self.min_size) & (joined.sum(0) >= self.min_size)
+        return joined[0] >= self.min_size, founding
 
     def dc(self, labels: np.ndarray) -> float:
         """Return DC (Eq. 20) of `labels` in 0..k-1. Rows labelled -1 add nothing to it."""
@@ -118,12 +119,13 @@ class Linkage:
     def _cores(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each cluster's eta, and which rows are not its outliers.
 
-        Build the tree strongest edge first. Eta is the last edge that does more than attach a
-        part of under `min_size` rows to a larger one.
+        Build the tree strongest edge first. Eta is the last edge that makes a part of `min_size`
+        rows or joins two; all later ones only attach outliers.
         """
         edges = self.forest(labels)
         last = np.full(labels.max() + 1, -1)
-        deciding = np.flatnonzero(np.logical_or(*self.bridges(edges)))
+        tiny = np.bincount(labels)[labels[edges.ends[0]]] < self.min_size
+        deciding = np.flatnonzero(np.logical_or(*self.bridges(edges)) | tiny)
         np.maximum.at(last, labels[edges.ends[0, deciding]], deciding)
         bars = np.append(edges.weights, np.inf)[last]
         pieces = components(self.n, edges.ends[:, edges.weights >= bars[labels[edges.ends[0]]]])

@@ -73,6 +73,14 @@ class Mahalanobis:
             gaps[members], places[members] = lists.distances * space.unit, lists.indices
         return Similar(1 / (1 + gaps.square()), places)
 
+    def reverse(self, source: Cloud, rows: Tensor, fitted: Tensor) -> Tensor:
+        """Return the similarity (m,) from each of the `fitted` rows to its row of `source`."""
+        gaps = source.take(rows) - self.cloud.take(fitted)
+        lengths = torch.empty_like(gaps[:, 0])
+        for component, members in self._by_component(self.cloud, fitted):
+            lengths[members] = self._whiten(gaps[members], component).norm(dim=1)
+        return 1 / (1 + (lengths * self.model.stretch).square())
+
     def subset_bytes(self, size: int) -> int:
         """What `member_depths` allocates for one subset."""
         d = self.cloud.d

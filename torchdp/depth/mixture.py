@@ -15,7 +15,7 @@ from torchdp.space.workspace import Workspace
 
 _RESTARTS = 32
 _START_SAMPLE = 1000
-_START_STEPS = 20
+_START_STEPS = 12
 _MAX_STEPS = 200
 _CHECK_EVERY = 5
 _SETTLED = 1e-6  # the change in log-likelihood, a row and a step, at which EM stops

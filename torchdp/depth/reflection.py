@@ -10,6 +10,7 @@ from torchdp.depth.field import Sites, inverse_roots, pull, softening
 from torchdp.space.workspace import Workspace, even_slices
 
 _LEAST_WIDTH = 512  # narrower products fall short of the CPU's rate
+_RESIDUAL_ROWS = 64
 
 
 def reflected_depths(
@@ -75,10 +76,14 @@ class _Residuals:
         self.work, self.residuals = work, residuals
         self.norms = residuals.square().sum(1)
         self.masses = masses  # sum_a w_a / |x_q - c_a|
+        self._block, self._inner = slice(0, 0), residuals[:0]
 
     def add_to(self, lengths: Tensor, mirrored: Tensor, rows: slice, cols: slice) -> Tensor:
         """Add ``|(masses + mirrored) r_q - 2 mirrored r_i|^2`` to a tile of squared `lengths`."""
-        inner = self.work.matmul(self.residuals[rows], self.residuals[cols].T)
+        if rows.stop > self._block.stop:  # tiles are few rows tall, and a product wants more
+            self._block = slice(rows.start, max(rows.stop, rows.start + _RESIDUAL_ROWS))
+            self._inner = self.work.matmul(self.residuals[self._block], self.residuals.T)
+        inner = self._inner[rows.start - self._block.start : rows.stop - self._block.start, cols]
         here, there = 2 * mirrored, self.masses[cols] + mirrored
         outside = here.square() * self.norms[rows, None] + there.square() * self.norms[cols]
         return lengths.add_(outside.sub_(2 * here * there * inner).clamp_(min=0))
@@ -87,7 +92,7 @@ class _Residuals:
 def _tile_shape(work: Workspace, n: int, m: int, d: int, size: int) -> tuple[int, int]:
     copies = 1 if work.product_bits == 23 else 4
     per_pair, per_row = size * (copies * m + 3 * d + 12), size * copies * m * (d + 4)
-    budget = work.tile_bytes // 4 if work.on_cpu else work.tile_bytes  # five passes: stay in cache
+    budget = work.tile_bytes // 2 if work.on_cpu else work.tile_bytes  # five passes: stay in cache
     width = max(8, (budget - per_row) // per_pair)
     if work.on_cpu and d >= 64:
         width = max(width, min(_LEAST_WIDTH, work.limit // (4 * per_pair)))

@@ -13,8 +13,8 @@ from torchdp.depth.max_strategy import Hierarchy
 from torchdp.depth.subsets import LocalCenters, Stage
 
 _LEAST_SIZE = 5
-_STEP = 1.25  # between the subset sizes of the first sweep
-_FINER = (-3, -2, -1, 1, 2, 3)  # quarter steps around the best of them
+_STEP = 1.25**0.5  # between subset sizes; the min strategy is too erratic for a wider one
+_REACH = 2
 _MOST_GROUPS = 40  # unless more are asked for, the min strategy is not tried below n / this
 _MOST_LEVELS = 10  # thresholds tried at one subset size
 
@@ -41,37 +41,29 @@ def pick_grouping(stage: Stage, size: int, wanted: Wanted, *, rescore: bool) -> 
 def pick_size(stage: Stage, wanted: Wanted) -> Grouping:
     """Return the best grouping over subset sizes from 5 to half the rows.
 
-    Sizes are tried in ascending order, up to twice the mean cluster size of the best grouping so
-    far, and then more finely around the best.
+    Sizes are tried in ascending order, up to `_REACH` times the mean cluster size of the best
+    grouping so far.
     """
     n, asked = stage.n, wanted.n_clusters or 1
     least, most = min(_LEAST_SIZE, max(2, n // asked), n), min(n, max(_LEAST_SIZE, n // 2))
     subsets = stage.subsets(min(n, max(most, GRAPH_NEIGHBORS + 1)))
     judge = Judge(stage, subsets)
     least_for_min = min(most, n // max(_MOST_GROUPS, 4 * asked))
-    best: dict[int, tuple[tuple[int, float], Grouping]] = {}
-
-    def try_size(size: int) -> None:
-        small = size < least_for_min
-        if size in best or not least <= size <= most or (small and wanted.strategy == "min"):
-            return
-        allowed = Wanted("max", wanted.n_clusters, wanted.threshold) if small else wanted
-        candidates = _groupings(stage, stage.local_centers(subsets[:, :size]), allowed)
-        ranked = ((_rank(judge, each, wanted), each) for each in candidates)
-        best[size] = min(ranked, key=lambda pair: pair[0])
-
-    def leader() -> Grouping:
-        return min(best.values(), key=lambda pair: pair[0])[1]
-
     steps = np.arange(int(np.log(most / least) / np.log(_STEP)) + 2)
+    best: tuple[tuple[int, float], Grouping] | None = None
     for size in np.unique((most / _STEP**steps).round().clip(min=least)).astype(int).tolist():
-        if best and size > 2 * n / leader().n_clusters:
+        if best and size > _REACH * n / best[1].n_clusters and not best[0][0]:
             break
-        try_size(size)
-    center = leader().found.size
-    for quarters in _FINER:
-        try_size(round(center * _STEP ** (quarters / 4)))
-    return leader()
+        small = size < least_for_min
+        if small and wanted.strategy == "min":
+            continue
+        allowed = Wanted("max", wanted.n_clusters, wanted.threshold) if small else wanted
+        for grouping in _groupings(stage, stage.local_centers(subsets[:, :size]), allowed):
+            rank = _rank(judge, grouping, wanted)
+            if best is None or rank < best[0]:
+                best = rank, grouping
+    assert best is not None
+    return best[1]
 
 
 def _groupings(stage: Stage, found: LocalCenters, wanted: Wanted) -> Iterator[Grouping]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,11 +18,13 @@ from torchdp.lloyd import cluster_means, nearest_centers
 from torchdp.neighbors.exact import nearest_columns
 from torchdp.neighbors.lists import ordered
 from torchdp.result import Record
+from torchdp.space.workspace import even_slices
 
 N_ANCHORS = 128
 _ANCHOR_SAMPLE = 128 * N_ANCHORS
 _ANCHOR_STEPS = 8
 _CENTRAL_MEMBERS = 48  # off the exact route, a subset's deepest is sought among this many
+_LEAST_POINTS = 2048
 _SPARE = 16  # a Euclidean shortlist holds twice the rows wanted, and this many
 
 
@@ -89,12 +92,24 @@ class Spatial:
         pulls = self._pulls_at(among, self._sites)
         out = torch.empty(len(rows), k, dtype=torch.int64, device=self.work.device)
         gaps = torch.empty_like(out, dtype=self.cloud.dtype)
-        for part in self.work.slices(len(rows), width * self.cloud.row_bytes, "similarity"):
+        for part in self.batches(len(rows), width, "similarity"):
             places = lists[part]
             mirrors = 2 * source.take(rows[part])[:, None] - self.cloud.take(among[places])
             lengths = (pulls[places] - self._pull(mirrors, self._sites)).norm(dim=2)
             gaps[part], out[part] = ordered(lengths, places, k)
         return Similar(1 - gaps / (2 * self.cloud.n), out)
+
+    def reverse(self, source: Cloud, rows: Tensor, fitted: Tensor) -> Tensor:
+        """Return the similarity (m,) from each of the `fitted` rows to its row of `source`."""
+        points = source.take(rows)
+        sums = self._pull(torch.stack([points, 2 * self.cloud.take(fitted) - points]), self._sites)
+        return 1 - (sums[0] - sums[1]).norm(dim=1) / (2 * self.cloud.n)
+
+    def batches(self, n: int, width: int, stage: str) -> Iterable[slice]:
+        """Cut `n` rows of `width` points each into batches long enough to repay reading the sites."""
+        each = width * self.cloud.row_bytes
+        least = min(_LEAST_POINTS // width, self.work.limit // (8 * each))
+        return self.work.track(even_slices(n, max(least, self.work.tile_bytes // each)), stage)
 
     def subset_bytes(self, size: int) -> int:
         """What `member_depths` allocates for one subset."""

@@ -103,7 +103,7 @@ class Stage:
         for part in work.slices(self.n, 40 * self.n, "subsets"):
             out[part] = _largest(self.table[part].scatter(1, own[part], 2.0), size + band)
         if band and isinstance(measure, Spatial):
-            for part in work.slices(self.n, 2 * band * measure.cloud.row_bytes, "rescoring"):
+            for part in measure.batches(self.n, 2 * band, "rescoring"):
                 edge = out[part, size - band :].long()
                 lengths = measure.rescore(self._rows[part], self._rows[edge])
                 out[part, size - band :] = ordered(lengths, edge, 2 * band).indices
