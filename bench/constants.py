@@ -19,7 +19,7 @@ from bench import quality_sets as sets
 from torchdp.scores import ari
 
 CANDIDATES = {
-    "levels._BALANCE_POWER": (0.0, 1.0, 2.0),
+    "levels._MODULARITY_POWER": (1, 2, 3),
     "linkage._SIZE_POWER": (0.3, 0.5, 0.7),
     "linkage._TIE_POWER": (0.05, 0.15, 0.3),
     "hierarchy._CLIMB": (1, 2, 4),
@@ -60,7 +60,13 @@ def main() -> None:
     options.add_argument("--only", nargs="+", choices=list(CANDIDATES))
     args = options.parse_args()
     cases = [*sets.embeddings(args.data), *sets.subsamples(args.data)]
-    header = ["Constant", "Shipped", "Value: ARI, on subsamples, folds won", "Left out", "Subsamples"]
+    header = [
+        "Constant",
+        "Shipped",
+        "Value: ARI, on subsamples, folds won",
+        "Left out",
+        "Subsamples",
+    ]
     harness.print_table(header, sweep(cases, args.only or list(CANDIDATES)))
 
 

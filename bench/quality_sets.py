@@ -1,4 +1,4 @@
-"""The sets on which quality is measured: the labelled ones, their subsamples, and generated ones."""
+"""The sets on which quality is measured: labelled ones, their subsamples, and generated ones."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Scores for the levels of a hierarchy: silhouette times modularity."""
+"""Scores for the levels of a hierarchy: silhouette times squared modularity."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from torchdp.peaks.hierarchy import level
 from torchdp.peaks.linkage import MOST_DENSE
 from torchdp.result import Record
 
-_BALANCE_POWER = 1.0
+_MODULARITY_POWER = 2
 _STEP = 1.15
 _LONG_STEP = 1.5  # past MOST_DENSE clusters, where a level is costly to score
 _ZOOM_LEVELS = 8
@@ -31,7 +31,7 @@ class Level(Record):
     ----------
     n_clusters : int
     score : float
-        Silhouette times modularity, from 0 to 1. Compare scores within one result only.
+        Silhouette times squared modularity, from 0 to 1. Compare scores within one result only.
     """
 
     n_clusters: int
@@ -47,16 +47,10 @@ def ladder(low: int, high: int) -> list[int]:
     return rungs
 
 
-def cohesion(ties: sparse.csr_array) -> float:
-    """Modularity, times the chance that two ties' ends lie in different clusters.
-
-    Modularity is the share of ties within clusters, less the share that chance would put there.
-    The second factor offsets the silhouette's liking for two or three broad clusters.
-    """
+def modularity(ties: sparse.csr_array) -> float:
+    """The share of ties within clusters, less the share that chance would put there."""
     shares = ties.sum(1) / ties.sum()
-    by_chance = float(shares @ shares)
-    modularity = float(ties.diagonal().sum() / ties.sum()) - by_chance
-    return max(modularity, 0) * max(1 - by_chance, 0) ** _BALANCE_POWER
+    return float(ties.diagonal().sum() / ties.sum() - shares @ shares)
 
 
 def score_of(labels: np.ndarray, graph: Graph, geometry: Geometry) -> float:
@@ -112,7 +106,9 @@ class Scores:
             step = np.empty(ties.shape[0], np.int64)
             step[finer] = labels
             ties, finer = contract(ties, step), labels
-            self.found[k] = max(float(silhouette), 0) * cohesion(ties)
+            self.found[k] = (
+                max(float(silhouette), 0) * max(modularity(ties), 0) ** _MODULARITY_POWER
+            )
 
     def levels(self, chosen: Level) -> tuple[Level, ...]:
         """Return `chosen` and the best levels unlike it, coarse to fine: summits before slopes."""
