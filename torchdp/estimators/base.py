@@ -39,7 +39,7 @@ class Clusterer(ClusterMixin, BaseEstimator):
 
     def fit(self: _Self, X: Any, y: Any = None) -> _Self:
         """Cluster the rows of `X`, an array, data frame or tensor. `y` is ignored."""
-        vars(self).pop("result_", None)  # a failed fit must not leave the last one's model
+        self.__dict__.pop("result_", None)  # a failed fit must not leave the last one's model
         result = type(self)._function(self._checked(X, reset=True), **self._options())
         on_host = deliver(result, Origin(None))
         for field in dataclasses.fields(on_host):

@@ -1,0 +1,11 @@
+"""Pictures of results. Each function takes a result or a fitted estimator, and returns its axes."""
+
+from torchdp.options import import_extra
+
+import_extra("matplotlib", "matplotlib", "torchdp.plot")
+
+from torchdp.plot.evidence import decision_graph, gamma, gap  # noqa: E402
+from torchdp.plot.maps import clusters, local_centers  # noqa: E402
+from torchdp.plot.tree import hierarchy  # noqa: E402
+
+__all__ = ["clusters", "decision_graph", "gamma", "gap", "hierarchy", "local_centers"]

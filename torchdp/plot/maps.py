@@ -1,0 +1,141 @@
+"""The rows in the plane, colored by cluster."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from torch import Tensor
+
+from torchdp.calls import public_call
+from torchdp.inputs import as_rows, as_tensor, to_host
+from torchdp.options import check_choice
+from torchdp.plot.drawing import axes_or_new, colors, counted, mark, number, result_with
+from torchdp.plot.projection import MOST_ROWS, project, read_rows, sample_rows
+
+_AXIS_TITLES = {"pca": "principal axis", "tsne": "t-SNE"}
+_PALENESS = 0.72
+_FEW_CLUSTERS = 30  # more are so small that a number on top would hide one
+
+
+@public_call
+def clusters(
+    result: Any, x: Any = None, *, projection: str = "pca", ax: Axes | None = None
+) -> Axes:
+    """Draw the rows in the plane, colored by cluster. Noise is gray.
+
+    Up to 40 clusters are numbered, the largest first. Of many rows a sample is drawn, in which
+    small clusters have more than their share.
+
+    Parameters
+    ----------
+    result : of any method
+    x : (n, ...), optional
+        The rows, or any other coordinates for them, such as UMAP's. Two columns are drawn as they
+        are, and one against the row's index. By default the fitted rows, if the result keeps them.
+    projection : "pca" or "tsne"
+        How more columns become two. "pca" is quick and draws up to 30,000 rows. "tsne" keeps many
+        clusters apart, draws up to 4,000 rows and needs scikit-learn.
+    ax : matplotlib Axes, optional
+        A new figure by default.
+    """
+    result = result_with(result, "_fit", "clusters", "a clustering method")
+    ax, sample, points = _plane(result, x, projection, ax, "clusters")
+    labels = to_host(result.labels)
+    noise = np.count_nonzero(labels < 0)
+    title = counted(result.n_clusters, "cluster") + (f", {noise:,} as noise" if noise else "")
+    ax.set_title(title + _share_drawn(sample, labels))
+    labels = labels[sample]
+    order = np.argsort(labels >= 0, kind="stable")  # noise lies below
+    _dots(ax, points[order], colors(labels[order]))
+    largest = np.argsort(-to_host(result.sizes), kind="stable")[:200]
+    largest = largest[np.isin(largest, labels)]
+    middles = np.array([_middle(points[labels == each]) for each in largest]).reshape(-1, 2)
+    number(ax, middles, largest, offset=0 if result.n_clusters <= _FEW_CLUSTERS else 8)
+    return ax
+
+
+@public_call
+def local_centers(
+    result: Any, x: Any = None, *, projection: str = "pca", ax: Axes | None = None
+) -> Axes:
+    """Draw DLCC's local centers as white diamonds, and its initial clusters in full color.
+
+    The rows that the classifier labelled are pale.
+
+    Parameters
+    ----------
+    result : of `dlcc`
+    x, projection, ax
+        As in `clusters`.
+    """
+    result = result_with(result, "local_centers", "local_centers", "dlcc")
+    centers, labels = to_host(result.local_centers), to_host(result.labels)
+    ax, sample, points = _plane(result, x, projection, ax, "local_centers", centers)
+    later = to_host(result.initial_labels)[sample] < 0
+    rgb = colors(labels[sample])
+    rgb[later] += _PALENESS * (1 - rgb[later])
+    _dots(ax, points, rgb)
+    mark(ax, points[np.isin(sample, centers)], "white", marker="D")
+    title = f"{counted(len(centers), 'local center')} in {counted(result.n_clusters, 'cluster')}"
+    ax.set_title(title + _share_drawn(sample, labels))
+    return ax
+
+
+def _plane(
+    result: Any,
+    x: Any,
+    projection: str,
+    ax: Axes | None,
+    plot: str,
+    needed: np.ndarray | None = None,
+) -> tuple[Axes, np.ndarray, np.ndarray]:
+    """Return titled axes, the rows to draw, and their coordinates."""
+    check_choice("projection", projection, MOST_ROWS)
+    rows, labels = _rows(result, x, plot), to_host(result.labels)
+    width = rows[0].numel()
+    sample = sample_rows(labels, MOST_ROWS[projection if width > 2 else "pca"], needed)
+    if width > 2:
+        points = project(rows, sample, result._fit.metric, projection)
+        titles = [f"{_AXIS_TITLES[projection]} {axis}" for axis in (1, 2)]
+    elif width == 2:
+        points, titles = read_rows(rows, sample), ["column 0", "column 1"]
+    else:
+        points, titles = np.column_stack([read_rows(rows, sample), sample]), ["column 0", "row"]
+    ax = axes_or_new(ax)
+    ax.set(xlabel=titles[0], ylabel=titles[1])
+    if width > 2:  # such coordinates have no unit
+        ax.set(xticks=[], yticks=[])
+    return ax, sample, points
+
+
+def _rows(result: Any, x: Any, plot: str) -> Tensor:
+    if x is None:
+        if result._fit.rows is None:
+            raise ValueError(
+                f"This result does not keep its rows. Pass them: plot.{plot}(result, x)."
+            )
+        return result._fit.checked_rows(f"plot.{plot}")
+    rows = as_tensor(x)
+    rows = as_rows(rows, ndim=max(2, rows.ndim))
+    if len(rows) != len(result.labels):
+        raise ValueError(
+            f"x has {len(rows)} rows, but the result has {len(result.labels)} labels. "
+            "Pass the fitted rows, or one point for each of them."
+        )
+    return rows
+
+
+def _dots(ax: Axes, points: np.ndarray, rgb: np.ndarray) -> None:
+    size = float(np.clip(350 / len(points) ** 0.5, 2, 30))
+    ax.scatter(points[:, 0], points[:, 1], s=size, c=rgb, linewidths=0, rasterized=True)
+
+
+def _middle(points: np.ndarray) -> np.ndarray:
+    """Return the point nearest the median, which unlike the median lies on a curved cluster."""
+    return points[np.square(points - np.median(points, axis=0)).sum(1).argmin()]
+
+
+def _share_drawn(sample: np.ndarray, labels: np.ndarray) -> str:
+    return f" ({len(sample):,} of {len(labels):,} rows)" if len(sample) < len(labels) else ""
