@@ -12,11 +12,13 @@ from torch import Tensor
 from torchdp.inputs import Array, to_host
 from torchdp.result import Record
 from torchdp.space.base import take
-from torchdp.space.workspace import Workspace
+from torchdp.space.workspace import Workspace, even_slices
 
 _GAP = 1.5  # the least factor between two consecutive distances that can end a list
 _SURPRISE = 11  # and minus the log of its chance, were the rows spread evenly
 _SAMPLE_ROWS = 20_000
+_TABLE_BYTES = 2**25
+_TABLE_ROWS = 64
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -61,14 +63,7 @@ def shared_neighbor_graph(neighbors: Tensor, distances: np.ndarray, work: Worksp
     sets = torch.empty(n, k + 1, dtype=torch.int32, device=neighbors.device)
     sets[:, :k], sets[:, k] = neighbors, torch.arange(n, device=sets.device)
     indices = to_host(sets[:, :k]).copy()
-    weights = np.empty((n, k), np.float32)
-    for rows in work.slices(n, 28 * k * (k + 1), "graph"):
-        own = sets[rows].to(work.device).sort(dim=1).values
-        theirs = take(sets, neighbors[rows].reshape(-1)).to(work.device).view(len(own), -1)
-        places = torch.searchsorted(own, theirs).clamp_(max=k)
-        found = (own.gather(1, places) == theirs).view(len(own), k, k + 1)
-        weights[rows] = to_host(found.sum(2, dtype=torch.int16))
-        del theirs, places, found
+    weights = _shared_on_host(sets.numpy()) if work.on_cpu else _shared_on_device(sets, work)
     weights /= 2 * (k + 1) - weights
     _cut_at_gaps(weights, distances)
     return Graph(indices=indices, weights=weights)
@@ -110,6 +105,35 @@ def row_maxima(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
         places = np.where(winners, matrix.indices, matrix.shape[1])
         values[filled], columns[filled] = largest, np.minimum.reduceat(places, starts)
     return values, columns
+
+
+def _shared_on_device(sets: Tensor, work: Workspace) -> np.ndarray:
+    """Count the members that each row's set shares with those of its first k members."""
+    n, k = len(sets), sets.shape[1] - 1
+    shared = np.empty((n, k), np.float32)
+    for rows in work.slices(n, 20 * k * (k + 1), "graph"):
+        own = sets[rows].to(work.device).sort(dim=1).values
+        theirs = take(sets, sets[rows, :k].reshape(-1)).to(work.device).view(len(own), -1)
+        places = torch.searchsorted(own, theirs).clamp_(max=k)
+        found = (own.gather(1, places) == theirs).view(len(own), k, k + 1)
+        del theirs, places
+        shared[rows] = to_host(found.sum(2, dtype=torch.int16))
+    return shared
+
+
+def _shared_on_host(sets: np.ndarray) -> np.ndarray:
+    """The CPU's shortcut: a few rows at a time mark their members in a table, to look them up."""
+    n, k = len(sets), sets.shape[1] - 1
+    step = min(max(_TABLE_BYTES // n, 1), _TABLE_ROWS)
+    table, shared = np.zeros(step * n, np.uint8), np.empty((n, k), np.float32)
+    for rows in even_slices(n, step):
+        own = sets[rows]
+        starts = np.arange(len(own))[:, None] * n
+        table[own + starts] = 1
+        theirs = sets.take(own[:, :k], axis=0) + starts[:, None]
+        shared[rows] = np.einsum("ijk->ij", table.take(theirs))
+        table[own + starts] = 0
+    return shared
 
 
 def _cut_at_gaps(weights: np.ndarray, distances: np.ndarray) -> None:

@@ -1,0 +1,77 @@
+"""The default `stclu` on many rows beside EVoC, and approximate against exact search."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import torchdp
+from bench import harness, peers, quality_sets
+from bench.synthetic import embeddings
+from torchdp.scores import ari
+
+
+def ours(sizes: list[int], device: str) -> Iterator[list[Any]]:
+    """The second time is that of a fit on neighbors already found: all but the search."""
+    torchdp.stclu(embeddings(3000)[0], exact=False, device=device)
+    for n in sizes:
+        x, y = embeddings(n)
+        call = partial(harness.timed, partial(torchdp.stclu, x, device=device))
+        (fit, seconds), peak = harness.peak_memory(call, device)
+        yield [
+            f"{n:,}",
+            y.max() + 1,
+            fit.n_clusters,
+            ari(y, fit.labels),
+            seconds,
+            peak / 2**30,
+            fit.recall,
+        ]
+        del fit, x, call
+
+
+def evoc(sizes: list[int]) -> Iterator[list[Any]]:
+    """Warm, and without the time that labelling its noise rows takes."""
+    from evoc import EVoC
+
+    EVoC().fit_predict(embeddings(3000)[0])
+    for n in sizes:
+        x, y = embeddings(n)
+        labels, seconds = harness.timed(partial(EVoC().fit_predict, x))
+        labels = peers.without_noise(x, labels)
+        yield [f"{n:,}", y.max() + 1, labels.max() + 1, ari(y, labels), seconds]
+
+
+def approximate(data: Path | None, device: str) -> Iterator[list[Any]]:
+    figures = []
+    for name, x, y in quality_sets.embeddings(data):
+        exact, rough = (torchdp.stclu(x, exact=each, device=device) for each in (True, False))
+        figures.append([rough.recall, ari(y, exact.labels), ari(y, rough.labels)])
+        yield [name, *figures[-1]]
+    yield ["mean", *np.mean(np.array(figures, float), axis=0)]
+
+
+def main() -> None:
+    options = harness.parser(__doc__)
+    tables = ["torchdp", "evoc", "approximate"]
+    options.add_argument("--only", nargs="+", choices=tables, default=tables)
+    options.add_argument("--rows", nargs="+", type=int, default=[100_000, 1_000_000])
+    args = options.parse_args()
+    print(harness.hardware(args.device), end="\n\n")
+    header = ["k", "Found", "ARI", "Seconds"]
+    if "torchdp" in args.only:
+        more = ["GiB beyond the input", "Recall"]
+        harness.print_table(["torchdp", *header, *more], ours(args.rows, args.device))
+    if "evoc" in args.only:
+        harness.print_table(["EVoC", *header], evoc(args.rows))
+    if "approximate" in args.only:
+        header = ["Set", "Recall", "ARI, exact", "ARI, approximate"]
+        harness.print_table(header, approximate(args.data, args.device))
+
+
+if __name__ == "__main__":
+    main()
