@@ -21,10 +21,10 @@ from torchdp.scores import ari
 CANDIDATES = {
     "levels._MODULARITY_POWER": (1, 2, 3),
     "linkage._SIZE_POWER": (0.3, 0.5, 0.7),
-    "linkage._TIE_POWER": (0.05, 0.15, 0.3),
-    "hierarchy._CLIMB": (1, 2, 4),
-    "polish._MEAN_ROUNDS": (0, 5, 10),
-    "polish._TIE_ROUNDS": (1, 3, 6),
+    "linkage._TIE_POWER": (0.0, 0.15, 0.3),
+    "hierarchy._CLIMB": (2, 4),
+    "polish._MEAN_ROUNDS": (0, 5),
+    "polish._TIE_ROUNDS": (1, 3),
 }
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import cProfile
+import pstats
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -15,23 +17,35 @@ from bench.synthetic import embeddings
 from torchdp.scores import ari
 
 
+#: The functions whose work runs on the device. All other time is the host's.
+DEVICE_STAGES = {
+    *("read_items", "make_space", "distinct_rows", "is_flat", "find_neighbors", "nearest_denser"),
+    *("_shared_on_host", "_shared_on_device", "_centroids"),
+    *("moments", "nearest_means", "gram", "silhouettes", "margins"),
+}
+
+
 def ours(sizes: list[int], device: str) -> Iterator[list[Any]]:
-    """The second time is that of a fit on neighbors already found: all but the search."""
     torchdp.stclu(embeddings(3000)[0], exact=False, device=device)
     for n in sizes:
-        x, y = embeddings(n)
-        call = partial(harness.timed, partial(torchdp.stclu, x, device=device))
-        (fit, seconds), peak = harness.peak_memory(call, device)
-        yield [
-            f"{n:,}",
-            y.max() + 1,
-            fit.n_clusters,
-            ari(y, fit.labels),
-            seconds,
-            peak / 2**30,
-            fit.recall,
-        ]
-        del fit, x, call
+        yield [f"{n:,}", *profiled(*embeddings(n), device)]
+
+
+def profiled(x: np.ndarray, y: np.ndarray, device: str) -> list[Any]:
+    profile = cProfile.Profile()
+    call = partial(harness.timed, partial(profile.runcall, torchdp.stclu, x, device=device))
+    (fit, seconds), peak = harness.peak_memory(call, device)
+    spent = pstats.Stats(profile).get_stats_profile().func_profiles
+    host = 1 - sum(spent[name].cumtime for name in DEVICE_STAGES if name in spent) / seconds
+    return [
+        y.max() + 1,
+        fit.n_clusters,
+        ari(y, fit.labels),
+        seconds,
+        peak / 2**30,
+        fit.recall,
+        host,
+    ]
 
 
 def evoc(sizes: list[int]) -> Iterator[list[Any]]:
@@ -64,7 +78,7 @@ def main() -> None:
     print(harness.hardware(args.device), end="\n\n")
     header = ["k", "Found", "ARI", "Seconds"]
     if "torchdp" in args.only:
-        more = ["GiB beyond the input", "Recall"]
+        more = ["GiB beyond the input", "Recall", "Host's share"]
         harness.print_table(["torchdp", *header, *more], ours(args.rows, args.device))
     if "evoc" in args.only:
         harness.print_table(["EVoC", *header], evoc(args.rows))

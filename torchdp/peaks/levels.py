@@ -10,14 +10,14 @@ from scipy import sparse
 from torchdp.neighbors.graph import Graph, contract
 from torchdp.peaks.geometry import Basins, Geometry
 from torchdp.peaks.hierarchy import level
-from torchdp.peaks.linkage import MOST_DENSE
 from torchdp.result import Record
 
 _MODULARITY_POWER = 2
 _STEP = 1.15
-_LONG_STEP = 1.5  # past MOST_DENSE clusters, where a level is costly to score
-_ZOOM_LEVELS = 8
-_ZOOMS = 2
+_LONG_STEP = 1.8  # past _MANY clusters, where a level is costly to score
+_MANY = 256
+_ZOOM_LEVELS = 6
+_ZOOMS = 4
 _MOST_LEVELS = 5
 _LEAST_LEVELS = 3
 _DISTINCT_LEVELS = 1.5
@@ -42,7 +42,7 @@ def ladder(low: int, high: int) -> list[int]:
     """Return numbers of clusters from `low` to `high`, evenly spaced on a log scale."""
     rungs = [low]
     while rungs[-1] < high:
-        step = _STEP if rungs[-1] < MOST_DENSE else _LONG_STEP
+        step = _STEP if rungs[-1] < _MANY else _LONG_STEP
         rungs.append(min(high, max(rungs[-1] + 1, round(rungs[-1] * step))))
     return rungs
 

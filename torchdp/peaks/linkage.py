@@ -9,8 +9,7 @@ from torchdp.peaks.decision import Peaks
 from torchdp.peaks.geometry import Basins
 from torchdp.peaks.hierarchy import holders, join_parts, merge_by_ties, renumbered
 
-#: The most clusters that are ever compared all with all.
-MOST_DENSE = 1024
+_MOST_DENSE = 512  # clusters that are compared all with all
 _SIZE_POWER = 0.5  # 1 is Ward's rule, which favours equal sizes; 0 leaves outliers to the last
 _TIE_POWER = 0.15
 _LEAST_TIE = 0.01
@@ -19,7 +18,7 @@ _LEAST_TIE = 0.01
 def merge_by_means(basins: Basins, peaks: Peaks) -> np.ndarray:
     """Order all merges of the basins.
 
-    The ties alone merge them down to `MOST_DENSE`. From there the cheapest pair goes first, at
+    The ties alone merge them down to 512. From there the cheapest pair goes first, at
 
         sqrt(n_a n_b / (n_a + n_b)) * (1 - cos(mean_a, mean_b)) / (tie_ab / expected + 0.01)^0.15
 
@@ -29,8 +28,8 @@ def merge_by_means(basins: Basins, peaks: Peaks) -> np.ndarray:
     of_row, ties, groups, geometry = basins
     n = len(groups.sizes)
     early = np.empty((0, 2), np.int64)
-    if n > MOST_DENSE:
-        early = join_parts(merge_by_ties(ties, MOST_DENSE), of_row, peaks)[: n - MOST_DENSE]
+    if n > _MOST_DENSE:
+        early = join_parts(merge_by_ties(ties, _MOST_DENSE), of_row, peaks)[: n - _MOST_DENSE]
     holder = holders(early, n)
     labels = renumbered(holder)
     sizes = np.bincount(labels, groups.sizes)

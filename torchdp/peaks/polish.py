@@ -8,8 +8,9 @@ import numpy as np
 
 from torchdp.neighbors.graph import Graph, row_maxima
 from torchdp.peaks.geometry import Geometry
-from torchdp.peaks.linkage import MOST_DENSE
 
+#: The most clusters whose means every row is compared with.
+MOST_MEANS = 1024
 _MEAN_ROUNDS = 5
 _TIE_ROUNDS = 3
 _FULL_ROWS = 100_000  # with more rows the means are sure sooner, and each round costs more
@@ -30,7 +31,7 @@ def polish_by_means(labels: np.ndarray, graph: Graph, geometry: Geometry) -> np.
         nearest[stay] = labels[stay]
         return nearest
 
-    if labels.max() >= MOST_DENSE:  # small clusters, which the ties place as well
+    if labels.max() >= MOST_MEANS:  # small clusters, which the ties place as well
         return labels
     return _repeat(move, labels, _MEAN_ROUNDS if len(labels) <= _FULL_ROWS else 1)
 

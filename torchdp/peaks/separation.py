@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from torchdp.neighbors.graph import Graph
 from torchdp.peaks.geometry import Basins, Geometry
 from torchdp.peaks.hierarchy import densest_rows, renumbered
-from torchdp.peaks.linkage import MOST_DENSE
+from torchdp.peaks.polish import MOST_MEANS
 
 _FAR = 2  # root mean square radii between the means of two groups
 _LEAST_GROUP = 3
@@ -52,7 +52,7 @@ def join_clouds(
     left them. A cluster with a clear margin of its own stands in any case.
     """
     k = labels.max() + 1
-    if not 1 < k <= MOST_DENSE:
+    if not 1 < k <= MOST_MEANS:
         return labels
     rows, margins, silhouettes = geometry.margins(compact)
     own = compact[rows]
