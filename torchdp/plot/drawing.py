@@ -70,7 +70,7 @@ def colors(labels: np.ndarray) -> np.ndarray:
 def mark(ax: Axes, points: np.ndarray, rgb: Any, **style: Any) -> None:
     """Draw outlined markers, the smaller the more there are."""
     size = float(np.clip(250 / max(1, len(points)) ** 0.5, 6, 55))
-    style = {"s": size, "edgecolors": [INK], "linewidths": size / 70, "zorder": 3} | style
+    style.update(s=size, edgecolors=[INK], linewidths=size / 70, zorder=3)
     ax.scatter(points[:, 0], points[:, 1], color=rgb, **style)
 
 
