@@ -9,7 +9,7 @@ from torchdp.peaks.decision import Peaks
 from torchdp.peaks.geometry import Basins
 from torchdp.peaks.hierarchy import holders, join_parts, merge_by_ties, renumbered
 
-_MOST_DENSE = 512  # clusters that are compared all with all
+_MOST_DENSE = 1000  # clusters compared all with all; columns of 1,024 would collide in the cache
 _SIZE_POWER = 0.5  # 1 is Ward's rule, which favours equal sizes; 0 leaves outliers to the last
 _TIE_POWER = 0.15
 _LEAST_TIE = 0.01
@@ -18,7 +18,7 @@ _LEAST_TIE = 0.01
 def merge_by_means(basins: Basins, peaks: Peaks) -> np.ndarray:
     """Order all merges of the basins.
 
-    The ties alone merge them down to 512. From there the cheapest pair goes first, at
+    The ties alone merge them down to 1,000. From there the cheapest pair goes first, at
 
         sqrt(n_a n_b / (n_a + n_b)) * (1 - cos(mean_a, mean_b)) / (tie_ab / expected + 0.01)^0.15
 
