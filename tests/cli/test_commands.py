@@ -53,6 +53,14 @@ def test_each_method_fits_saves_and_predicts(run, method):
     assert run("predict model x.npy").labels == expected.predict(X).tolist()
 
 
+@pytest.mark.parametrize(
+    ("flags", "start"), [("--plot p.png", b"\x89PNG"), ("--method gmeans --plot p.svg", b"<?xml")]
+)
+def test_plots(run, flags, start):
+    assert same_partition(run(f"cluster x.csv {flags}").labels, Y)
+    assert Path(flags.split()[-1]).read_bytes().startswith(start)
+
+
 def test_computes_on_a_device(run, accelerator):
     fitted = run(f"cluster x.csv --device {accelerator} --save model").labels
     assert same_partition(fitted, Y)
