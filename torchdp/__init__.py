@@ -1,34 +1,27 @@
-"""Clustering for PyTorch that finds the number of clusters by itself."""
+"""Clustering for PyTorch that finds the number of clusters by itself. Start with `stclu`.
+
+Names are loaded on first use, so that the command line answers before torch is imported, and so
+that only ``torchdp.estimators`` and ``torchdp.plot`` need scikit-learn and matplotlib.
+"""
 
 import importlib
-from typing import Any
+import importlib.util
+import typing
 
 __version__ = "0.1.0"
 
-_HOMES = {
-    "search": ["knn", "Neighbors"],
-    "peaks.stclu": ["stclu", "STCluResult"],
-    "peaks.dpc": ["dpc", "DPCResult"],
-    "peaks.dpc_knn": ["dpc_knn", "DPCKNNResult"],
-    "partitions": [
-        *("kmeans", "kmedoids", "gmeans", "xmeans", "dipmeans"),
-        *("KMeansResult", "KMedoidsResult", "GMeansResult", "XMeansResult", "DipMeansResult"),
-    ],
-    "ldps": ["ldps_means", "ldps_medoids", "ldps_seeds", "LDPSResult", "LDPSSeeds"],
-    "depth": [
-        *("dlcc", "dbca", "spatial_depth", "mahalanobis_depth", "depth_similarity", "dc_score"),
-        *("DLCCResult", "DBCAResult", "DepthSimilarity"),
-    ],
-    "metrics": ["Geodesic", "CWSSIM", "Periodic", "Mahalanobis"],
-    "matching": ["match"],
-    "loading": ["load"],
-}
+if typing.TYPE_CHECKING:
+    from torchdp.api import *  # noqa: F403
+else:
 
+    def __getattr__(name: str) -> object:
+        if not name.startswith("__") and importlib.util.find_spec(f"torchdp.{name}"):
+            return importlib.import_module(f"torchdp.{name}")
+        if name == "__all__" or not name.startswith("_"):
+            api = importlib.import_module("torchdp.api")
+            if hasattr(api, name):
+                return getattr(api, name)
+        raise AttributeError(f"module 'torchdp' has no attribute {name!r}")
 
-def __getattr__(name: str) -> Any:
-    for home, names in _HOMES.items():
-        if name in names:
-            return getattr(importlib.import_module(f"torchdp.{home}"), name)
-    if name == "scores":
-        return importlib.import_module("torchdp.scores")
-    raise AttributeError(f"module 'torchdp' has no attribute {name!r}")
+    def __dir__() -> list[str]:
+        return sorted([*__getattr__("__all__"), "__version__"])
