@@ -56,7 +56,7 @@ def test_fit_and_transform(corpus, route):
         clusterer = STClu()
     else:
         reducer = BaseDimensionalityReduction()
-        clusterer = STClu(metric="cosine", noise=0.55 if route == "noise" else False)
+        clusterer = STClu(metric="cosine", noise=0.53 if route == "noise" else False)
     model = BERTopic(embedding_model=encoder, umap_model=reducer, hdbscan_model=clusterer)
     topics, probabilities = model.fit_transform(documents[~new].tolist(), embeddings[~new])
 
