@@ -82,7 +82,8 @@ def leading(groups: np.ndarray, values: np.ndarray, n_groups: int, count: int) -
 
 def vote(labels: np.ndarray, distances: np.ndarray) -> np.ndarray:
     """Return the winner in each row of `labels`, weighted by inverse squared distance."""
-    weights = np.divide(distances[:, :1], distances, np.ones_like(distances), where=distances > 0)
+    nearest = distances[:, :1]
+    weights = np.divide(nearest, distances, np.ones_like(distances), where=distances > nearest)
     weights **= 2
     totals = np.zeros_like(weights)
     for label, weight in zip(labels.T, weights.T):

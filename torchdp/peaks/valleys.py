@@ -45,7 +45,8 @@ class _Terrain:
     def __init__(self, graph: Graph, distances: np.ndarray, basins: np.ndarray) -> None:
         self.k = k = distances.shape[1]
         dimension = local_dimension(distances)
-        distances = np.maximum(distances / np.median(distances[:, -1]), 1e-12).astype(np.float32)
+        usual = np.median(distances[:, -1]) or distances.max() or 1
+        distances = np.clip(distances / usual, 1e-12, 1e12).astype(np.float32)
         kept = graph.weights > 0
         count = kept.sum(1)
         radius = (distances * kept).sum(1) / count * (k / count) ** (1 / dimension)
