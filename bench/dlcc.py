@@ -31,12 +31,17 @@ def mixture(n: int, d: int, k: int = 10) -> tuple[np.ndarray, np.ndarray]:
 
 def rate(args: argparse.Namespace) -> None:
     """The exact spatial similarity, at 2 n^3 d flops, beside a plain float32 product."""
-    n, d, side = 1000, 600, 2048
+    n, d, side, repeats = 1000, 600, 2048, 20
     x = torch.from_numpy(mixture(n, d)[0]).to(args.device)
-    square = torch.ones(side, side, device=args.device)
+    square = x.flatten().repeat(7)[: side**2].view(side, side)
     out = torch.empty_like(square)
-    product = 2 * side**3 / harness.timed(lambda: torch.mm(square, square, out=out), 7)[1]
+
+    def products() -> float:  # seconds of them, before and after, since a CPU's speed drifts
+        return harness.timed(lambda: [torch.mm(square, square, out=out) for _ in range(repeats)])[1]
+
+    before = products()
     seconds = harness.timed(lambda: torchdp.depth_similarity(x, exact=True))[1]
+    product = 4 * repeats * side**3 / (before + products())
     ours = 2 * n**3 * d / seconds
     header = ["similarity", "seconds", "GFLOP/s", "product's GFLOP/s", "share"]
     harness.print_table(

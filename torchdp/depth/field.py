@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdp.space.products import product_error
+from torchdp.space.products import FULL_BITS, product_error
 from torchdp.space.workspace import Workspace, even_slices
 
 #: Below this share of a point's squared norm, a squared distance by product is not trusted.
@@ -109,7 +109,7 @@ def softening(work: Workspace, points: Tensor) -> float:
     Without it, two points that all but coincide could yield a "unit" vector of any length.
     """
     if points.dtype == torch.float64:
-        return 2.0**-29 * product_error(points.shape[-1], 23)
+        return 2.0**-29 * product_error(points.shape[-1], FULL_BITS)
     return product_error(points.shape[-1], work.product_bits)
 
 

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from torchdp.depth.cloud import squared_distances
 from torchdp.depth.field import Sites, inverse_roots, pull, softening
+from torchdp.space.products import FULL_BITS
 from torchdp.space.workspace import Workspace, even_slices
 
-_LEAST_WIDTH = 512  # narrower products fall short of the CPU's rate
+_LEAST_WIDTH = 1024  # narrower products fall short of the CPU's rate
 _RESIDUAL_ROWS = 64
 
 
@@ -42,28 +43,34 @@ def reflected_depths(
             )
             rest = _Residuals(work, points - work.matmul(inside, basis.T), masses)
         points, centers, pulls = inside, work.matmul(centers, basis), work.matmul(pulls, basis)
-    d, size = points.shape[1], points.itemsize
+    d = points.shape[1]
     columns, pulls = points.T.contiguous(), pulls.T.contiguous()
-    lifted = torch.cat([centers.T, torch.ones_like(weights)[None]])
-    origins = torch.cat([points, torch.zeros_like(points[:, :1])], 1)[:, :, None]
-    height, width = _tile_shape(work, n, m, d, size)
-    numbers = torch.arange(m, device=work.device)
+    weighted = torch.cat([centers.T, torch.ones_like(weights)[None]]) * weights
+    height, width = _tile_shape(work, n, m, d, points.itemsize)
+    # Fresh pages for every tile would cost a CPU a fifth of its time.
+    scratch = points.new_empty(m + d + 1, height * min(width, n)).split([m, d + 1])
 
     for rows in work.track(even_slices(n, height), "similarity"):
-        mirrored = weights if own is None else weights - (numbers == own[rows, None]).to(out.dtype)
-        offsets = (lifted - origins[rows]).mul_(mirrored[..., None, :])  # (b, d + 1, m)
-        reach = (2 * to_sites[:, rows].T + spreads)[:, :, None]
+        reach = (2 * to_sites[:, rows] + spreads[:, None])[:, :, None]
         for cols in even_slices(n, width):
-            squares = torch.add(reach.contiguous(), out[rows, None, cols], alpha=stretch)
-            sums = work.matmul(offsets, inverse_roots(squares.sub_(to_sites[:, cols]), tolerance))
-            del squares
-            vectors = columns[:, cols] - origins[rows, :d]
-            vectors.mul_(sums[:, d:]).add_(sums[:, :d]).add_(pulls[:, cols])
-            lengths = vectors.square_().sum(1)
-            out[rows, cols] = (
-                lengths if rest is None else rest.add_to(lengths, sums[:, d], rows, cols)
+            direct = out[rows, cols]
+            squares, sums = (
+                each.view(-1)[: len(each) * direct.numel()].view(-1, *direct.shape)
+                for each in scratch
             )
-            del sums, vectors
+            torch.add(reach, direct, alpha=stretch, out=squares)
+            inverse = inverse_roots(squares.sub_(to_sites[:, None, cols]), tolerance)
+            if own is not None:  # one of the rows at x_i is not mirrored
+                sites_of, places = own[rows], torch.arange(inverse.shape[1], device=work.device)
+                inverse[sites_of, places] *= 1 - 1 / weights[sites_of, None]
+            if work.product_bits == FULL_BITS:
+                torch.mm(weighted, inverse.flatten(1), out=sums.flatten(1))
+            else:
+                sums = work.matmul(weighted, inverse.flatten(1)).view_as(sums)
+            vectors, masses = sums[:d], sums[d]
+            vectors.add_(pulls[:, None, cols]).addcmul_(masses, columns[:, None, cols])
+            lengths = vectors.addcmul_(masses, columns[:, rows, None], value=-2).square_().sum(0)
+            out[rows, cols] = lengths if rest is None else rest.add_to(lengths, masses, rows, cols)
     out.sqrt_().div_(1 - 2 * weights.sum()).add_(1).clamp_(min=0)
     out.diagonal().fill_(1)
     return out
@@ -90,10 +97,10 @@ class _Residuals:
 
 
 def _tile_shape(work: Workspace, n: int, m: int, d: int, size: int) -> tuple[int, int]:
-    copies = 1 if work.product_bits == 23 else 4
-    per_pair, per_row = size * (copies * m + 3 * d + 12), size * copies * m * (d + 4)
-    budget = work.tile_bytes // 2 if work.on_cpu else work.tile_bytes  # five passes: stay in cache
-    width = max(8, (budget - per_row) // per_pair)
-    if work.on_cpu and d >= 64:
-        width = max(width, min(_LEAST_WIDTH, work.limit // (4 * per_pair)))
-    return max(1, budget // (per_row + n * per_pair)), width
+    """Return how many rows i and columns q a tile has."""
+    copies = 1 if work.product_bits == FULL_BITS else 4
+    per_pair = size * (copies * (m + d) + 12)
+    pairs = max(8, work.tile_bytes // per_pair)
+    if work.on_cpu:  # stay in the cache, unless that would starve a long product
+        pairs = max(pairs // 2, min(_LEAST_WIDTH * (d >= 64), work.limit // (4 * per_pair)))
+    return max(1, pairs // n), pairs

@@ -106,7 +106,7 @@ class Spatial:
         return 1 - (sums[0] - sums[1]).norm(dim=1) / (2 * self.cloud.n)
 
     def batches(self, n: int, width: int, stage: str) -> Iterable[slice]:
-        """Cut `n` rows of `width` points each into batches long enough to repay reading the sites."""
+        """Cut `n` rows of `width` points each into batches that repay reading the sites."""
         each = width * self.cloud.row_bytes
         least = min(_LEAST_POINTS // width, self.work.limit // (8 * each))
         return self.work.track(even_slices(n, max(least, self.work.tile_bytes // each)), stage)
