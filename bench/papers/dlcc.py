@@ -34,11 +34,3 @@ def truth(x: np.ndarray, y: np.ndarray, device: str) -> dict[str, Any]:
         x, depth="mahalanobis", covariance="sample", device=device
     )
     return {"labels": y, "dc": torchdp.dc_score(similarity, y, device=device)}
-
-
-def truth_merged(x: np.ndarray, y: np.ndarray, device: str) -> dict[str, Any]:
-    """As `truth`, with the two classes whose means are closest made one, as in Figure 6(b)."""
-    means = np.stack([x[y == each].mean(0) for each in range(y.max() + 1)])
-    gaps = np.linalg.norm(means[:, None] - means, axis=2) + np.diag(np.full(len(means), np.inf))
-    kept, merged = np.unravel_index(gaps.argmin(), gaps.shape)
-    return truth(x, np.where(y == merged, kept, y), device)

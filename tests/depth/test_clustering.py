@@ -94,7 +94,7 @@ def test_a_custom_classifier_is_copied_checked_and_missed():
     ("depth", "options"),
     [
         ("spatial", {"subset_size": 30, "loop": True, "max_depth": True}),
-        ("mahalanobis", {"subset_size": 20, "covariance": "sample"}),
+        ("mahalanobis", {"subset_size": 30, "strategy": "min", "covariance": "sample"}),
     ],
 )
 def test_the_device_gives_the_cpus_labels_within_the_budget(measure, depth, options):

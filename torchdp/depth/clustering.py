@@ -26,6 +26,8 @@ SAMPLE_ROWS = 4_000
 SEARCH_ROWS = 2_000
 _AMPLE_SUBSET = 50  # a sample is large enough if a subset keeps this many of its rows
 _LEAST_SUBSET = 10
+_SHORT_SUBSET = 128  # up to here the max strategy keeps every row, and searches for its subset
+_LIST_BYTES = 48  # that search holds for each member of each subset
 _MOST_COPIES = 0.1  # up to this share of the rows, copies count as they do in the paper
 
 
@@ -165,19 +167,22 @@ def _fit(source: Source, wanted: Wanted, subset_size: int) -> tuple[Stage, Group
     """Group the local centers at a given subset size, by the route that the size of x allows."""
     rows, share = _population(source.cloud), subset_size / source.cloud.n
     ample = max(SAMPLE_ROWS, math.ceil(_AMPLE_SUBSET / share))
+    can_sample = share * DENSE_ROWS >= _LEAST_SUBSET
     if len(rows) <= DENSE_ROWS or source.exact or source.given is not None:
         stage = _dense_stage(source, len(rows), wanted)
-    elif ample > SAMPLE_ROWS and wanted.strategy != "min":
+    elif wanted.strategy != "min" and (subset_size <= _SHORT_SUBSET or not can_sample):
+        what = f"subset_size={subset_size} on {len(rows):,} rows"
+        source.work.require(_LIST_BYTES * subset_size * len(rows), what, "lower subset_size")
         wanted = Wanted("max", wanted.n_clusters, wanted.threshold)
         stage = Stage(source.measure(convex=False), rows, None)
-    elif share * DENSE_ROWS >= _LEAST_SUBSET:
+    elif can_sample:
         stage = _dense_stage(source, min(ample, DENSE_ROWS), wanted)
     else:
         least = math.ceil(_LEAST_SUBSET * source.cloud.n / DENSE_ROWS)
         raise ValueError(
             f"subset_size={subset_size} is too small for the min strategy on {source.cloud.n:,} "
-            f"rows, which it samples. Pass {least} "
-            "or more, near the size of a cluster, or use strategy='max'."
+            f"rows, which it samples. Pass {least} or more, near the size of a cluster, "
+            "or use strategy='max'."
         )
     size = min(stage.n, max(2, round(share * stage.n)))
     return stage, pick_grouping(stage, size, wanted, rescore=_route(stage) == "anchors")

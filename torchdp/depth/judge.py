@@ -13,7 +13,7 @@ from torchdp.neighbors.exact import nearest_columns
 GRAPH_NEIGHBORS = 10
 _VOTERS = 5
 _DIMENSION_SAMPLE = 2000
-# These three were chosen on the paper's sets and 25 others; docs/dlcc.md has held-out figures.
+# These three were chosen on the paper's sets and 25 others, mostly of few columns.
 _PRICE = 3.0
 _MOST_PRICE = 0.8
 _SURE_BONUS = 0.1

@@ -31,7 +31,7 @@ class Wanted:
 def pick_grouping(stage: Stage, size: int, wanted: Wanted, *, rescore: bool) -> Grouping:
     """Return the best grouping at one subset size."""
     subsets = stage.subsets(size, rescore=rescore)
-    candidates = list(_groupings(stage, stage.local_centers(subsets), wanted))
+    candidates = list(_groupings(stage, stage.local_centers(subsets), wanted, lone=True))
     if len(candidates) == 1:
         return candidates[0]
     judge = Judge(stage, subsets)
@@ -66,7 +66,14 @@ def pick_size(stage: Stage, wanted: Wanted) -> Grouping:
     return best[1]
 
 
-def _groupings(stage: Stage, found: LocalCenters, wanted: Wanted) -> Iterator[Grouping]:
+def _groupings(
+    stage: Stage, found: LocalCenters, wanted: Wanted, *, lone: bool = False
+) -> Iterator[Grouping]:
+    """Yield the groupings that `wanted` allows.
+
+    The paper tries only thresholds that leave no center alone. With many rows one stray center
+    sets that bound far too low, so `lone` lifts it.
+    """
     if wanted.strategy != "max":
         yield Grouping.by_min(stage, found, wanted.n_clusters)
     if wanted.strategy == "min":
@@ -77,8 +84,8 @@ def _groupings(stage: Stage, found: LocalCenters, wanted: Wanted) -> Iterator[Gr
     elif wanted.n_clusters is not None:
         levels = [hierarchy.threshold_for(wanted.n_clusters)]
     else:
-        count = np.count_nonzero(hierarchy.thresholds < hierarchy.lone_threshold())
-        levels = hierarchy.thresholds[: min(max(1, count), _MOST_LEVELS)].tolist()
+        bound = np.inf if lone else hierarchy.lone_threshold()
+        levels = hierarchy.thresholds[hierarchy.thresholds < bound][:_MOST_LEVELS].tolist() or [0.0]
     for level in levels:
         yield Grouping.by_max(hierarchy, level, wanted.n_clusters)
 
