@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -12,6 +13,9 @@ from torch import Tensor
 
 #: A tensor if the caller gave a tensor, else a NumPy array.
 Array: TypeAlias = Any
+
+MAX_ROWS = 2**31 - 1  # the searches pack row numbers into 32 bits
+MAX_COLUMNS = 2**24
 
 _SHAPES = {1: "(n,)", 2: "(n_rows, n_columns)", 3: "(n, height, width)"}
 _SCAN_BYTES = 2**22
@@ -47,12 +51,19 @@ def float_dtype(x: Tensor) -> torch.dtype:
     return torch.float64 if x.dtype == torch.float64 else torch.float32
 
 
+def saturated(values: Tensor | np.ndarray, dtype: torch.dtype) -> Tensor:
+    """Cast values that are not negative to `dtype`; those beyond its range stop at its largest."""
+    values = values if isinstance(values, Tensor) else torch.from_numpy(values)
+    return values.to(dtype).clamp(max=torch.finfo(dtype).max)
+
+
 def as_rows(x: Any, name: str = "x", *, ndim: int = 2, allow_empty: bool = False) -> Tensor:
     """Check `x` and return it as a detached tensor in its own dtype, on its own device.
 
     The tensor shares the caller's memory wherever it can, so never write to it.
     """
     rows = as_tensor(x, name)
+    _check_shape(rows.shape, name)
     if rows.ndim != ndim:
         hint = "Reshape it."
         if ndim == 2 and rows.ndim == 1:
@@ -79,6 +90,8 @@ def as_tensor(x: Any, name: str = "x") -> Tensor:
     if scipy.sparse.issparse(x) or (isinstance(x, Tensor) and x.layout != torch.strided):
         way = "to_dense()" if isinstance(x, Tensor) else "toarray()"
         raise ValueError(f"{name} is sparse, which is not supported here. Pass {name}.{way}.")
+    if isinstance(x, np.ndarray) or (isinstance(x, Tensor) and not x.is_nested):
+        _check_shape(x.shape, name)  # before any copy
     if isinstance(x, (list, tuple)) and x and all(isinstance(row, Tensor) for row in x):
         if len({row.shape for row in x}) > 1:
             raise _ragged(name)
@@ -111,6 +124,20 @@ def check_finite(rows: Tensor, name: str) -> None:
         f"{name} holds {bad.sum()} NaN or infinite value(s) in {np.count_nonzero(bad)} row(s), "
         f"the first in row {np.flatnonzero(bad)[0]}. Drop those rows or fill the values in."
     )
+
+
+def _check_shape(shape: Sequence[int], name: str) -> None:
+    """Refuse an array with too many rows, or too many values along any other axis."""
+    if shape and shape[0] > MAX_ROWS:
+        raise ValueError(
+            f"{name} has {shape[0]:,} rows, past the limit of {MAX_ROWS:,}. "
+            "Fit on a sample, and label the rest in batches with predict."
+        )
+    if (columns := max(shape[1:], default=0)) > MAX_COLUMNS:
+        raise ValueError(
+            f"{name} has {columns:,} columns, past the limit of {MAX_COLUMNS:,}. "
+            "Transpose it if its columns are the items, or project them to fewer."
+        )
 
 
 def _ragged(name: str) -> ValueError:
@@ -147,6 +174,8 @@ def _as_numeric(x: Any, name: str) -> np.ndarray:
 def _from_objects(x: Any, array: np.ndarray, name: str) -> np.ndarray:
     """Read a data frame of mixed or nullable columns, or a column that holds one vector a row."""
     if array.ndim == 1 and len(array) and np.ndim(array[0]):
+        if scipy.sparse.issparse(array[0]):
+            raise ValueError(f"{name} holds sparse rows. Stack them, and pass their toarray().")
         return _as_numeric(list(array), name)
     text = next((value for value in array.flat if isinstance(value, (str, bytes))), None)
     if text is not None:

@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 import torch
 
+MAX_PAIRS = 10**14
+
 
 def _unwrap(value: Any) -> Any:
     """Turn a 0-dim tensor or array, such as ``labels.max() + 1``, into a Python number."""
@@ -67,6 +69,15 @@ def check_n_clusters(value: Any, n_distinct: int, name: str = "n_clusters") -> i
     """Return a number of clusters that `n_distinct` different rows can fill."""
     rows = "row" if n_distinct == 1 else "rows"
     return check_integer(name, value, 1, n_distinct, f"x has {n_distinct} distinct {rows}")
+
+
+def check_pairs(pairs: int, what: str, way_out: str) -> None:
+    """Refuse a job that would measure too many distances."""
+    if pairs > MAX_PAIRS:
+        raise ValueError(
+            f"{what} would compare {pairs:,} pairs of rows, past the limit of {MAX_PAIRS:,}. "
+            f"Fit on a sample, or {way_out}."
+        )
 
 
 def check_device(device: Any, default: torch.device) -> torch.device:

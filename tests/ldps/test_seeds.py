@@ -53,8 +53,8 @@ def test_one_seed_a_group(d):
     assert sorted(y[torchdp.ldps_seeds(x).center_indices]) == [0, 1, 2, 3]
 
 
-@pytest.mark.parametrize("d", [8, 64])
-def test_one_gaussian_in_many_columns_has_no_clear_gap(d):
+@pytest.mark.parametrize("d", [1, 2, 3, 8, 64])
+def test_one_gaussian_has_no_clear_gap(d):
     x = np.random.default_rng(0).normal(size=(600, d))
     found = torchdp.ldps_seeds(x)
     assert (found.n_clusters, found.clear_gap) == (1, False)

@@ -149,3 +149,23 @@ def test_the_budget_holds_under_tf32(accelerator, measure):
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         torchdp.dpc(np.r_[X[:10], X[:10]], **options)
+
+
+@pytest.mark.parametrize(("n", "d", "k"), [(30, 2, 3), (200, 2, 2), (90, 6, 3), (300, 1, 2)])
+def test_valleys_find_a_few_groups_that_the_test_misses(device, n, d, k):
+    x, truth = blobs(n, d, k)
+    r = torchdp.dpc(torch.tensor(x, device=device))
+    assert r.test.n_centers == 1 and same_partition(r.labels, truth)
+
+
+@pytest.mark.parametrize("d", [1, 2, 8])
+@pytest.mark.parametrize("kind", ["normal", "uniform"])
+def test_one_cloud_has_no_valley(kind, d):
+    rng = np.random.default_rng(0)
+    found = [torchdp.dpc(getattr(rng, kind)(size=(n, d))) for n in (40, 100, 200, 500)]
+    assert [r.n_clusters for r in found] == [r.test.n_centers for r in found]
+
+
+def test_a_cutoff_as_wide_as_a_cluster(dataset):
+    x, _ = dataset("papers/a3")
+    assert torchdp.dpc(np.float32((x - x.min(0)) / np.ptp(x, axis=0))).n_clusters == 50

@@ -13,11 +13,14 @@ from torchdp.inputs import to_host
 from torchdp.neighbors.denser import density_ranks, nearest_denser
 from torchdp.neighbors.exact import exact_neighbors
 from torchdp.neighbors.geodesic import GeodesicSpace
+from torchdp.neighbors.modes import prominences
 from torchdp.space.base import Space
 from torchdp.space.duplicates import Distinct
 from torchdp.space.precomputed import Precomputed
 
 _NEIGHBORS = 16  # nearly every row has a denser one among these, whatever the bandwidth
+_STANDARD_ERRORS = 3.5
+_MOST_COPIES = 4  # times as many as 95% of the distinct rows have at most
 _LEAST_EXPONENT = -80.0  # below it exp gives subnormal numbers, which are slow and add nothing
 
 
@@ -26,6 +29,8 @@ class Graphs(NamedTuple):
 
     density: np.ndarray  # (bandwidths, n), as a share of the largest
     delta: np.ndarray  # (bandwidths, n), as a share of the largest distance; inf for the densest
+    distances: np.ndarray  # (n, K) to each row's nearest others, on the scale of delta
+    indices: np.ndarray  # (n, K)
 
 
 def remembered(space: Space) -> Space:
@@ -54,15 +59,27 @@ def decision_graphs(space: Space, distinct: Distinct, bandwidths: np.ndarray, po
     n, largest = space.n_rows, _largest_distance(space)
     if not largest:
         delta = np.where(np.arange(n), 0, np.full((len(bandwidths), 1), np.inf))
-        return Graphs(np.ones_like(delta), delta)
+        return Graphs(np.ones_like(delta), delta, np.empty((n, 0)), np.empty((n, 0), np.int64))
     lists = exact_neighbors(space, min(_NEIGHBORS, n - 1))
     largest = _without_lone_rows(space, to_host(lists.distances[:, 0]), largest)
-    others = _kernel_sums(space, largest, bandwidths, power)[:, distinct.first[distinct.inverse]]
+    others = _kernel_sums(space, largest, bandwidths, power, _weights(distinct))
+    others = others[:, distinct.first[distinct.inverse]]
     delta = np.empty_like(others)
     for at, sums in enumerate(others):
         found = nearest_denser(space, density_ranks(sums), lists)
         delta[at] = np.where(found.parent < 0, np.inf, (found.delta / largest) ** power)
-    return Graphs((1 + others) / (1 + others.max(1, keepdims=True)), delta)
+    near = (to_host(lists.distances).astype(np.float64) / largest) ** power
+    density = (1 + others) / (1 + others.max(1, keepdims=True))
+    return Graphs(density, delta, near, to_host(lists.indices))
+
+
+def has_valley(graphs: Graphs, bandwidths: np.ndarray) -> bool:
+    """Whether at any bandwidth a second peak stands out by more than chance."""
+    return bool(graphs.indices.size) and any(
+        np.sort(prominences(density, graphs.distances, graphs.indices, 2**0.5 * bandwidth))[-2]
+        > _STANDARD_ERRORS
+        for density, bandwidth in zip(graphs.density, bandwidths.tolist())
+    )
 
 
 def _largest_distance(space: Space) -> float:
@@ -83,20 +100,34 @@ def _without_lone_rows(space: Space, nearest: np.ndarray, largest: float) -> flo
     return largest
 
 
-def _kernel_sums(space: Space, largest: float, bandwidths: np.ndarray, power: int) -> np.ndarray:
+def _weights(distinct: Distinct) -> np.ndarray | None:
+    """Weigh down a row with far more copies than usual: all else would be thin beside it."""
+    most = _MOST_COPIES * np.quantile(distinct.counts, 0.95, method="lower")
+    if distinct.counts.max() <= most:
+        return None
+    return np.minimum(1, most / distinct.counts)[distinct.inverse]
+
+
+def _kernel_sums(
+    space: Space, largest: float, bandwidths: np.ndarray, power: int, weights: np.ndarray | None
+) -> np.ndarray:
     """Sum the kernel over each row's others. Its own term, 1, would drown small sums."""
     sums = torch.zeros(len(bandwidths), space.n_rows, dtype=torch.float32, device=space.work.device)
+    placed = None if weights is None else space.work.upload(weights, torch.float32)
     for rows, cols, tile, mirrored in _tiles(space, 8, "density"):
         squares = tile.div_(largest).float().pow_(2 * power)
         squares.diagonal(rows.start - cols.start).fill_(torch.inf)
         kernel = torch.empty_like(squares)
         for at, bandwidth in enumerate(bandwidths.tolist()):
             torch.mul(squares, -0.5 / bandwidth**2, out=kernel).clamp_(min=_LEAST_EXPONENT).exp_()
+            if placed is not None:  # by both sides' weights; a row's own is taken out below
+                kernel.mul_(placed[cols]).mul_(placed[rows, None])
             sums[at, rows] += kernel.sum(1)
             if mirrored:
                 sums[at, cols] += kernel.sum(0)
         del tile, squares, kernel
-    return to_host(sums).astype(np.float64)
+    others = to_host(sums).astype(np.float64)
+    return others if weights is None else others / weights + (weights - 1)
 
 
 def _tiles(

@@ -10,7 +10,7 @@ import numpy as np
 from torchdp.calls import public_call
 from torchdp.inputs import Array, Origin, to_host
 from torchdp.ldps.density import remembered
-from torchdp.ldps.seeds import LDPSSeeds, Search
+from torchdp.ldps.seeds import LDPSSeeds, Search, check_size
 from torchdp.lloyd import lloyd, nearest_centers
 from torchdp.metrics import make_space, read_items
 from torchdp.options import check_integer
@@ -48,7 +48,7 @@ class LDPSResult(Result):
     converged : bool
         False if `max_iter` ended the run.
     clear_gap : bool
-        False means that no gap of ``min_gap`` supports `n_clusters`.
+        False means that no gap of ``min_gap``, or no valley in the density, supports `n_clusters`.
     seeds : LDPSSeeds
     """
 
@@ -107,6 +107,7 @@ def ldps_means(
     )
     max_iter = check_integer("max_iter", max_iter)
     rows = read_vectors(x, metric, "ldps_medoids")
+    check_size(rows)
     work = Workspace(rows, device=device, memory_limit=memory_limit, progress=progress)
     space = Vectors.of(rows, work, cosine=metric == "cosine")
     seeds = search.run(space, distinct_rows(space), rows)
@@ -154,6 +155,7 @@ def ldps_medoids(
     )
     max_iter = check_integer("max_iter", max_iter)
     rows = read_items(x, metric)
+    check_size(rows)
     work = Workspace(rows, device=device, memory_limit=memory_limit, progress=progress)
     space = make_space(rows, metric, work)
     distinct, space = distinct_rows(space), remembered(space)

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torchdp.calls import public_call
 from torchdp.inputs import Array, Origin, as_tensor, float_dtype, to_host
-from torchdp.ldps.density import Graphs, decision_graphs, remembered
+from torchdp.ldps.density import Graphs, decision_graphs, has_valley, remembered
 from torchdp.metrics import make_space, read_items
-from torchdp.options import check_flag, check_integer, check_n_clusters, check_real
+from torchdp.options import check_flag, check_integer, check_n_clusters, check_pairs, check_real
 from torchdp.partitions.seeding import nearest_rows
 from torchdp.result import Record, deliver
 from torchdp.space.base import Space
@@ -40,8 +40,9 @@ class LDPSSeeds(Record):
     gap : float
         The center score of the last seed less that of the next row, the paper's tau.
     clear_gap : bool
-        Whether the gap found reached ``min_gap``. If not, and no ``n_clusters`` was given, there
-        is one seed, and `gap` is the widest that was refused. The paper calls this k = -1.
+        Whether the gap found reached ``min_gap`` and, unless ``n_clusters`` was given, the density
+        has a valley. If not, there is one seed, or as many as were given, and `gap` is the widest
+        that was refused. The paper calls this k = -1.
     bandwidth, radius : float
         The chosen ones, as shares of the largest distance.
     density : (n,)
@@ -107,8 +108,9 @@ class Search:
         if self._k is not None:
             check_n_clusters(self._k, len(distinct))
         graphs = decision_graphs(space, distinct, self._bandwidths, self._power)
+        parted = self._k is not None or not self._min_gap or has_valley(graphs, self._bandwidths)
         graphs = graphs._replace(density=graphs.density**self._density_power)
-        cell, clear = self._choose(space, graphs, distinct)
+        cell, clear = self._choose(space, graphs, distinct, parted)
 
         density, distinctiveness = _coordinates(graphs, cell.at, cell.radius)
         outlier_scores = _score(1 - density, distinctiveness)
@@ -134,8 +136,10 @@ class Search:
             **{name: torch.from_numpy(each).to(float_dtype(rows)) for name, each in values.items()},
         )
 
-    def _choose(self, space: Space, graphs: Graphs, distinct: Distinct) -> tuple[_Cell, bool]:
-        """Solve Eq. 13 on the grid, and say whether the gap is clear."""
+    def _choose(
+        self, space: Space, graphs: Graphs, distinct: Distinct, parted: bool
+    ) -> tuple[_Cell, bool]:
+        """Solve Eq. 13 on the grid, and say whether the gap is clear. None is unless `parted`."""
         radii = _RADII if self._radii is None else self._radii
         if self._k is not None:
             best = _nearest_to_all(space, _grid(graphs, distinct, radii, self._k, self._k))
@@ -144,7 +148,8 @@ class Search:
         refused = 0.0
         if (most := min(len(distinct), space.n_rows // 2)) >= 2:
             local = _local_radii(graphs, distinct) if self._radii is None else radii
-            if (best := _widest(_grid(graphs, distinct, local, 2, most))).gap >= self._min_gap:
+            best = _widest(_grid(graphs, distinct, local, 2, most))
+            if parted and best.gap >= self._min_gap:
                 return best, True
             refused = best.gap
         return _widest(_grid(graphs, distinct, radii, 1, 1))._replace(gap=refused), False
@@ -188,7 +193,8 @@ def ldps_seeds(
     density_power : float
         0.25 lifts the peaks of sparse clusters (Eq. 14).
     min_gap : float
-        A narrower gap is not clear. In one or two columns, noise alone can leave a wider one.
+        A narrower gap is not clear. Noise alone can leave a wider one, so two peaks of the density
+        must also be parted by a valley, at some bandwidth. 0 turns both checks off.
     outlier_threshold : float or None
         Rows whose outlier score exceeds it are outliers, unless they are seeds or the majority.
     """
@@ -196,10 +202,16 @@ def ldps_seeds(
         n_clusters, bandwidth, radius, squared, density_power, min_gap, outlier_threshold
     )
     rows = read_items(x, metric)
+    check_size(rows)
     work = Workspace(rows, device=device, memory_limit=memory_limit, progress=progress)
     space = make_space(rows, metric, work)
     distinct = distinct_rows(space)
     return deliver(search.run(remembered(space), distinct, rows), Origin.of(x))
+
+
+def check_size(rows: Tensor) -> None:
+    """Refuse more rows than a search over all pairs can take."""
+    check_pairs(len(rows) ** 2, "LDPS", "use stclu")
 
 
 def _shares(name: str, value: Any) -> np.ndarray:

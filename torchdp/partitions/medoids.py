@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchdp.calls import public_call
-from torchdp.inputs import Array, Origin, as_tensor, float_dtype, to_host
+from torchdp.inputs import Array, Origin, as_tensor, float_dtype, saturated, to_host
 from torchdp.metrics import make_space, placed_space, read_items
-from torchdp.options import check_integer, check_n_clusters, make_generator
+from torchdp.options import check_integer, check_n_clusters, check_pairs, make_generator
 from torchdp.partitions.means import CLEARLY_BETTER, check_start, check_start_count
 from torchdp.partitions.seeding import draw_seeds, nearest_rows
 from torchdp.result import Fit, Result, deliver
@@ -101,6 +101,7 @@ def kmedoids(
     check_start(init, n_init)
     rows = read_items(x, metric)
     check_integer("n_clusters", k, 1, len(rows), f"x has {len(rows)} rows, distinct or not")
+    check_pairs(len(rows) * max(k, len(rows) // k), "An iteration of kmedoids", "use kmeans")
     given = None if isinstance(init, str) else _given_rows(init, k, len(rows))
     work = Workspace(rows, device=device, memory_limit=memory_limit, progress=progress)
     space = make_space(rows, metric, work)
@@ -157,7 +158,7 @@ def medoid_fields(rows: Tensor, metric: Any, space: Space, found: Medoids) -> di
         "sizes": np.bincount(found.labels),
         "center_indices": found.centers,
         "centroids": None if "precomputed" in (metric, getattr(metric, "base", None)) else medoids,
-        "distances": space.reported(torch.from_numpy(found.distances)).to(dtype),
+        "distances": saturated(space.reported(torch.from_numpy(found.distances)), dtype),
         "inertia": float(found.distances.sum() * space.unit),
         "n_iter": found.n_iter,
         "converged": found.converged,

@@ -10,10 +10,17 @@ import numpy as np
 import torch
 
 from torchdp.calls import public_call
-from torchdp.inputs import Array, Origin, as_tensor, float_dtype, to_host
+from torchdp.inputs import Array, Origin, as_tensor, float_dtype, saturated, to_host
 from torchdp.metrics import fitted_space, make_space, placed_space, read_items
 from torchdp.neighbors.exact import nearest_columns
-from torchdp.options import check_choice, check_flag, check_n_clusters, check_real, make_generator
+from torchdp.options import (
+    check_choice,
+    check_flag,
+    check_n_clusters,
+    check_pairs,
+    check_real,
+    make_generator,
+)
 from torchdp.peaks.dpc_centers import CenterRule
 from torchdp.peaks.dpc_density import (
     DecisionGraph,
@@ -47,7 +54,7 @@ class DPCResult(Result):
     border_density : (n_clusters,) or None
         With ``halo=True``, the highest density on each cluster's border; 0 if it has no border.
     test : OutwardTest or None
-        The evidence, if the test chose the number of clusters.
+        The test, if the centers were not given. Where it finds only one, valleys may find more.
     """
 
     center_indices: Array
@@ -111,7 +118,8 @@ def dpc(
 
     Takes O(n^2) distances and holds one tile of them. The paper has the user read the centers off
     the decision graph. Here they come from `n_clusters`, the thresholds or `center_indices`, and
-    with none of those from STClu's outward test.
+    with none of those from STClu's outward test or, if that finds no center, from the valleys
+    between the peaks of the density.
 
     Parameters
     ----------
@@ -144,6 +152,7 @@ def dpc(
     cutoff = None if cutoff is None else check_real("cutoff", cutoff)
     share, rng = check_real("neighbor_share", neighbor_share, 0, 1), make_generator(random_state)
     rows = read_items(x, metric)
+    check_pairs(len(rows) ** 2, "dpc", "use stclu")
     rule = CenterRule.checked(n_clusters, min_density, min_delta, center_indices, alpha, len(rows))
     work = Workspace(rows, device=device, memory_limit=memory_limit, progress=progress)
     space = make_space(rows, metric, work)
@@ -153,7 +162,7 @@ def dpc(
     space = only(space, distinct.first)
     reach = choose_cutoff(space, share, rng) if cutoff is None else cutoff / space.unit
     graph = decision_graph(space, distinct, reach, kernel)
-    centers, test = rule.choose(graph)
+    centers, test = rule.choose(graph, space, distinct)
     links = graph.parent if within_cutoff else _rooted(graph, centers, space)
     dtype = float_dtype(rows)
     result = DPCResult(
@@ -212,4 +221,4 @@ def _by_row(graph: DecisionGraph, dtype: torch.dtype) -> dict[str, Any]:
     delta[graph.first] = graph.delta * graph.unit
     density = graph.density[graph.inverse]
     reals = {"density": density, "delta": delta, "gamma": density * delta}
-    return {"parent": parent, **{k: torch.from_numpy(v).to(dtype) for k, v in reals.items()}}
+    return {"parent": parent, **{k: saturated(v, dtype) for k, v in reals.items()}}

@@ -2,22 +2,32 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from torchdp.inputs import as_tensor, to_host
+from torchdp.neighbors.exact import exact_neighbors
+from torchdp.neighbors.graph import local_dimension
+from torchdp.neighbors.modes import prominences
 from torchdp.options import check_integer, check_n_clusters, check_real
+from torchdp.peaks.decision import find_peaks
 from torchdp.peaks.dpc_density import DecisionGraph
 from torchdp.peaks.forest import strongest
 from torchdp.peaks.outward import OutwardTest, outward_test
+from torchdp.space.base import Space
 from torchdp.space.duplicates import Distinct
+
+_VALLEY_NEIGHBORS, _MOST_NEIGHBORS = 16, 64
+_STANDARD_ERRORS = 4.0
+_LINE = 1.5  # dimensions
 
 
 @dataclass(frozen=True)
 class CenterRule:
-    """At most one of a count, thresholds and indices; with none, the outward test decides."""
+    """At most one of a count, thresholds and indices; with none, the data decide."""
 
     count: int | None
     thresholds: tuple[float, float] | None
@@ -57,7 +67,9 @@ class CenterRule:
                 equal = self.indices[places == counts.argmax()][:2].tolist()
                 raise ValueError(f"center_indices holds {equal}, which are equal rows. Keep one.")
 
-    def choose(self, graph: DecisionGraph) -> tuple[np.ndarray, OutwardTest | None]:
+    def choose(
+        self, graph: DecisionGraph, space: Space, distinct: Distinct
+    ) -> tuple[np.ndarray, OutwardTest | None]:
         """Return the centers as rows of x, and the test if one ran."""
         if self.indices is not None:
             return self.indices, None
@@ -66,7 +78,10 @@ class CenterRule:
             return graph.first[order[: self.count]], None
         if self.thresholds is None:
             test = outward_test(graph.gamma, self.alpha)
-            return graph.first[order[: test.n_centers]], test
+            count = test.n_centers
+            if count == 1:
+                count = _count_by_valleys(graph, space, distinct, self.alpha)
+            return graph.first[order[:count]], test
         delta = graph.delta * graph.unit
         passing = (graph.density > self.thresholds[0]) & (delta > self.thresholds[1])
         if not passing.any():
@@ -75,6 +90,32 @@ class CenterRule:
                 f"{graph.density.max():g}, and the largest delta {delta.max():g}. Lower them."
             )
         return graph.first[order[passing[order]]], None
+
+
+def _count_by_valleys(graph: DecisionGraph, space: Space, distinct: Distinct, alpha: float) -> int:
+    """Count the centers where the outward test finds none, as it does for a few far groups.
+
+    The peaks that valleys part give the least number. A cutoff as wide as a cluster fills valleys
+    in, so STClu's test on its own density may raise that number; else the widest gap in gamma does.
+    """
+    m = len(distinct)
+    if m == 1:
+        return 1
+    k = min(math.ceil(math.sqrt(len(graph.inverse))), _MOST_NEIGHBORS, m - 1)
+    lists = exact_neighbors(space, min(max(k, _VALLEY_NEIGHBORS), m - 1))
+    distances, indices = (to_host(each[:, :_VALLEY_NEIGHBORS]) for each in lists)
+    density, width = graph.density + 1, graph.cutoff
+    if m > 2 * _VALLEY_NEIGHBORS and local_dimension(distances) < _LINE:
+        density, width = np.ones(m), math.inf  # no path leads around a chance dip: only gaps count
+    heights = prominences(density, distances, indices, width, distinct.counts)
+    least = int(np.count_nonzero(heights > _STANDARD_ERRORS))
+    if least in (1, m):
+        return least
+    tested = outward_test(find_peaks(space, lists, distinct, k, True).gamma, alpha).n_centers
+    if tested >= least:
+        return tested
+    logs = np.log(np.sort(graph.gamma)[::-1].clip(min=np.finfo(np.float64).tiny))
+    return least + int(np.diff(logs[least - 1 : max(least, m // 10) + 1]).argmin())
 
 
 def _read_indices(indices: Any, n: int) -> np.ndarray:

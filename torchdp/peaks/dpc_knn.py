@@ -77,7 +77,7 @@ def dpc_knn(
     n_neighbors = min(check_integer("n_neighbors", n_neighbors), n)
     work = Workspace(sets, device=device, memory_limit=memory_limit)
     padding = None if mask is None else _read_padding(mask, (count, n)).to(work.device)
-    bits = _product_bits(work)
+    bits = work.product_bits if work.on_cpu else products.allowed_bits()  # a probe would wait
     size = float_dtype(sets).itemsize
     copies = 2 if bits == products.FULL_BITS else 5
     set_bytes = n * (n * (2 * size + 1) + (copies * d + k) * size + 32 * n_neighbors + 96)
@@ -91,13 +91,6 @@ def dpc_knn(
         labels[part], centers[part] = _cluster(squares, absent, k, n_neighbors)
         del squares
     return deliver(DPCKNNResult(labels=labels, center_indices=centers), Origin.of(batch))
-
-
-def _product_bits(work: Workspace) -> int:
-    """Probing an accelerator would make the host wait, so there the caller's setting is read."""
-    if work.on_cpu:
-        return work.product_bits
-    return products._TF32_BITS if products._tf32_is_allowed() else products.FULL_BITS
 
 
 def _read_padding(mask: Any, shape: tuple[int, int]) -> Tensor:

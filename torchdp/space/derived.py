@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdp.inputs import as_rows, to_host
+from torchdp.inputs import as_rows, saturated, to_host
 from torchdp.result import Record
 from torchdp.space.base import Index, Space, check_width, take
 from torchdp.space.duplicates import hash_rows
@@ -115,7 +115,8 @@ class SquaredSpace(_Derived):
         return distances.square_()
 
     def reported(self, distances: Tensor) -> Tensor:
-        return distances * self._inner.unit * self._inner.unit  # their product may not fit
+        unit = self._inner.unit  # its square may not fit
+        return saturated(distances * unit * unit, distances.dtype)
 
 
 class MahalanobisSpace(_Derived):

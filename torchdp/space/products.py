@@ -24,7 +24,15 @@ def product_bits(device: torch.device) -> int:
     if error > 2**-12:
         return _BFLOAT16_BITS
     # A library may keep small products exact and round only the large ones, so ask as well.
-    return _TF32_BITS if error or (device.type != "cpu" and _tf32_is_allowed()) else FULL_BITS
+    return _TF32_BITS if error else FULL_BITS if device.type == "cpu" else allowed_bits()
+
+
+def allowed_bits() -> int:
+    """Return the bits that the caller's setting leaves an accelerator, without waiting for it."""
+    settings = torch.backends.cuda.matmul
+    precision = getattr(settings, "fp32_precision", None)  # torch 2.9 and later
+    tf32 = settings.allow_tf32 if precision is None else precision == "tf32"
+    return _TF32_BITS if tf32 else FULL_BITS
 
 
 def matmul(a: Tensor, b: Tensor, bits: int) -> Tensor:
@@ -48,9 +56,3 @@ def _leading(values: Tensor, bits: int) -> Tensor:
     dropped = FULL_BITS - bits
     rounded = values.view(torch.int32) + (1 << (dropped - 1))
     return rounded.bitwise_and_(-(1 << dropped)).view(torch.float32)
-
-
-def _tf32_is_allowed() -> bool:
-    settings = torch.backends.cuda.matmul
-    precision = getattr(settings, "fp32_precision", None)  # torch 2.9 and later
-    return bool(settings.allow_tf32) if precision is None else precision == "tf32"

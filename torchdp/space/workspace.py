@@ -19,6 +19,7 @@ from torchdp.space import products
 _T = TypeVar("_T")
 
 DEFAULT_MEMORY_LIMIT = 2**30
+MAX_LIST_BYTES = 2**38
 _CPU_TILE_BYTES = 2**23  # larger tiles leave the cache and gain nothing
 _LEAST_TILE_BYTES = 2**14
 _LEAST_SIDE = 8
@@ -74,7 +75,7 @@ class Workspace:
 
         def other(length: int) -> int:
             left = self.tile_bytes - length * item_bytes
-            return max(side, left // (length * pair_bytes + item_bytes))
+            return max(side, left // (max(1, length) * pair_bytes + item_bytes))
 
         if n_rows < side:
             return max(1, n_rows), other(n_rows)
@@ -91,6 +92,11 @@ class Workspace:
         """Where to store `nbytes` of per-row lists: on the device, unless the rows are streamed to
         it from elsewhere and the lists would overrun their quarter of the limit.
         """
+        if nbytes > MAX_LIST_BYTES:
+            raise ValueError(
+                f"The neighbor lists need {nbytes:,} bytes, past the limit of {MAX_LIST_BYTES:,}. "
+                "Ask for fewer neighbors, or pass the rows in batches as query."
+            )
         return torch.device("cpu") if self._streams and nbytes > self.usable // 4 else self.device
 
     def roomy(self) -> Workspace:
