@@ -88,8 +88,8 @@ def _summary(labels: np.ndarray) -> str:
 def _draw(path: Path, result: Any, x: Any) -> None:
     from matplotlib.figure import Figure  # without pyplot, which may look for a screen
 
-    from torchdp import plot
+    from torchdp.plot import clusters
 
     figure = Figure(figsize=(8, 6), layout="constrained")
-    plot.clusters(result, x, ax=figure.add_subplot())
+    clusters(result, x, ax=figure.add_subplot())
     figure.savefig(path, dpi=150)
