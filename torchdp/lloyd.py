@@ -1,11 +1,14 @@
 """The k-means iteration, in the centered float32 coordinates of a `Vectors` space.
 
-`_Totals` is the only place that sums over rows, and `_farthest_rows` the only one that picks rows.
+All that an iteration learns from other rows goes through `Totals`, so that the rows can be spread
+over ranks: see `torchdp.sharded_lloyd`.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import singledispatch
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +40,7 @@ class _Assignment(NamedTuple):
     lower: Tensor  # and no other center is nearer than this
 
 
+@singledispatch
 def nearest_centers(space: Vectors, centers: Tensor) -> Tensor:
     """Return each row's nearest of `centers` (k, d), the first among equals.
 
@@ -46,12 +50,14 @@ def nearest_centers(space: Vectors, centers: Tensor) -> Tensor:
     return _assign(space, centers).labels
 
 
+@singledispatch
 def cluster_means(space: Vectors, labels: Tensor, k: int) -> tuple[Tensor, Tensor]:
     """Return the mean (k, d) and size (k,) of each cluster; an empty one has the mean 0."""
-    totals = _Totals(space, labels, k)
+    totals = Totals(space, labels, k)
     return totals.means(), totals.sizes
 
 
+@singledispatch
 def own_distances(space: Vectors, centers: Tensor, labels: Tensor) -> Tensor:
     """Return each row's distance (n,) to ``centers[labels]``, from differences."""
     work = space.work
@@ -68,6 +74,7 @@ def on_sphere(space: Vectors, centers: Tensor) -> Tensor:
     return torch.nn.functional.normalize(centers + offset, dim=1).sub_(offset)
 
 
+@singledispatch
 def lloyd(
     space: Vectors,
     centers: Tensor,
@@ -76,6 +83,7 @@ def lloyd(
     tol: float = 0.0,
     spherical: bool = False,
     stage: str | None = None,
+    tally: Callable[[Vectors, Tensor, int], Totals] | None = None,
 ) -> Partition:
     """Run Lloyd's algorithm from `centers` (k, d), which are not written to.
 
@@ -88,8 +96,9 @@ def lloyd(
     """
     centers = centers.clone()
     found = _assign(space, centers)
-    totals = _Totals(space, found.labels, len(centers))
-    small_move = math.sqrt(tol) * float(found.upper.median()) if tol else 0.0
+    totals = (tally or Totals)(space, found.labels, len(centers))
+    usual = float(totals.everyone(space, found.upper)[1].median()) if tol else 0.0
+    small_move = math.sqrt(tol) * usual
     filled = _fill_empty(space, centers, found, totals)
     n_iter, converged = 0, False
     for _ in space.work.track(range(max_iter), stage):
@@ -109,23 +118,23 @@ def lloyd(
     return Partition(centers, found.labels, totals.sizes, n_iter, converged)
 
 
-class _Totals:
+class Totals:
     """Each cluster's sum and size.
 
     Float atomics would add in another order each run, so a device adds in fixed point.
     """
 
-    def __init__(self, space: Vectors, labels: Tensor, k: int) -> None:
+    def __init__(self, space: Vectors, labels: Tensor, k: int, n_rows: int = 0) -> None:
         work = space.work
-        bound = space.n_rows * (space.frame.radius or 1)
+        bound = (n_rows or space.n_rows) * (space.frame.radius or 1)
         self._scale = 1.0 if work.on_cpu else 2.0 ** (61 - math.frexp(bound)[1])
         dtype = torch.float64 if work.on_cpu else torch.int64
         self._sums = torch.zeros(k, space.d, dtype=dtype, device=work.device)
         self.sizes = torch.zeros(k, dtype=torch.int64, device=work.device)
         self.move(space, None, labels)
 
-    def move(self, space: Vectors, old: Tensor | None, new: Tensor) -> None:
-        """Take the rows of `space` out of the clusters `old`, and add them to `new`."""
+    def move(self, space: Vectors, old: Tensor | None, new: Tensor) -> int:
+        """Move the rows of `space` from the clusters `old` to `new`; return how many they are."""
         for rows in space.work.slices(space.n_rows, space.item_bytes + 8 * space.d):
             points = space.centered(rows)
             points = (points if self._scale == 1 else points * self._scale).to(self._sums.dtype)
@@ -135,13 +144,18 @@ class _Totals:
             if old is not None:
                 self._sums.index_add_(0, old[rows], points.neg_())
                 self.sizes.index_add_(0, old[rows], ones.neg_())
+        return space.n_rows
+
+    def everyone(self, space: Vectors, values: Tensor) -> tuple[Vectors, Tensor]:
+        """Given `values` for the rows of `space`, return all the rows that count, and theirs."""
+        return space, values
 
     def means(self) -> Tensor:
         sums = self._sums if self._sums.is_floating_point() else self._sums.float() / self._scale
         return (sums / self.sizes.clamp(min=1)[:, None]).float()
 
 
-def _reassign(space: Vectors, centers: Tensor, found: _Assignment, totals: _Totals) -> int:
+def _reassign(space: Vectors, centers: Tensor, found: _Assignment, totals: Totals) -> int:
     """Bring `found` and `totals` up to date with `centers`; return how many rows moved."""
     stale = (found.upper >= found.lower).nonzero()[:, 0]
     before = found.labels.clone()
@@ -149,17 +163,17 @@ def _reassign(space: Vectors, centers: Tensor, found: _Assignment, totals: _Tota
     for into, values in zip(found, _assign(space if everyone else space.select(stale), centers)):
         into[slice(None) if everyone else stale] = values
     moved = (found.labels != before).nonzero()[:, 0]
-    totals.move(space.select(moved), before[moved], found.labels[moved])
-    return len(moved)
+    return totals.move(space.select(moved), before[moved], found.labels[moved])
 
 
-def _fill_empty(space: Vectors, centers: Tensor, found: _Assignment, totals: _Totals) -> bool:
+def _fill_empty(space: Vectors, centers: Tensor, found: _Assignment, totals: Totals) -> bool:
     """Move the centers of empty clusters onto rows. False means that too few rows differ."""
     for _ in range(len(centers) + 1):  # a center that lies on a row keeps it in later rounds
         empty = (totals.sizes == 0).nonzero()[:, 0]
         if not len(empty):
             return True
-        points = _farthest_rows(space, centers, found.labels, len(empty))
+        whole, labels = totals.everyone(space, found.labels)
+        points = _farthest_rows(whole, centers, labels, len(empty))
         if not len(points):
             break
         centers[empty[: len(points)]] = points

@@ -7,9 +7,10 @@ from typing import Any
 
 from torchdp.calls import public_call
 from torchdp.inputs import Array, Origin, float_dtype
-from torchdp.metrics import make_space, read_items
 from torchdp.neighbors.find import find_neighbors
+from torchdp.neighbors.sharding import own_neighbors
 from torchdp.options import check_flag, check_integer, make_generator
+from torchdp.ranks import collective, read_own, whole_space
 from torchdp.result import Record, deliver
 from torchdp.space.workspace import Workspace
 
@@ -40,6 +41,7 @@ class Neighbors(Record):
 
 
 @public_call
+@collective
 def knn(
     x: Any,
     k: int,
@@ -51,6 +53,7 @@ def knn(
     memory_limit: int | None = None,
     random_state: int = 0,
     progress: bool = False,
+    process_group: Any = None,
 ) -> Neighbors:
     """Find the `k` nearest rows of `x` for each row of `query`, or for each row of `x` itself.
 
@@ -73,19 +76,23 @@ def knn(
     random_state : int
         Seeds the approximate search.
     progress : bool
+    process_group : torch.distributed.ProcessGroup, optional
+        All its ranks make the call, each with its own rows of `x` and of `query`, and each gets the
+        lists of its own rows. Indices count the rows of all ranks, in rank order.
     """
     exact = None if exact is None else check_flag("exact", exact)
     rng = make_generator(random_state)
-    rows = read_items(x, metric)
+    rows, n = read_own(x, metric, process_group)
     work = Workspace(rows, device=device, memory_limit=memory_limit, progress=progress)
     if query is None:
-        k = check_integer("k", k, 1, len(rows) - 1, f"each row of x has {len(rows) - 1} others")
-        space = make_space(rows, metric, work)
+        k = check_integer("k", k, 1, n - 1, f"each row of x has {n - 1} others")
+        space = whole_space(rows, metric, work, process_group)
     else:
-        k = check_integer("k", k, 1, len(rows), f"x has {len(rows)} rows")
-        asked = read_items(query, metric, "query", allow_empty=True)
-        space = make_space(rows, metric, work).place(asked, "query")
-    lists, exact, recall = find_neighbors(space, k, exact=exact, rng=rng)
+        k = check_integer("k", k, 1, n, f"x has {n} rows")
+        asked, _ = read_own(query, metric, process_group, "query", allow_empty=True)
+        space = whole_space(rows, metric, work, process_group).place(asked, "query")
+    search: Any = find_neighbors if process_group is None else own_neighbors
+    lists, exact, recall = search(space, k, exact=exact, rng=rng)
     origin = Origin.of(x if query is None else query)
     distances = space.reported(lists.distances.to(origin.device or "cpu").to(float_dtype(rows)))
     found = Neighbors(distances=distances, indices=lists.indices, exact=exact, recall=recall)

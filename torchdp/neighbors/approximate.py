@@ -20,7 +20,7 @@ _CELL_ROWS_PER_NEIGHBOR = 4
 _LARGEST_CELL = 8  # times the usual size; only copies of a row make larger ones
 _PROBES = 6, 16  # the least and the most; twice that for queries, which gain nothing in return
 _WANTED_RECALL = 0.95
-_SAMPLE_ROWS = 256
+SAMPLE_ROWS = 256
 
 
 def approximate_neighbors(
@@ -34,13 +34,45 @@ def approximate_neighbors(
     of the other. The true neighbors of a sample of rows decide how many cells are probed.
     Distances are exact; it is only that a list may miss some neighbors.
     """
+    sample, truth = _sampled_truth(space, k, rng)
+    probes, owners = _route(space, k, rng, None)
+    probes = probes[:, : _probes_needed(space, probes, owners, sample, truth)].copy()
+    best, order = _scan(space, k, probes, owners, home)
+    del probes
+    lists = _finish(space, best, order)
+    found = take(lists.distances, torch.from_numpy(sample)).cpu()
+    within = found <= truth.distances[:, -1:] * (1 + 1e-6)  # a tie is as good
+    return lists, float(within.double().mean())
+
+
+class Catalog:
+    """The cells of some columns, for queries that arrive in batches of like rows."""
+
+    def __init__(self, columns: Vectors, k: int, rng: np.random.Generator) -> None:
+        self.cells, self._rng, self._n_probes = _train(columns, k, rng), rng, 0
+        self.owners = self.cells.nearest(columns, 1)[:, 0]
+
+    def search(self, space: Vectors, k: int) -> Lists:
+        """Search a space with these columns. The first batch decides how many cells are probed."""
+        probes, owners = _route(space, k, self._rng, self)
+        if not self._n_probes:
+            sample, truth = _sampled_truth(space, k, self._rng)
+            self._n_probes = _probes_needed(space, probes, owners, sample, truth)
+        probes = probes[:, : self._n_probes].copy()
+        return _finish(space, *_scan(space, k, probes, owners, space.work.device))
+
+
+def _sampled_truth(space: Vectors, k: int, rng: np.random.Generator) -> tuple[np.ndarray, Lists]:
+    sample = np.sort(rng.choice(space.n_rows, min(space.n_rows, SAMPLE_ROWS), replace=False))
+    truth = nearest_others(space, space.work.upload(sample), k)
+    return sample, Lists(*(each.cpu() for each in truth))
+
+
+def _scan(
+    space: Vectors, k: int, probes: np.ndarray, owners: np.ndarray, home: torch.device
+) -> tuple[Best, np.ndarray]:
+    """Compare each row with the members of its `probes`. Also returns the rows, cell by cell."""
     work, n = space.work, space.n_rows
-    sample = np.sort(rng.choice(n, min(n, _SAMPLE_ROWS), replace=False))
-    truth = Lists(*(each.cpu() for each in nearest_others(space, work.upload(sample), k)))
-    probes, owners = _route(space, k, rng)
-    probes = probes[
-        :, : _probes_needed(space, probes, owners, sample, truth.indices.numpy())
-    ].copy()
     n_cells = max(probes.max(), owners.max()) + 1
     members = Groups.inverting(owners[:, None], n_cells)
     residents = Groups.inverting(probes[:, :1], n_cells)
@@ -54,23 +86,31 @@ def approximate_neighbors(
     for batch in batches(work, visitors, members, space.item_bytes, "neighbors"):
         _keep_better(best, batch, _tile(space, batch), mutual)
     best.flush()
-    del visitors, mutual, probes
-
-    lists = _finish(space, best, residents.items)
-    found = take(lists.distances, torch.from_numpy(sample)).cpu()
-    within = found <= truth.distances[:, -1:] * (1 + 1e-6)  # a tie is as good
-    return lists, float(within.double().mean())
+    return best, residents.items
 
 
-def _route(space: Vectors, k: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _cell_size(k: int) -> int:
+    return max(_CELL_ROWS, _CELL_ROWS_PER_NEIGHBOR * k)
+
+
+def _train(columns: Vectors, k: int, rng: np.random.Generator) -> Cells:
+    return Cells.train(columns, max(1, columns.n_cols // _cell_size(k)), rng)
+
+
+def _route(
+    space: Vectors, k: int, rng: np.random.Generator, catalog: Catalog | None
+) -> tuple[np.ndarray, np.ndarray]:
     """Return each row's cells (n_rows, p), nearest first, and each column's own (n_cols,)."""
-    size = max(_CELL_ROWS, _CELL_ROWS_PER_NEIGHBOR * k)
-    count = max(1, space.n_cols // size)
-    columns = space.among_columns()
-    cells = Cells.train(columns, count, rng)
-    probes = cells.nearest(space, min(count, _PROBES[1] * (1 if space.symmetric else 2)))
-    owners = probes[:, 0] if space.symmetric else cells.nearest(columns, 1)[:, 0]
-    pieces = np.bincount(owners, minlength=count) // (_LARGEST_CELL * size) + 1
+    if space.symmetric:
+        cells = _train(space, k, rng)
+        probes = cells.nearest(space, min(len(cells.centers), _PROBES[1]))
+        owners = probes[:, 0]
+    else:
+        catalog = catalog or Catalog(space.among_columns(), k, rng)
+        cells, owners = catalog.cells, catalog.owners
+        probes = cells.nearest(space, min(len(cells.centers), 2 * _PROBES[1]))
+    sizes = np.bincount(owners, minlength=len(cells.centers))
+    pieces = sizes // (_LARGEST_CELL * _cell_size(k)) + 1
     if pieces.max() == 1:
         return probes, owners
     pieces = pieces.astype(np.int32)
@@ -87,9 +127,10 @@ def _route(space: Vectors, k: int, rng: np.random.Generator) -> tuple[np.ndarray
 
 
 def _probes_needed(
-    space: Vectors, probes: np.ndarray, owners: np.ndarray, sample: np.ndarray, truth: np.ndarray
+    space: Vectors, probes: np.ndarray, owners: np.ndarray, sample: np.ndarray, lists: Lists
 ) -> int:
     """Return the fewest probes that bring the sample the wanted share of its neighbors."""
+    truth = lists.indices.numpy()
     meets = probes[sample, None, :] == owners[truth, None]
     if space.symmetric:
         meets |= probes[truth] == owners[sample, None, None]

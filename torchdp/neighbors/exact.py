@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import singledispatch
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -14,7 +16,7 @@ from torchdp.space.base import Index, Space
 from torchdp.space.duplicates import distinct_rows
 from torchdp.space.vectors import Vectors
 
-_SPARE = 3  # candidates beyond k; the last one's score proves the list
+SPARE = 3  # candidates beyond k; the last one's score proves the list
 _WIDEN = 8
 _FEW_COLUMNS = 6
 _LARGE_PILE = 2000  # of equal rows, at which comparing them all with each other starts to show
@@ -39,6 +41,7 @@ def nearest_others(space: Space, rows: Tensor, k: int) -> Lists:
     return without_self(nearest_columns(space.select(rows), k + 1), rows)
 
 
+@singledispatch
 def nearest_columns(
     space: Space,
     k: int,
@@ -59,8 +62,8 @@ def nearest_columns(
     """
     home = home or space.work.device
     if ranks is None and has_few_columns(space) and min(space.n_rows, space.n_cols) > _LARGE_PILE:
-        return _search_without_surplus(space, k, k + _SPARE, home)  # no tree can split copies
-    return _search(space, k, k + _SPARE, ranks, stage, home)
+        return _search_without_surplus(space, k, k + SPARE, home)  # no tree can split copies
+    return _search(space, k, k + SPARE, ranks, stage, home)
 
 
 def has_few_columns(space: Space) -> bool:
@@ -122,7 +125,7 @@ def _search_again(
         return found.put(rows, _search(space.select(rows), k, width, ranks, None, home))
     distinct = distinct_rows(space.select(rows))  # equal rows have equal lists
     asked = space.select(rows[work.upload(distinct.first)])
-    if width > (k + _SPARE) * _WIDEN:
+    if width > (k + SPARE) * _WIDEN:
         lists = _search_without_surplus(asked, k, width, home)
     else:
         lists = _search(asked, k, width, None, None, home)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import singledispatch
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ class Found(NamedTuple):
     recall: float  # the share of the true neighbors found, on a sample of rows; 1 if exact
 
 
+@singledispatch
 def find_neighbors(space: Space, k: int, *, exact: bool | None, rng: np.random.Generator) -> Found:
     """Return each row's `k` nearest columns; in a fitted space, its `k` nearest other rows.
 
@@ -33,7 +35,7 @@ def find_neighbors(space: Space, k: int, *, exact: bool | None, rng: np.random.G
     `Workspace.home_for`.
     """
     if exact is None:
-        exact = _exact_is_affordable(space, k)
+        exact = exact_is_affordable(space, k)
     home = space.work.home_for(space.n_rows * k * (8 + space.dtype.itemsize))
     if not exact and not isinstance(space, Vectors):
         raise ValueError(
@@ -49,7 +51,8 @@ def find_neighbors(space: Space, k: int, *, exact: bool | None, rng: np.random.G
     return Found(nearest_columns(space, k, stage="neighbors", home=home), True, 1.0)
 
 
-def _exact_is_affordable(space: Space, k: int) -> bool:
+def exact_is_affordable(space: Space, k: int) -> bool:
+    """The choice of ``exact=None``."""
     return (
         not isinstance(space, Vectors)
         or has_few_columns(space)

@@ -71,7 +71,7 @@ def _as_graph(neighbors: Any, n: int) -> scipy.sparse.csr_array:
             )
         stored = neighbors.tocsr()  # a stored zero is an edge between equal rows
         return _simple_graph(stored.indptr, stored.indices)
-    indices = _index_table(neighbors)
+    indices = index_table(neighbors)
     if len(indices) != n:
         raise ValueError(
             f"neighbors has {len(indices)} rows, but x has {n}. Pass one list for each row of x."
@@ -85,7 +85,7 @@ def _as_graph(neighbors: Any, n: int) -> scipy.sparse.csr_array:
     return _simple_graph(np.arange(n + 1) * indices.shape[1], indices.ravel())
 
 
-def _index_table(neighbors: Any) -> np.ndarray:
+def index_table(neighbors: Any) -> np.ndarray:
     if isinstance(getattr(neighbors, "indices", None), (Tensor, np.ndarray)):
         choices = [neighbors.indices]
     elif isinstance(neighbors, (tuple, list)) and len(neighbors) == 2:

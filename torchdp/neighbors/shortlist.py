@@ -49,7 +49,7 @@ class Collector:
 
     def offer(self, tile: Tensor, first_column: int) -> None:
         values, places = smallest(tile, self.width)
-        self._merge(values, places + first_column)
+        self.merge(values, places + first_column)
 
     def share(self, other: Collector, tile: Tensor, first_row: int, first_column: int) -> None:
         """Take `tile`, and give its transpose to `other`, which collects for its columns."""
@@ -61,7 +61,7 @@ class Collector:
         best, self._best = self._best, None
         return best
 
-    def _merge(self, values: Tensor, columns: Tensor) -> None:
+    def merge(self, values: Tensor, columns: Tensor) -> None:
         if self._best is not None:
             values = torch.cat([self._best[0], values], 1)
             columns = torch.cat([self._best[1], columns], 1)
@@ -132,10 +132,10 @@ class HostCollector(Collector):
         columns = torch.arange(first_column, first_column + tile.shape[1])
         parts = tile.split(max(1, CACHED_SCORES // tile.shape[1]))
         lists = [ordered(part.contiguous(), columns, self.width) for part in parts]
-        self._merge(*(torch.cat(each) for each in zip(*lists)))
+        self.merge(*(torch.cat(each) for each in zip(*lists)))
 
-    def _merge(self, values: Tensor, columns: Tensor) -> None:
-        super()._merge(values, columns)
+    def merge(self, values: Tensor, columns: Tensor) -> None:
+        super().merge(values, columns)
         assert self._best is not None
         if self._best[0].shape[1] == self.width:
             self._worst = self._best[0].amax(1).numpy()
@@ -162,7 +162,7 @@ class HostCollector(Collector):
         values = np.full((height, most), np.inf, scores.dtype)
         places = np.zeros((height, most), np.int64)
         values.ravel()[slots], places.ravel()[slots] = scores[order], columns[order]
-        self._merge(torch.from_numpy(values), torch.from_numpy(places))
+        self.merge(torch.from_numpy(values), torch.from_numpy(places))
 
 
 def shortlists(

@@ -29,6 +29,7 @@ from torchdp.partitions.centroids import (
     require_filled,
 )
 from torchdp.partitions.seeding import STARTS, draw_seeds
+from torchdp.ranks import collective, confirm, own_span, read_own, whole_space
 from torchdp.result import deliver
 from torchdp.space.duplicates import distinct_rows
 from torchdp.space.vectors import Vectors
@@ -66,6 +67,7 @@ class KMeansResult(CentroidResult):
 
 
 @public_call
+@collective
 def kmeans(
     x: Any,
     n_clusters: int,
@@ -79,6 +81,7 @@ def kmeans(
     device: Any = None,
     memory_limit: int | None = None,
     progress: bool = False,
+    process_group: Any = None,
 ) -> KMeansResult:
     """Cluster the rows of `x` around `n_clusters` means, in O(n k d) an iteration.
 
@@ -99,15 +102,20 @@ def kmeans(
     metric : "euclidean" or "cosine"
         Cosine gives spherical k-means. A row of zeros is as far from one centroid as from any
         other, and joins cluster 0.
+    process_group : torch.distributed.ProcessGroup, optional
+        All its ranks make the call, each with its own rows, and each gets the `labels` and
+        `distances` of its own rows. The other fields are the same on all.
     """
     k = check_integer("n_clusters", n_clusters)
     n_init, max_iter = check_integer("n_init", n_init), check_integer("max_iter", max_iter)
     tol, rng = check_real("tol", tol, closed=True), make_generator(random_state)
     check_start(init, n_init)
-    rows = read_vectors(x, metric)
+    group = process_group
+    rows = read_vectors(x, metric) if group is None else read_own(x, metric, group)[0]
     work = Workspace(rows, device=device, memory_limit=memory_limit, progress=progress)
-    whole = Vectors.of(rows, work, cosine=metric == "cosine")
-    blank = whole.row_points.blank
+    whole = whole_space(rows, metric, work, group)
+    assert isinstance(whole, Vectors)
+    blank = whole.blank_rows()
     directed = None if blank is None or bool(blank.all()) else (blank == 0).nonzero()[:, 0]
     space = whole.select(directed, directed)
 
@@ -123,7 +131,11 @@ def kmeans(
     if metric == "cosine":
         fields["distances"] = space.reported(fields["distances"])
     if directed is not None:
-        _add_blank_rows(fields, len(rows), directed)
+        _add_blank_rows(fields, whole.n_rows, directed)
+    if group is not None:
+        confirm(fields["labels"], group)
+        span = own_span(rows, group)
+        fields |= {name: fields[name][span].clone() for name in ("labels", "distances")}
     return deliver(KMeansResult(**fields), Origin.of(x))
 
 

@@ -52,12 +52,9 @@ class Geometry:
         if not np.array_equal(stand_in, np.arange(len(stand_in))):
             index = work.upload(stand_in)
             space = space.select(index, index)
-        self.vectors = vectors = as_vectors(space)
+        self.vectors = as_vectors(space)
         self._by_density = np.argsort(ranks)
-        norms = torch.empty(vectors.n_rows, dtype=torch.float32, device=work.device)
-        for rows in work.slices(vectors.n_rows, vectors.item_bytes):
-            norms[rows] = torch.linalg.vector_norm(vectors.centered(rows), dim=1)
-        self._squares = to_host(norms).astype(np.float64) ** 2
+        self._squares = to_host(self.vectors.norms()).astype(np.float64) ** 2
 
     def moments(self, labels: np.ndarray) -> Moments:
         sizes = np.bincount(labels)
@@ -95,7 +92,7 @@ class Geometry:
         work, vectors = self.work, self.vectors
         sample = to_host(vectors.centered(work.upload(self.sample(_AXIS_ROWS)))).astype(np.float64)
         _, spreads, axes = np.linalg.svd(sample - sample.mean(0), full_matrices=False)
-        used = max(1, np.count_nonzero(spreads[:count] > 1e-3 * spreads[0]))
+        used = max(1, int(np.count_nonzero(spreads[:count] > 1e-3 * spreads[0])))
         basis, coordinates = (
             work.upload(axes[:used].T, torch.float32),
             np.empty((vectors.n_rows, used)),

@@ -10,7 +10,6 @@ import torch
 
 from torchdp.calls import public_call
 from torchdp.inputs import Origin, to_host
-from torchdp.metrics import make_space, read_items
 from torchdp.neighbors.find import find_neighbors
 from torchdp.neighbors.given import read_neighbors
 from torchdp.neighbors.graph import shared_neighbor_graph
@@ -27,7 +26,9 @@ from torchdp.peaks.forest import strongest
 from torchdp.peaks.landscape import is_flat, survey
 from torchdp.peaks.outward import outward_test
 from torchdp.peaks.stclu_labels import Evidence, check_noise, decide, distinct_view
+from torchdp.peaks.stclu_ranks import own_share
 from torchdp.peaks.stclu_result import STCluResult
+from torchdp.ranks import all_neighbors, collective, read_own, whole_space
 from torchdp.result import Fit, deliver
 from torchdp.space.duplicates import distinct_rows
 from torchdp.space.workspace import DEFAULT_MEMORY_LIMIT, Workspace
@@ -37,6 +38,7 @@ _MOST_TESTED_ROWS = 20_000  # past this, lists of sqrt(n) neighbors cost more th
 
 
 @public_call
+@collective
 def stclu(
     x: Any,
     *,
@@ -56,6 +58,7 @@ def stclu(
     device: Any = None,
     memory_limit: int | None = None,
     progress: bool = False,
+    process_group: Any = None,
 ) -> STCluResult:
     """Cluster the rows of `x` by density peaks, and find how many clusters there are.
 
@@ -93,6 +96,9 @@ def stclu(
         Seeds the approximate search; nothing else is random.
     device, memory_limit, progress
         Where to compute, in how many bytes of working memory, and whether to show progress.
+    process_group : torch.distributed.ProcessGroup, optional
+        All its ranks make the call, each with its own rows, and each gets the values of its own
+        rows. Indices count the rows of all ranks, in rank order.
 
     Notes
     -----
@@ -110,14 +116,13 @@ def stclu(
                 f"cutoff={cutoff:g} limits the paper's assignment, but selection={selection!r}. "
                 "Pass selection='outward', or noise=True to mark outliers."
             )
-    rows = read_items(x, metric)
+    rows, n = read_own(x, metric, process_group)
     work = Workspace(rows, device=device, memory_limit=memory_limit, progress=progress)
-    n = len(rows)
     if n_neighbors is not None:
         n_neighbors = check_integer("n_neighbors", n_neighbors, 1, n - 1, f"x has {n} rows")
     least = check_integer("min_cluster_size", min_cluster_size, 1, n, f"x has {n} rows")
     _check_counts(n_clusters, min_clusters, max_clusters, least, n, n)
-    space = make_space(rows, metric, work)
+    space = whole_space(rows, metric, work, process_group)
     distinct = distinct_rows(space)
     m, among = len(distinct), distinct_view(space, distinct.first)
     low, high = _check_counts(n_clusters, min_clusters, max_clusters, least, n, m)
@@ -134,6 +139,7 @@ def stclu(
         _check_lists_fit(m, width, work)
         lists, exact, recall = find_neighbors(among, width, exact=exact, rng=rng)
     else:
+        neighbors = all_neighbors(neighbors, rows, process_group)
         lists, exact = read_neighbors(neighbors, among, distinct), False
         if (width := lists.indices.shape[1]) < min(k, m - 1):
             k = check_integer("n_neighbors", n_neighbors or width, 1, width, "neighbors has fewer")
@@ -172,6 +178,8 @@ def stclu(
         _evidence=evidence,
         _fit=fit,
     )
+    if process_group is not None:
+        result = own_share(result, process_group)
     return deliver(result, Origin.of(x))
 
 
@@ -205,7 +213,7 @@ def _check_lists_fit(n: int, width: int, work: Workspace) -> None:
         )
 
 
-def _decision_graph(peaks: Peaks, unit: float, double: bool) -> dict[str, np.ndarray]:
+def _decision_graph(peaks: Peaks, unit: float, double: bool) -> dict[str, Any]:
     """Spread the distinct rows' values over all rows. A later copy follows the first."""
     first = peaks.first[peaks.inverse]
     is_first = first == np.arange(len(first))

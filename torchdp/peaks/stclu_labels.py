@@ -66,12 +66,14 @@ def decide(
 ) -> dict[str, Any]:
     """Return the result's fields for level `k`; `at_least` clusters must be large enough."""
     peaks, graph, landscape = evidence.peaks, evidence.graph, evidence.landscape
-    gamma, ranks, made = peaks.gamma, peaks.ranks, [geometry]
+    gamma, ranks = peaks.gamma, peaks.ranks
 
     def rows_as_vectors() -> Geometry:
+        nonlocal geometry
         assert landscape is not None
-        made[0] = made[0] or Geometry(distinct_view(space, peaks.first), landscape.stand_in, ranks)
-        return made[0]
+        if geometry is None:
+            geometry = Geometry(distinct_view(space, peaks.first), landscape.stand_in, ranks)
+        return geometry
 
     def level(count: int) -> np.ndarray:
         if landscape is None:
@@ -83,7 +85,7 @@ def decide(
         missing = at_least - np.count_nonzero(np.bincount(labels, peaks.counts) >= least)
         if missing <= 0 or count == len(labels):
             break
-        count = min(count + missing, len(labels))
+        count = min(count + int(missing), len(labels))
         labels = level(count)
     labels, dissolved = absorb_small(labels, least, k, graph, peaks)
     if labels.max() + 1 < at_least:

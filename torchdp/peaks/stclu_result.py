@@ -17,7 +17,9 @@ from torchdp.peaks.levels import Level
 from torchdp.peaks.membership import leading, noise_threshold, outlier_scores, tie_shares, vote
 from torchdp.peaks.outward import OutwardTest
 from torchdp.peaks.stclu_labels import Evidence, check_noise, decide
+from torchdp.peaks.stclu_ranks import RankFit
 from torchdp.result import Record, Result, deliver
+from torchdp.space.base import Space
 
 _VOTERS = 10
 
@@ -93,27 +95,38 @@ class STCluResult(Result):
 
     @public_call
     def cut(self, k: int) -> STCluResult:
-        """Return what `stclu` gives with ``n_clusters=k``, without a new neighbor search."""
+        """Return what `stclu` gives with ``n_clusters=k``, without a new neighbor search.
+
+        After a fit with ``process_group``, all its ranks must make the call.
+        """
+        if isinstance(self._fit, RankFit):
+            return self._fit.cut(k, Origin.of(self.labels))
+        return deliver(self._cut(k, fitted_space(self._fit, "cut")), Origin.of(self.labels))
+
+    def _cut(self, k: int, space: Space) -> STCluResult:
         k = check_n_clusters(k, len(self._members), "k")
-        space = fitted_space(self._fit, "cut")
         fields = decide(self._evidence, k, k, space, self._fit)
-        cut = dataclasses.replace(self, **fields, selection="given")
-        return deliver(cut, Origin.of(self.labels))
+        return dataclasses.replace(self, **fields, selection="given")
 
     @public_call
     def predict(self, new_x: Any, *, noise: bool | float | None = None) -> Array:
         """Label new rows by a vote of their nearest fitted rows. A fitted row keeps its label.
 
-        With ``selection="outward"`` the nearest fitted row alone decides.
+        With ``selection="outward"`` the nearest fitted row alone decides. After a fit with
+        ``process_group``, all its ranks must make the call, each with new rows of its own or none.
 
         Parameters
         ----------
         noise : bool or float, optional
             As in `stclu`: whether rows far from everything get -1. By default, as in the fit.
         """
+        if isinstance(self._fit, RankFit):
+            return self._fit.predict(new_x, noise)
+        return Origin.of(new_x).restore(self._predict(placed_space(self._fit, new_x), noise))
+
+    def _predict(self, space: Space, noise: bool | float | None) -> np.ndarray:
         evidence, peaks = self._evidence, self._evidence.peaks
         marks = evidence.noise if noise is None else check_noise(noise)
-        space = placed_space(self._fit, new_x)
         if len(peaks.first) < space.n_cols:
             space = space.select(None, space.work.upload(peaks.first))
         k = min(space.n_cols, max(_VOTERS, self.n_neighbors) if marks else _VOTERS)
@@ -137,7 +150,7 @@ class STCluResult(Result):
             reach[same] = 1 / peaks.density[own[same]]
             far = outlier_scores(reach, self._usual[labels]) > threshold
             marked |= far & ~same if noise is None else far
-        return Origin.of(new_x).restore(np.where(marked, -1, labels))
+        return np.where(marked, -1, labels)
 
     @public_call
     def memberships(self, top: int = 3) -> Memberships:
@@ -158,9 +171,22 @@ class STCluResult(Result):
 
         A typical row is dense and has its ties within its cluster. Copies are listed once.
         """
+        if isinstance(self._fit, RankFit):
+            return Origin.of(self.labels).restore(self._fit.whole.exemplars(count))
         count, peaks = check_integer("count", count), self._evidence.peaks
+        held = peaks.first[peaks.first < len(peaks.inverse)]
+        if not np.array_equal(peaks.inverse[held], np.arange(len(peaks.first))):
+            raise ValueError(
+                "exemplars needs the rows of all ranks, but this result is one rank's share. "
+                "Call it before without_data() or save()."
+            )
         labels = to_host(self.labels)[peaks.first]
         typical = to_host(self.strengths)[peaks.first] * peaks.density
         rows = np.flatnonzero(labels >= 0)
         places = leading(labels[rows], typical[rows], self.n_clusters, count)
         return Origin.of(self.labels).restore(np.where(places < 0, -1, peaks.first[rows[places]]))
+
+    def without_data(self) -> STCluResult:
+        """Return this result without its reference to the fitted rows, or to a process group."""
+        fit = self._fit.plain() if isinstance(self._fit, RankFit) else self._fit
+        return dataclasses.replace(self, _fit=dataclasses.replace(fit, rows=None))

@@ -24,7 +24,7 @@ def as_vectors(space: Space, count: int = 384) -> Vectors:
         return space
     work = space.work
     landmarks, scale, variances, axes = _axes(space, count)
-    used = max(1, min(_MOST_AXES, np.count_nonzero(variances > 1e-5 * variances[0])))
+    used = max(1, min(_MOST_AXES, int(np.count_nonzero(variances > 1e-5 * variances[0]))))
     basis = axes[:, :used] / np.sqrt(np.maximum(variances[:used], 1e-30))
     basis_here = work.upload(basis / -2, torch.float32)
     towards = space.select(None, work.upload(landmarks))

@@ -14,7 +14,7 @@ from torchdp.space.base import Index, take
 from torchdp.space.products import product_error
 from torchdp.space.workspace import Workspace
 
-_CENTER_SAMPLE = 255
+CENTER_SAMPLE = 255
 _SAFE_EXPONENT = 16  # a spread within 2**±16 needs no scaling
 
 
@@ -37,10 +37,19 @@ class Frame:
 
 
 class Points:
-    """Rows of any dtype, on the device or on the host, read through a `Frame`."""
+    """Rows of any dtype, on the device or on the host, read through a `Frame`.
+
+    Without a `frame`, one is chosen that suits the rows, or all that lie within the rows `span`.
+    """
 
     def __init__(
-        self, raw: Tensor, work: Workspace, *, normalize: bool = False, frame: Frame | None = None
+        self,
+        raw: Tensor,
+        work: Workspace,
+        *,
+        normalize: bool = False,
+        frame: Frame | None = None,
+        span: Tensor | None = None,
     ) -> None:
         self.work = work
         self.n, self.d = raw.shape
@@ -59,7 +68,7 @@ class Points:
         self.blank: Tensor | None = None
         if normalize if frame is None else frame.normalize:
             self._measure_norms()
-        self.frame = frame or self._choose_frame(normalize)
+        self.frame = frame or self._choose_frame(normalize, raw if span is None else span)
         center = self.frame.center.to(self._wide)
         # New float32 rows may meet a float64 center, whose last digits then go separately.
         rest = (self.frame.center - center).to(self._wide)
@@ -146,18 +155,18 @@ class Points:
         if blank.any():
             self.blank = self.work.upload(blank, torch.float32)
 
-    def _choose_frame(self, normalize: bool) -> Frame:
+    def _choose_frame(self, normalize: bool, span: Tensor) -> Frame:
         raw = self.raw
         spread, unit = 2.0, 1.0
         if not normalize:
-            values = raw.view(torch.uint8) if raw.dtype == torch.bool else raw
+            values = span.view(torch.uint8) if span.dtype == torch.bool else span
             low, high = torch.stack([values.amin(0), values.amax(0)]).cpu().double()
             spread = 2 * float((high / 2 - low / 2).amax())
             exponent = math.frexp(spread)[1]
             if abs(exponent) > _SAFE_EXPONENT:
                 most = math.frexp(torch.finfo(self._wide).max)[1] - 2
                 unit = 2.0 ** max(-most, min(exponent, most))
-        count = max(1, min(_CENTER_SAMPLE, self.work.tile_bytes // (2 * self.row_bytes)))
+        count = max(1, min(CENTER_SAMPLE, self.work.tile_bytes // (2 * self.row_bytes)))
         sample = self._scaled(slice(0, self.n, -(-self.n // count)), unit)
         center = sample.sort(0).values[(len(sample) - 1) // 2].cpu().double()
         at_home = self.work.on_cpu or raw.device == self.work.device

@@ -65,6 +65,18 @@ class Vectors(Space):
         """Return these rows as float32 in the frame's coordinates. Do not write to them."""
         return self.row_points.centered(self.stored_rows(rows))
 
+    def norms(self) -> Tensor:
+        """Return the length of each row in the frame's coordinates."""
+        norms = torch.empty(self.n_rows, dtype=torch.float32, device=self.work.device)
+        for rows in self.work.slices(self.n_rows, self.item_bytes):
+            norms[rows] = torch.linalg.vector_norm(self.centered(rows), dim=1)
+        return norms
+
+    def blank_rows(self) -> Tensor | None:
+        """Under cosine, return 1 for each row of zeros and else 0; None if there is no such row."""
+        blank = self.row_points.blank
+        return None if blank is None else take(blank, self.stored_rows(slice(0, self.n_rows)))
+
     def screen(self, rows: Index) -> Callable[[Index], Tensor]:
         probes = self.row_points.probes(self.stored_rows(rows))
         return lambda cols: self.work.matmul(probes, self._lifted(cols).T)

@@ -1,0 +1,97 @@
+"""What goes wrong on one rank raises on all, and leaves the group fit for the next call."""
+
+from unittest import mock
+
+import numpy as np
+import pytest
+import torch
+
+import torchdp
+from tests.distributed.calls import call, cut_up, joined, together
+from tests.samples import blobs
+from torchdp.space.group import wires
+
+X = blobs(120)[0]
+PARTS = cut_up(X, 1, 1, 1)
+USUAL = {"knn": {"k": 3}, "stclu": {}, "kmeans": {"n_clusters": 4}}
+
+
+def check_refused(world, name, parts, options, message):
+    for error in world.errors(call, [name] * 3, parts, options):
+        assert isinstance(error, ValueError) and message in str(error)
+    found = joined(together(world, "knn", PARTS, k=1), "indices")
+    np.testing.assert_array_equal(found, torchdp.knn(X, 1).indices)
+
+
+@pytest.mark.parametrize("name", USUAL)
+@pytest.mark.parametrize(
+    ("rows", "options", "message"),
+    [
+        (np.where(PARTS[1] == PARTS[1][3, 2], np.nan, PARTS[1]), {}, "NaN"),
+        (PARTS[1][:, :5], {}, "columns of x is 8 on rank 0, but 5 on rank 1"),
+        (PARTS[1].astype(np.float64), {}, "dtype of x"),
+        (PARTS[1][0], {}, "must be 2-D"),
+        (PARTS[1], {"random_state": 1}, "random_state is 0 on rank 0, but 1 on rank 1"),
+        (PARTS[1], {"metric": "cosine"}, "metric is 'euclidean' on rank 0"),
+        (PARTS[1], {"metric": "manhattan"}, "does not work with process_group"),
+        (PARTS[1], {"device": "nowhere"}, "is not available"),
+    ],
+)
+def test_bad_input_on_one_rank(three, name, rows, options, message):
+    usual = USUAL[name]
+    check_refused(three, name, [PARTS[0], rows, PARTS[2]], [usual, usual | options, usual], message)
+
+
+def test_what_only_the_ranks_together_can_tell(three):
+    check_refused(three, "stclu", [X[:0]] * 3, [{}] * 3, "no rows on any rank")
+    check_refused(three, "knn", PARTS, [{"k": 120}] * 3, "119 others")
+    check_refused(three, "kmeans", [X[:2]] * 3, [{"n_clusters": 3}] * 3, "2 distinct rows")
+    check_refused(three, "knn", PARTS, [{"k": 1}, {"k": 1}, {"k": 1, "query": X}], "query is None")
+    starts = [{"n_clusters": 2, "init": part[:2]} for part in PARTS]
+    check_refused(three, "kmeans", PARTS, starts, "init is an array")
+    errors = three.errors(call, ["stclu", "stclu", "knn"], PARTS, [{}, {}, {"k": 1}])
+    assert all("stclu on rank 0, but knn on rank 2" in str(error) for error in errors)
+
+
+def _run_out_of_memory(group, x):
+    failure = torch.cuda.OutOfMemoryError("no room")
+    with mock.patch(
+        "torchdp.neighbors.mutual._meet", side_effect=failure if group.rank() else None
+    ):
+        torchdp.stclu(x, process_group=group)
+
+
+def test_an_error_in_the_midst_of_the_search(two):
+    other, own = two.errors(_run_out_of_memory, cut_up(X, 1, 1))
+    assert isinstance(own, torch.cuda.OutOfMemoryError)
+    assert isinstance(other, RuntimeError) and "On rank 1: OutOfMemoryError" in str(other)
+
+
+def _decide_differently(group, x):
+    with mock.patch("torchdp.peaks.landscape.Landscape.best_within", return_value=2 + group.rank()):
+        torchdp.stclu(x, process_group=group)
+
+
+def test_ranks_that_drift_apart_raise(two):
+    errors = two.errors(_decide_differently, cut_up(X, 1, 1))
+    assert all(isinstance(error, RuntimeError) and "The ranks" in str(error) for error in errors)
+
+
+def test_only_a_process_group_is_taken():
+    with pytest.raises(ValueError, match="process_group=True is no process group"):
+        torchdp.knn(X, 1, process_group=True)
+
+
+@pytest.mark.parametrize(
+    ("config", "device", "expected"),
+    [
+        ("cpu:gloo,cuda:gloo", "cuda:1", ["cpu", "cpu"]),
+        ("cuda:nccl", "cuda:1", ["cuda:1", "cuda:1"]),
+        ("cuda:nccl", "cpu", ["cuda:3", "cuda:3"]),
+        ("cpu:gloo,cuda:nccl", "cuda:1", ["cpu", "cuda:1"]),
+        ("cpu:gloo,cuda:nccl", "cpu", ["cpu", "cpu"]),
+    ],
+)
+def test_each_backend_gets_tensors_that_it_can_send(config, device, expected):
+    with mock.patch("torch.cuda.current_device", return_value=3):
+        assert list(map(str, wires(config, torch.device(device)))) == expected

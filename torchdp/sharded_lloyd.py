@@ -1,0 +1,60 @@
+"""The k-means iteration for rows that are spread over ranks. Each rank assigns its own rows."""
+
+from __future__ import annotations
+
+import copy
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdp.lloyd import Partition, Totals, cluster_means, lloyd, nearest_centers, own_distances
+from torchdp.space.shards import Shards
+from torchdp.space.vectors import Vectors
+
+
+@nearest_centers.register
+def _nearest_centers(space: Shards, centers: Tensor) -> Tensor:
+    own, split = space.own_rows()
+    return split.collect(nearest_centers(own, centers))
+
+
+@cluster_means.register
+def _cluster_means(space: Shards, labels: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    own, split = space.own_rows()
+    totals = _SharedTotals(space, own, labels[own.work.upload(split.places)], k)
+    return totals.means(), totals.sizes
+
+
+@own_distances.register
+def _own_distances(space: Shards, centers: Tensor, labels: Tensor) -> Tensor:
+    own, split = space.own_rows()
+    return split.collect(own_distances(own, centers, labels[own.work.upload(split.places)]))
+
+
+@lloyd.register
+def _lloyd(space: Shards, centers: Tensor, **options: Any) -> Partition:
+    own, split = space.own_rows()
+    run = lloyd(own, centers, tally=partial(_SharedTotals, space), **options)
+    return run._replace(labels=split.collect(run.labels))
+
+
+class _SharedTotals(Totals):
+    """The totals over all ranks. An iteration sends k sums and sizes, and nothing for each row."""
+
+    def __init__(self, whole: Shards, own: Vectors, labels: Tensor, k: int) -> None:
+        self._whole = whole
+        super().__init__(own, labels, k, whole.n_rows)
+
+    def move(self, space: Vectors, old: Tensor | None, new: Tensor) -> int:
+        change, group = copy.copy(self), self._whole.group
+        change._sums, change.sizes = torch.zeros_like(self._sums), torch.zeros_like(self.sizes)
+        moved = int(group.counts(Totals.move(change, space, old, new)).sum())
+        if moved:
+            self._sums += group.sum(change._sums)
+            self.sizes += group.sum(change.sizes)
+        return moved
+
+    def everyone(self, space: Vectors, values: Tensor) -> tuple[Vectors, Tensor]:
+        return self._whole, self._whole.row_split().collect(values)
