@@ -19,8 +19,6 @@ USUAL = {"knn": {"k": 3}, "stclu": {}, "kmeans": {"n_clusters": 4}}
 def check_refused(world, name, parts, options, message):
     for error in world.errors(call, [name] * 3, parts, options):
         assert isinstance(error, ValueError) and message in str(error)
-    found = joined(together(world, "knn", PARTS, k=1), "indices")
-    np.testing.assert_array_equal(found, torchdp.knn(X, 1).indices)
 
 
 @pytest.mark.parametrize("name", USUAL)
@@ -51,6 +49,8 @@ def test_what_only_the_ranks_together_can_tell(three):
     check_refused(three, "kmeans", PARTS, starts, "init is an array")
     errors = three.errors(call, ["stclu", "stclu", "knn"], PARTS, [{}, {}, {"k": 1}])
     assert all("stclu on rank 0, but knn on rank 2" in str(error) for error in errors)
+    found = joined(together(three, "knn", PARTS, k=1), "indices")  # the group still works
+    np.testing.assert_array_equal(found, torchdp.knn(X, 1).indices)
 
 
 def _run_out_of_memory(group, x):

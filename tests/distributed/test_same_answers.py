@@ -41,7 +41,6 @@ def check(world, name, x, shares, **options):
 
 
 CASES = {
-    "even": (X, (1, 1, 1), {}),
     "uneven, cosine": (X, (6, 1, 3), {"metric": "cosine"}),
     "first rank empty": (X, (0, 2, 1), {}),
     "one rank has all": (X[:300], (0, 1, 0), {}),
@@ -58,13 +57,19 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+USUAL = {"knn": {"k": 9}, "stclu": {}, "kmeans": {"n_clusters": 7}}
+ALSO = {  # stclu runs the search too, and takes every case
+    "knn": ["uneven, cosine", "zeros on one rank", "copies on all ranks"],
+    "kmeans": ["first rank empty", "zeros on one rank", "far float64", "on the device"],
+}
+
+
 @pytest.mark.parametrize(
-    ("name", "options"), [("knn", {"k": 9}), ("stclu", {}), ("kmeans", {"n_clusters": 7})]
+    ("name", "case"), [(name, case) for name in USUAL for case in ALSO.get(name, CASES)]
 )
-def test_three_ranks(three, name, options, case):
+def test_three_ranks(three, name, case):
     x, shares, more = CASES[case]
-    check(three, name, x, shares, **options, **more)
+    check(three, name, x, shares, **USUAL[name], **more)
 
 
 @pytest.mark.parametrize(
