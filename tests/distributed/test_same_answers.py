@@ -1,5 +1,7 @@
 """Across ranks, the answer is that of one process."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 
@@ -137,3 +139,14 @@ def test_neighbors_from_knn(three):
     labels = three.run(_with_own_neighbors, cut_up(WITH_COPIES, 1, 0, 2))
     expected = torchdp.stclu(WITH_COPIES, neighbors=torchdp.knn(WITH_COPIES, 20))
     np.testing.assert_array_equal(np.concatenate(labels), expected.labels)
+
+
+def _in_small_pieces(group, x, options):
+    with mock.patch("torchdp.space.group._PIECE_BYTES", 1000):
+        return call(group, "knn", x, options)
+
+
+@pytest.mark.parametrize("device", DEVICES)
+def test_long_messages_go_in_pieces(two, device):
+    answers = two.run(_in_small_pieces, cut_up(X[:200], 1, 3), [{"k": 4, "on": device}] * 2)
+    np.testing.assert_array_equal(joined(answers, "indices"), torchdp.knn(X[:200], 4).indices)
