@@ -19,7 +19,8 @@ from bench import quality_sets as sets
 from torchdp.scores import ari
 
 CANDIDATES = {
-    "levels._MODULARITY_POWER": (1, 2, 3),
+    "levels._MODULARITY_POWER": (1.5, 2),
+    "levels._BALANCE_POWER": (0, 0.5),
     "linkage._SIZE_POWER": (0.3, 0.5, 0.7),
     "linkage._TIE_POWER": (0.0, 0.15, 0.3),
     "hierarchy._CLIMB": (2, 4),

@@ -16,7 +16,6 @@ from bench import harness, peers, quality_sets
 from bench.synthetic import embeddings
 from torchdp.scores import ari
 
-
 #: The functions whose work runs on the device. All other time is the host's.
 DEVICE_STAGES = {
     *("read_items", "make_space", "distinct_rows", "is_flat", "find_neighbors", "nearest_denser"),

@@ -17,7 +17,7 @@ from torchdp.peaks.hierarchy import Hierarchy, climb, join_parts, renumbered
 from torchdp.peaks.levels import Level, Scores, ladder, score_of
 from torchdp.peaks.linkage import merge_by_means
 from torchdp.peaks.mixture import mixture_labels
-from torchdp.peaks.polish import polish_by_means, polish_by_ties
+from torchdp.peaks.polish import polish_by_means, polish_by_ties, polish_by_votes
 from torchdp.peaks.separation import join_clouds, split_far_groups
 from torchdp.peaks.valleys import merge_across_valleys
 from torchdp.result import Record
@@ -55,9 +55,9 @@ class Landscape(Record):
         labels = self.hierarchy.labels(k, peaks.gamma)
         if k == 1 or k > self.hierarchy.n_basins:
             return labels
-        if not self.shapes:
-            labels = polish_by_means(labels, graph, geometry())
-        return polish_by_ties(labels, graph)
+        if self.shapes:
+            return polish_by_ties(labels, graph)
+        return polish_by_votes(polish_by_means(labels, graph, geometry()), graph)
 
     def best_within(self, low: int, high: int) -> int:
         """Return the automatic number of clusters, or the nearest or best one in the bounds."""
@@ -127,7 +127,7 @@ def _by_means(basins: Basins, graph: Graph, peaks: Peaks, dimension: float) -> _
     k = scores.best(2, scores.n_basins)
     labels = split_far_groups(scores.level(k), basins)
     compact = polish_by_means(labels, graph, basins.geometry)
-    labels = join_clouds(polish_by_ties(compact, graph), compact, graph, basins.geometry, dimension)
+    labels = polish_by_votes(join_clouds(compact, graph, basins.geometry, dimension), graph)
     return _Choice("means", labels, scores.found.get(k, 0.0), scores)
 
 

@@ -1,4 +1,4 @@
-"""Scores for the levels of a hierarchy: silhouette times squared modularity."""
+"""Scores for the levels of a hierarchy: their silhouette, and how well they hold their ties."""
 
 from __future__ import annotations
 
@@ -12,7 +12,8 @@ from torchdp.peaks.geometry import Basins, Geometry
 from torchdp.peaks.hierarchy import level
 from torchdp.result import Record
 
-_MODULARITY_POWER = 2
+_MODULARITY_POWER = 1.5
+_BALANCE_POWER = 0.5
 _STEP = 1.15
 _LONG_STEP = 1.8  # past _MANY clusters, where a level is costly to score
 _MANY = 256
@@ -31,7 +32,7 @@ class Level(Record):
     ----------
     n_clusters : int
     score : float
-        Silhouette times squared modularity, from 0 to 1. Compare scores within one result only.
+        From 0 to 1: compactness times cohesion. Compare scores within one result only.
     """
 
     n_clusters: int
@@ -47,10 +48,16 @@ def ladder(low: int, high: int) -> list[int]:
     return rungs
 
 
-def modularity(ties: sparse.csr_array) -> float:
-    """The share of ties within clusters, less the share that chance would put there."""
+def cohesion(ties: sparse.csr_array) -> float:
+    """How well clusters hold their ties, from 0 to 1: a power of modularity, times a balance.
+
+    Modularity is the share of ties within clusters, less the share that chance would put there.
+    The balance offsets the silhouette's liking for two or three broad clusters.
+    """
     shares = ties.sum(1) / ties.sum()
-    return float(ties.diagonal().sum() / ties.sum() - shares @ shares)
+    by_chance = float(shares @ shares)
+    modularity = float(ties.diagonal().sum() / ties.sum()) - by_chance
+    return max(modularity, 0) ** _MODULARITY_POWER * max(1 - by_chance, 0) ** _BALANCE_POWER
 
 
 def score_of(labels: np.ndarray, graph: Graph, geometry: Geometry) -> float:
@@ -106,9 +113,7 @@ class Scores:
             step = np.empty(ties.shape[0], np.int64)
             step[finer] = labels
             ties, finer = contract(ties, step), labels
-            self.found[k] = (
-                max(float(silhouette), 0) * max(modularity(ties), 0) ** _MODULARITY_POWER
-            )
+            self.found[k] = max(float(silhouette), 0) * cohesion(ties)
 
     def levels(self, chosen: Level) -> tuple[Level, ...]:
         """Return `chosen` and the best levels unlike it, coarse to fine: summits before slopes."""

@@ -10,7 +10,8 @@ from torchdp.peaks.decision import Peaks
 from torchdp.peaks.forest import roots
 from torchdp.peaks.hierarchy import densest_rows, renumbered
 
-_NOISE_QUARTILES = 3.5
+_SAME_SCALE = 1.5
+_NOISE_QUARTILES = 3.0
 _LEAST_EXCESS = 0.01
 
 
@@ -40,12 +41,12 @@ def absorb_small(
 def usual_reach(labels: np.ndarray, density: np.ndarray) -> np.ndarray:
     """Return, for each cluster, the mean neighbor distance against which its rows are judged.
 
-    It is the geometric mean of the cluster's median and that of all rows: by the first alone a
-    cluster made of outliers would look normal, and by the second every sparse cluster would not.
+    It is the median of all rows, kept within a factor of the cluster's own. By its own median a
+    cluster made of outliers would look normal, and by that of all rows no sparse cluster would.
     """
     order, sizes = np.lexsort((density, labels)), np.bincount(labels)
     own = density[order[sizes.cumsum() - sizes + sizes // 2]]
-    return 1 / np.sqrt(own) / np.sqrt(np.median(density))
+    return 1 / np.clip(np.median(density), own / _SAME_SCALE, own * _SAME_SCALE)
 
 
 def outlier_scores(reach: np.ndarray, usual: np.ndarray) -> np.ndarray:

@@ -36,6 +36,12 @@ def polish_by_means(labels: np.ndarray, graph: Graph, geometry: Geometry) -> np.
     return _repeat(move, labels, _MEAN_ROUNDS if len(labels) <= _FULL_ROWS else 1)
 
 
+def polish_by_votes(labels: np.ndarray, graph: Graph) -> np.ndarray:
+    """As `polish_by_ties` with all ties alike, since the strong ones only repeat the basins."""
+    votes = (graph.weights > 0).astype(np.float32)
+    return polish_by_ties(labels, Graph(indices=graph.indices, weights=votes))
+
+
 def polish_by_ties(labels: np.ndarray, graph: Graph) -> np.ndarray:
     """Move each row to the cluster that has most of its ties beyond chance, for a few rounds."""
 

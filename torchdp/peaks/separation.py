@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from torchdp.neighbors.graph import Graph
 from torchdp.peaks.geometry import Basins, Geometry
 from torchdp.peaks.hierarchy import densest_rows, renumbered
-from torchdp.peaks.polish import MOST_MEANS
+from torchdp.peaks.polish import MOST_MEANS, polish_by_ties
 
 _FAR = 2  # root mean square radii between the means of two groups
 _LEAST_GROUP = 3
@@ -38,22 +38,18 @@ def split_far_groups(of_basin: np.ndarray, basins: Basins) -> np.ndarray:
 
 
 def join_clouds(
-    labels: np.ndarray,
-    compact: np.ndarray,
-    graph: Graph,
-    geometry: Geometry,
-    dimension: float,
+    compact: np.ndarray, graph: Graph, geometry: Geometry, dimension: float
 ) -> np.ndarray:
     """Merge the clusters of each connected part of the graph that is really a single cloud.
 
     Any cloud can be cut into compact pieces. Either of two signs tells clusters from such pieces:
     rows thin out towards the borders, or far fewer ties cross them than would between pieces of a
-    cloud with the same silhouette. Margins are measured on `compact`, the same clusters as k-means
-    left them. A cluster with a clear margin of its own stands in any case.
+    cloud with the same silhouette. `compact` holds the clusters as k-means left them.
+    A cluster with a clear margin of its own stands in any case.
     """
-    k = labels.max() + 1
+    k = compact.max() + 1
     if not 1 < k <= MOST_MEANS:
-        return labels
+        return compact
     rows, margins, silhouettes = geometry.margins(compact)
     own = compact[rows]
     counts = np.bincount(own, minlength=k)
@@ -61,6 +57,7 @@ def join_clouds(
     spread = np.bincount(own, np.abs(margins - mean[own]), k)
     clear = (mean * (counts - 2) > _CLEAR_MARGIN * spread) & (counts > 2)
 
+    labels = polish_by_ties(compact, graph)
     keep = sparse.diags((~clear).astype(float))
     ties = sparse.csr_array(keep @ graph.between(labels) @ keep)
     ties.eliminate_zeros()
@@ -78,7 +75,7 @@ def join_clouds(
     silhouette = np.bincount(part[own], silhouettes, n_parts) / sampled
     reach = graph.indices.shape[1] / np.bincount(part[labels])
     tight = leak < _TIGHT * _cloud_leak(silhouette, reach, dimension)
-    return renumbered(np.where((thin | tight)[part], n_parts + np.arange(k), part))[labels]
+    return renumbered(np.where((thin | tight)[part], n_parts + np.arange(k), part))[compact]
 
 
 def _cloud_leak(silhouette: np.ndarray, reach: np.ndarray, dimension: float) -> np.ndarray:
