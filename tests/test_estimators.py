@@ -47,7 +47,9 @@ def make(name):
 @each_estimator
 def test_parameters_and_defaults_are_the_functions(name):
     parameters = inspect.signature(getattr(torchdp, FUNCTIONS[name])).parameters
-    defaults = {key: each.default for key, each in parameters.items() if key != "x"}
+    defaults = {
+        key: each.default for key, each in parameters.items() if key not in ("x", "process_group")
+    }
     if options(name):
         defaults["n_clusters"] = 8
     assert getattr(estimators, name)().get_params() == defaults

@@ -81,6 +81,7 @@ class Scores:
         self.merges, self._basins = merges, basins
         self.n_basins = len(merges) + 1
         self.found: dict[int, float] = {}
+        self._silhouettes: dict[int, float] = {}
 
     def level(self, k: int) -> np.ndarray:
         """Return each basin's cluster, of `k`."""
@@ -113,14 +114,17 @@ class Scores:
             step = np.empty(ties.shape[0], np.int64)
             step[finer] = labels
             ties, finer = contract(ties, step), labels
+            self._silhouettes[k] = float(silhouette)
             self.found[k] = max(float(silhouette), 0) * cohesion(ties)
 
     def levels(self, chosen: Level) -> tuple[Level, ...]:
-        """Return `chosen` and the best levels unlike it, coarse to fine: summits before slopes."""
+        """Return `chosen` and the best levels unlike it, coarse to fine.
+
+        Summits of the score or of the silhouette come before the levels on their slopes.
+        """
         counts = np.array(sorted(self.found), np.int64)
         values = np.array([self.found[k] for k in counts])
-        padded = np.concatenate([[0], values, [0]])
-        summit = (values >= padded[:-2]) & (values >= padded[2:])
+        summit = _summits(values) | _summits(np.array([self._silhouettes[k] for k in counts]))
         picked = [chosen]
         for at in np.lexsort((-values, ~summit)):
             k, room = int(counts[at]), _MOST_LEVELS if summit[at] else _LEAST_LEVELS
@@ -130,3 +134,8 @@ class Scores:
             if apart and len(picked) < room and values[at] > 0:
                 picked.append(Level(n_clusters=k, score=float(values[at])))
         return tuple(sorted(picked, key=lambda each: each.n_clusters))
+
+
+def _summits(values: np.ndarray) -> np.ndarray:
+    padded = np.concatenate([[0], values, [0]])
+    return (values >= padded[:-2]) & (values >= padded[2:])

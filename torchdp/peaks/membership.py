@@ -15,16 +15,16 @@ _NOISE_QUARTILES = 3.0
 _LEAST_EXCESS = 0.01
 
 
-def absorb_small(
-    labels: np.ndarray, least: int, most: int, graph: Graph, peaks: Peaks
+def absorb(
+    labels: np.ndarray, unwanted: np.ndarray, most: int, graph: Graph, peaks: Peaks
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Dissolve the clusters of fewer than `least` rows, and the smallest beyond `most`.
+    """Dissolve the `unwanted` clusters, and the smallest beyond `most`; the largest one stays.
 
+    Each joins the remaining cluster to which it has most ties, or without any, its peak's parent.
     Returns labels, and the rows that moved.
-    Each joins the large cluster to which it has most ties, or without any, its peak's parent.
     """
     sizes = np.bincount(labels, peaks.counts)
-    small, own = sizes < least, np.arange(len(sizes))
+    small, own = unwanted.copy(), np.arange(len(sizes))
     small[np.argsort(-sizes, kind="stable")[most:]] = True
     small[sizes.argmax()] = False
     if not small.any():
@@ -63,6 +63,12 @@ def noise_threshold(noise: bool | float, scores: np.ndarray) -> float:
         return noise
     low, middle = np.quantile(scores, [0.25, 0.5])
     return float(middle + max(_NOISE_QUARTILES * (middle - low), _LEAST_EXCESS))
+
+
+def outlying_clusters(labels: np.ndarray, peaks: Peaks, noise: bool | float) -> np.ndarray:
+    """Mark the clusters in which even the densest row is an outlier."""
+    scores = outlier_scores(1 / peaks.density, usual_reach(labels, peaks.density)[labels])
+    return scores[densest_rows(labels, peaks.ranks)] > noise_threshold(noise, scores)
 
 
 def tie_shares(labels: np.ndarray, graph: Graph) -> sparse.csr_array:

@@ -37,9 +37,14 @@ def polish_by_means(labels: np.ndarray, graph: Graph, geometry: Geometry) -> np.
 
 
 def polish_by_votes(labels: np.ndarray, graph: Graph) -> np.ndarray:
-    """As `polish_by_ties` with all ties alike, since the strong ones only repeat the basins."""
-    votes = (graph.weights > 0).astype(np.float32)
-    return polish_by_ties(labels, Graph(indices=graph.indices, weights=votes))
+    """As `polish_by_ties` with all ties alike, since the strong ones only repeat the basins.
+
+    No more neighbors vote than a cluster has rows on average, or strangers would outvote them.
+    """
+    voters = slice(0, max(len(labels) // (labels.max() + 1), 2))
+    votes = (graph.weights[:, voters] > 0).astype(np.float32)
+    indices = np.ascontiguousarray(graph.indices[:, voters])
+    return polish_by_ties(labels, Graph(indices=indices, weights=votes))
 
 
 def polish_by_ties(labels: np.ndarray, graph: Graph) -> np.ndarray:

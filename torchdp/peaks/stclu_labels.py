@@ -18,9 +18,10 @@ from torchdp.peaks.geometry import Geometry
 from torchdp.peaks.hierarchy import densest_rows
 from torchdp.peaks.landscape import Landscape
 from torchdp.peaks.membership import (
-    absorb_small,
+    absorb,
     noise_threshold,
     outlier_scores,
+    outlying_clusters,
     tie_shares,
     usual_reach,
 )
@@ -87,7 +88,11 @@ def decide(
             break
         count = min(count + int(missing), len(labels))
         labels = level(count)
-    labels, dissolved = absorb_small(labels, least, k, graph, peaks)
+    unwanted = np.bincount(labels, peaks.counts) < least
+    if evidence.noise:
+        also = unwanted | outlying_clusters(labels, peaks, evidence.noise)
+        unwanted = also if np.count_nonzero(~also) >= at_least else unwanted
+    labels, dissolved = absorb(labels, unwanted, k, graph, peaks)
     if labels.max() + 1 < at_least:
         raise ValueError(
             f"Found no {at_least} clusters of at least min_cluster_size={least} rows. "
