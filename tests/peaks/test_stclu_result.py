@@ -62,7 +62,8 @@ def test_noise(device):
     assert host(r.sizes).sum() == (labels >= 0).sum() and not host(r.strengths)[600:].any()
     np.testing.assert_array_equal(host(r.predict(rows)), labels)
     by_number = torchdp.stclu(rows, noise=0.7)
-    np.testing.assert_array_equal(host(by_number.labels) < 0, host(by_number.outlier_scores) > 0.7)
+    above, marked = host(by_number.outlier_scores) > 0.7, host(by_number.labels) < 0
+    assert above.any() and marked[above].all() and marked.sum() < (labels < 0).sum()
 
 
 @pytest.mark.parametrize("d", [2, 16])

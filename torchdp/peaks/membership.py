@@ -66,9 +66,9 @@ def noise_threshold(noise: bool | float, scores: np.ndarray) -> float:
 
 
 def outlying_clusters(labels: np.ndarray, peaks: Peaks, noise: bool | float) -> np.ndarray:
-    """Mark the clusters in which even the densest row is an outlier."""
+    """Mark the clusters that consist mostly of outliers."""
     scores = outlier_scores(1 / peaks.density, usual_reach(labels, peaks.density)[labels])
-    return scores[densest_rows(labels, peaks.ranks)] > noise_threshold(noise, scores)
+    return 2 * np.bincount(labels, scores > noise_threshold(noise, scores)) > np.bincount(labels)
 
 
 def tie_shares(labels: np.ndarray, graph: Graph) -> sparse.csr_array:
