@@ -15,7 +15,7 @@ _FAR = 2  # root mean square radii between the means of two groups
 _LEAST_GROUP = 3
 _STANDARD_ERRORS = 1.25
 _CLEAR_MARGIN = 5  # mean margin over its mean deviation; a cloud's piece has 2 at most
-_TIGHT = 0.75
+_TIGHT = 0.9
 
 
 def split_far_groups(of_basin: np.ndarray, basins: Basins) -> np.ndarray:
