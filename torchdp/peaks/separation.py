@@ -15,7 +15,6 @@ _FAR = 2  # root mean square radii between the means of two groups
 _LEAST_GROUP = 3
 _STANDARD_ERRORS = 1.25
 _CLEAR_MARGIN = 5  # mean margin over its mean deviation; a cloud's piece has 2 at most
-_TIGHT = 0.9
 
 
 def split_far_groups(of_basin: np.ndarray, basins: Basins) -> np.ndarray:
@@ -74,15 +73,18 @@ def join_clouds(
     leak = (1 - np.bincount(part, ties.diagonal()) / total) / np.maximum(by_chance, 1e-9)
     silhouette = np.bincount(part[own], silhouettes, n_parts) / sampled
     reach = graph.indices.shape[1] / np.bincount(part[labels])
-    tight = leak < _TIGHT * _cloud_leak(silhouette, reach, dimension)
+    tight = leak < _cloud_leak(silhouette, np.bincount(part), reach, dimension)
     return renumbered(np.where((thin | tight)[part], n_parts + np.arange(k), part))[compact]
 
 
-def _cloud_leak(silhouette: np.ndarray, reach: np.ndarray, dimension: float) -> np.ndarray:
-    """The least share of ties, relative to chance, that cross between the pieces of one cloud.
+def _cloud_leak(
+    silhouette: np.ndarray, pieces: np.ndarray, reach: np.ndarray, dimension: float
+) -> np.ndarray:
+    """The least share of ties, relative to chance, that cross between `pieces` of one cloud.
 
     The curve is a lower envelope over Gaussian and uniform clouds of 4 to 768 dimensions whose
     lists `reach` a hundredth of the rows. With more rows, ties shorten and fewer cross.
     """
     leak = 1 - 1.15 * np.maximum(silhouette, 0.002) ** 0.23
+    leak *= 1.15 - 0.9 / pieces
     return leak * np.minimum(100 * reach, 1) ** (1 / dimension)
