@@ -79,8 +79,8 @@ def fit_ellipsoids(
         raise ValueError(
             f"covariance={covariance!r} is singular for {len(cloud.distinct)} distinct row(s) in "
             f"{len(cloud.varying)} varying column(s): there are too few rows, too many are equal, "
-            "or some columns follow from others. Drop columns, pass covariance='spherical', or "
-            "use spatial depth."
+            "some columns follow from others, or one row lies so far out that it hides the rest. "
+            "Drop those, pass covariance='spherical', or use spatial depth."
         )
     return found or fitter.round("spherical", cloud.variance**-0.5)
 

@@ -10,6 +10,7 @@ import numpy as np
 from torchdp.neighbors.approximate import approximate_neighbors
 from torchdp.neighbors.exact import exact_neighbors, has_few_columns, nearest_columns
 from torchdp.neighbors.lists import Lists
+from torchdp.options import check_pairs
 from torchdp.space.base import Space
 from torchdp.space.vectors import Vectors
 
@@ -36,6 +37,9 @@ def find_neighbors(space: Space, k: int, *, exact: bool | None, rng: np.random.G
     """
     if exact is None:
         exact = exact_is_affordable(space, k)
+    if exact and not has_few_columns(space):
+        way_out = "pass exact=False with metric='euclidean' or 'cosine'"
+        check_pairs(space.n_rows * space.n_cols, "The exact search", way_out)
     home = space.work.home_for(space.n_rows * k * (8 + space.dtype.itemsize))
     if not exact and not isinstance(space, Vectors):
         raise ValueError(

@@ -1,0 +1,157 @@
+"""Every public method behind one call, and what must hold of any result."""
+
+import dataclasses
+import functools
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+
+import torchdp
+from tests.samples import blobs, host, same_partition
+from torchdp.result import Record, Result
+
+K = 3
+X = blobs(90, d=6, k=K)[0]
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    function: str
+    kind: str = "clusters"  # or "neighbors", "batch", "depth"
+    needs_k: bool = False
+    takes: frozenset = frozenset()  # of "cosine", "precomputed", "n_clusters", "cut", "rows"
+    fixed: dict = field(default_factory=dict, compare=False)
+
+    def __call__(self, x, k=K, **options):
+        """Run with the defaults; `k` goes to the methods that need a number."""
+        function = functools.partial(getattr(torchdp, self.function), **self.fixed, **options)
+        if self.kind == "depth":
+            return function(x, x)
+        if self.kind == "batch":
+            x = as_batch(x)
+        return function(x, k) if self.needs_k else function(x)
+
+    def answer(self, result):
+        """The part of `result` that no change of form or scale may alter, one entry a row."""
+        if self.kind == "neighbors":
+            distances = host(result.distances).astype(np.float64)
+            return distances / distances.mean()
+        return host(result if self.kind == "depth" else result.labels).ravel()
+
+    def assert_same(self, answer, expected):
+        if self.kind in ("neighbors", "depth"):
+            np.testing.assert_allclose(answer, expected, atol=1e-3)
+        else:
+            assert same_partition(answer, expected)
+            assert np.array_equal(answer < 0, expected < 0)
+
+
+def as_batch(x):
+    if isinstance(x, (np.ndarray, torch.Tensor)):
+        return x[None]
+    return [torch.stack(x) if isinstance(x, list) and x and torch.is_tensor(x[0]) else x]
+
+
+def _method(name, takes="", function=None, **fields):
+    return Method(name, function or name, takes=frozenset(takes.split()), **fields)
+
+
+_PEAKS = "cosine precomputed n_clusters cut rows"
+METHODS = [
+    _method("knn", "cosine precomputed", kind="neighbors", needs_k=True),
+    _method("stclu", _PEAKS),
+    _method("stclu_outward", _PEAKS, "stclu", fixed={"selection": "outward"}),
+    _method("stclu_graph", _PEAKS, "stclu", fixed={"selection": "graph"}),
+    _method("dpc", _PEAKS),
+    _method("dpc_knn", kind="batch", needs_k=True),
+    _method("ldps_means", "cosine n_clusters"),
+    _method("ldps_medoids", "cosine precomputed n_clusters rows"),
+    _method("kmeans", "cosine", needs_k=True),
+    _method("kmedoids", "cosine precomputed rows", needs_k=True),
+    _method("gmeans", "cosine"),
+    _method("xmeans", "cosine"),
+    _method("dipmeans", "cosine"),
+    _method("dlcc", "cosine n_clusters rows"),
+    _method("dbca", "cosine rows"),
+    _method("spatial_depth", kind="depth"),
+    _method("mahalanobis_depth", kind="depth"),
+]
+#: A singular sample covariance is refused; these options take rows of any rank.
+ANY_RANK = {"mahalanobis_depth": {"covariance": "spherical"}}
+CLUSTERERS = [method for method in METHODS if method.kind == "clusters"]
+
+
+def taking(feature):
+    return [method for method in METHODS if feature in method.takes]
+
+
+def named(*names):
+    return [method for method in METHODS if method.name in names]
+
+
+def on(device, x):
+    """A fresh tensor of the array `x`."""
+    return torch.tensor(np.ascontiguousarray(x), device=device)
+
+
+@functools.cache
+def clean_answer(method):
+    return method.answer(method(X))
+
+
+def public_values(result):
+    """Yield the name and value of every public field, nested ones too."""
+    if not isinstance(result, Record):
+        yield "result", result
+        return
+    for each in dataclasses.fields(result):
+        if each.name[0] == "_":
+            continue
+        value = getattr(result, each.name)
+        for part in value if isinstance(value, tuple) else [value]:
+            yield from public_values(part) if isinstance(part, Record) else [(each.name, part)]
+
+
+def assert_form(result, device):
+    """Arrays are NumPy's if `device` is None, else tensors on it, without a graph."""
+    for name, value in public_values(result):
+        if isinstance(value, (np.ndarray, torch.Tensor)):
+            assert isinstance(value, np.ndarray) == (device is None), name
+            assert device is None or (value.device == device and not value.requires_grad), name
+
+
+def assert_sound(method, result, x):
+    """The invariants of any result on the rows `x`, an array."""
+    for name, value in public_values(result):
+        if isinstance(value, (np.ndarray, torch.Tensor)):
+            assert np.isfinite(host(value)).all(), name
+        elif isinstance(value, float):
+            assert not np.isnan(value), name
+    _, first, inverse = np.unique(x, axis=0, return_index=True, return_inverse=True)
+    original = first[inverse.ravel()]
+    if method.kind == "depth":
+        depths = host(result)
+        assert depths.shape == (len(x),) and depths.min() >= 0 and depths.max() <= 1
+        np.testing.assert_allclose(depths, depths[original], atol=1e-5)
+    elif method.kind == "neighbors":
+        indices = np.sort(np.c_[host(result.indices), np.arange(len(x))])
+        assert indices.min() >= 0 and indices.max() < len(x) and np.diff(indices).all()
+        assert (np.diff(host(result.distances), prepend=0) >= 0).all()
+    elif method.kind == "batch":
+        labels, centers = host(result.labels)[0], host(result.center_indices)[0]
+        assert labels[centers].tolist() == list(range(labels.max() + 1)) and labels.min() == 0
+    else:
+        _assert_clustering(result, original)
+
+
+def _assert_clustering(result: Result, original):
+    labels, k = host(result.labels), result.n_clusters
+    assert labels.dtype == np.int64 and labels.shape == original.shape and labels.min() >= -1
+    sizes = np.bincount(labels[labels >= 0])
+    assert len(sizes) == k and sizes.all() and np.array_equal(sizes, host(result.sizes))
+    assert np.array_equal(labels, labels[original]), "equal rows have different labels"
+    if getattr(result, "center_indices", None) is not None:
+        assert labels[host(result.center_indices)].tolist() == list(range(k))
+    assert len(repr(result)) < 200
