@@ -38,7 +38,7 @@ def merge_by_means(basins: Basins, peaks: Peaks) -> np.ndarray:
 
 
 def _greedy(gram: np.ndarray, sizes: np.ndarray, ties: np.ndarray) -> np.ndarray:
-    """Merge down to one cluster in O(k^2), remembering each cluster's cheapest partner."""
+    """Merge down to one cluster in O(k^2), cheapest pair first."""
     n = len(sizes)
     volume, total = ties.sum(1), ties.sum()
     lengths = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
@@ -53,11 +53,16 @@ def _greedy(gram: np.ndarray, sizes: np.ndarray, ties: np.ndarray) -> np.ndarray
         return row
 
     table = np.array([costs(a) for a in range(n)])
-    partner, own = table.argmin(1), np.arange(n)
+    floor = table.min(1)  # no row's cheapest cost is lower; it is looked up again when it leads
     merges = np.empty((n - 1, 2), np.int64)
     for step in range(n - 1):
-        a = int((table[own, partner] + barred).argmin())
-        a, b = sorted((a, int(partner[a])))
+        while True:
+            a = int(floor.argmin())
+            b = int(table[a].argmin())
+            if table[a, b] == floor[a]:
+                break
+            floor[a] = table[a, b]
+        a, b = sorted((a, b))
         merges[step] = b, a
         share = sizes[a] / (sizes[a] + sizes[b])
         for side in (gram, gram.T):
@@ -69,7 +74,6 @@ def _greedy(gram: np.ndarray, sizes: np.ndarray, ties: np.ndarray) -> np.ndarray
         lengths[a], barred[b] = np.sqrt(max(gram[a, a], 1e-300)), np.inf
         table[:, b] = np.inf
         table[a] = table[:, a] = costs(a)
-        stale = ((partner == a) | (partner == b) | (own == a)) & (barred == 0)
-        partner[table[a] < table[own, partner]] = a
-        partner[stale] = table[stale].argmin(1)
+        np.minimum(floor, table[a], out=floor)
+        floor[a], floor[b] = table[a].min(), np.inf
     return merges
