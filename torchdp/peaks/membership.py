@@ -11,7 +11,7 @@ from torchdp.peaks.forest import roots
 from torchdp.peaks.hierarchy import densest_rows, renumbered
 
 _SAME_SCALE = 1.5
-_NOISE_QUARTILES = 3.0
+_NOISE_QUARTILES = 2.25
 _LEAST_EXCESS = 0.01
 
 
@@ -57,12 +57,13 @@ def outlier_scores(reach: np.ndarray, usual: np.ndarray) -> np.ndarray:
 def noise_threshold(noise: bool | float, scores: np.ndarray) -> float:
     """Return the threshold given, or for True one that lies well above the bulk of `scores`.
 
-    The bulk's spread is read off its lower half, which outliers cannot widen.
+    The bulk's spread is read off its upper half, which is short in many dimensions, where distances
+    level off, and long in few.
     """
     if noise is not True:
         return noise
-    low, middle = np.quantile(scores, [0.25, 0.5])
-    return float(middle + max(_NOISE_QUARTILES * (middle - low), _LEAST_EXCESS))
+    middle, high = np.quantile(scores, [0.5, 0.75])
+    return float(middle + max(_NOISE_QUARTILES * (high - middle), _LEAST_EXCESS))
 
 
 def outlying_clusters(labels: np.ndarray, peaks: Peaks, noise: bool | float) -> np.ndarray:
