@@ -51,10 +51,12 @@ def leiden(x: np.ndarray, k: int) -> np.ndarray:
 
 
 def kmeans(x: np.ndarray, k: int) -> np.ndarray:
-    """The only peer that is told `k`."""
+    """The only peer that is told `k`. Past 1,000 clusters scikit-learn's seeding is too slow."""
+    if k > 1000:
+        return torchdp.kmeans(x, k).labels
     from sklearn.cluster import KMeans
 
-    return KMeans(k, n_init=3 if k < 200 else 1, random_state=0).fit_predict(x)
+    return KMeans(k, n_init=3, random_state=0).fit_predict(x)
 
 
 def without_noise(x: np.ndarray, labels: np.ndarray) -> np.ndarray:
