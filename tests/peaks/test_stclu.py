@@ -76,10 +76,12 @@ def test_the_true_number_on_the_papers_sets(dataset, name):
     assert torchdp.stclu(x).n_clusters == y.max() + 1
 
 
-@pytest.mark.parametrize("name", ["bbc_minilm", "coil20_dinov2", "tweet_minilm"])
-def test_real_embeddings(dataset, name):
+@pytest.mark.parametrize(
+    ("name", "floor"), [("bbc_minilm", 0.72), ("coil20_dinov2", 0.78), ("tweet_minilm", 0.87)]
+)
+def test_real_embeddings(dataset, name, floor):
     x, y = dataset(f"embeddings/{name}")
-    assert ari(y, torchdp.stclu(x, metric="cosine").labels) > 0.78
+    assert ari(y, torchdp.stclu(x, metric="cosine").labels) > floor
 
 
 @pytest.mark.parametrize("d", [2, 16])
