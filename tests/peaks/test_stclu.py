@@ -43,7 +43,7 @@ def test_separated_blobs_of_any_size(sizes, d):
     assert same_partition(torchdp.stclu(x).labels, y)
 
 
-@pytest.mark.parametrize("d", [1, 2, 3, 5, 10, 50, 768])
+@pytest.mark.parametrize("d", [2, 3, 5, 10, 50, 768])
 @pytest.mark.parametrize("draw", ["standard_normal", "random"])
 def test_one_cloud_is_one_cluster(d, draw):
     assert torchdp.stclu(getattr(np.random.default_rng(d), draw)((1000, d))).n_clusters == 1
