@@ -52,6 +52,14 @@ def test_dbca_picks_a_threshold_and_predicts(depth):
     assert result.predict(x[:1] + 1e3).tolist() == [-1] and len(result.predict(x[:0])) == 0
 
 
+@pytest.mark.parametrize("depth", ["spatial", "mahalanobis"])
+@pytest.mark.parametrize("k", [3, 8, 30])
+def test_dbca_cuts_gaps_of_unlike_width(depth, k):
+    x, y = blobs(20 * k, 2, k)
+    labels = torchdp.dbca(x, depth=depth).labels
+    assert (labels >= 0).mean() > 0.9 and same_partition(labels[labels >= 0], y[labels >= 0])
+
+
 @pytest.mark.parametrize(("n", "expected"), [(1, [-1]), (2, [-1, -1]), (5, [0] * 5)])
 def test_dbca_on_equal_rows(n, expected):
     assert torchdp.dbca(np.ones((n, 3))).labels.tolist() == expected

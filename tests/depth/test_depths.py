@@ -60,6 +60,28 @@ def test_mahalanobis_depth_equals_the_definition(device, dtype, kind):
     np.testing.assert_allclose(host(depths), expected, atol=5 * ATOL[dtype])
 
 
+@pytest.mark.parametrize("dtype", ATOL)
+@pytest.mark.parametrize("count", [1, 3])
+def test_the_sample_covariance_with_far_rows(device, dtype, count):
+    sample = tilted().astype(dtype)
+    sample[-count:] *= 1e6
+    # Leverages give the definition without a covariance, which float64 could not hold here.
+    basis = np.linalg.qr(sample - sample.mean(0, dtype=np.float64))[0]
+    expected = 1 / (1 + (len(sample) - 1) * np.square(basis).sum(1))
+    rows = torch.from_numpy(sample).to(device)
+    depths = host(torchdp.mahalanobis_depth(rows, rows))
+    np.testing.assert_allclose(depths, expected, rtol=1e-6 if dtype == np.float64 else 0.02)
+
+
+@pytest.mark.parametrize("kind", ["robust", "mcd"])
+def test_a_far_row_leaves_the_robust_estimates_alone(kind):
+    pytest.importorskip("sklearn")
+    x = tilted()
+    options = {"depth": "mahalanobis", "covariance": kind}
+    found = torchdp.depth_similarity(np.r_[x, x[:1] * 1e7], **options).matrix[:-1, :-1]
+    assert np.median(abs(found - torchdp.depth_similarity(x, **options).matrix)) < 0.01
+
+
 def test_mcd_is_not_stretched_by_outliers():
     pytest.importorskip("sklearn")
     sample = np.random.default_rng(0).normal(size=(400, 2))

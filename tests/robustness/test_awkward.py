@@ -38,8 +38,12 @@ ROWS = {
     "last_digit_apart": 1 + np.float32(2**-23) * (X[:40] > 0),
 }
 
-#: The far rows pull a mean away, or are the clearest split. Both join two groups, as documented.
-DRAGGED = {("ldps_means", "far_group"), ("dbca", "far_group")}
+ADDED = {
+    "far_row": X[:1] * 1e6,
+    "far_group": X[TRUTH == 0][:3] + 200,
+    "very_far_group": X[TRUTH == 0][:3] + 1e5,
+    "copies": X[:1].repeat(90, 0),
+}
 
 
 def fit(method, x, device="cpu", **options):
@@ -56,7 +60,7 @@ def test_awkward_rows(method, device, case):
             fit(method, x, device)
         return
     flat = np.linalg.matrix_rank(np.float64(x) - x[0]) < max(1, np.count_nonzero(np.ptp(x, axis=0)))
-    if method.name == "mahalanobis_depth" and (flat or case == "one_far_row"):
+    if method.name == "mahalanobis_depth" and flat:
         with pytest.raises(ValueError, match="singular"):
             fit(method, x, device)
         result = fit(method, x, device, covariance="spherical")
@@ -70,17 +74,18 @@ def test_awkward_rows(method, device, case):
 
 
 @pytest.mark.methods([m for m in CLUSTERERS if not m.needs_k])
-@pytest.mark.parametrize("extra", ["far_row", "far_group", "copies"])
+@pytest.mark.parametrize("extra", ADDED)
 def test_the_groups_survive(method, device, extra):
-    added = {"far_row": X[:1] * 1e6, "far_group": X[TRUTH == 0][:3] + 200}.get(extra)
-    x = np.r_[X, X[:1].repeat(90, 0) if added is None else added]
-    result = method(on(device, x))
+    x = np.r_[X, ADDED[extra]]
+    # A robust covariance spans two of three equal groups, and joins them with no row added.
+    options = {"covariance": "spherical"} if method.name == "dbca" else {}
+    result = method(on(device, x), **options)
     assert_sound(method, result, x)
-    if (method.name, extra) in DRAGGED:
-        return
     labels = host(result.labels)[: len(X)]
     mixed = [label for label in set(labels) - {-1} if len(set(TRUTH[labels == label])) > 1]
-    assert not mixed and (labels >= 0).mean() > 0.9 and len(set(labels)) < 16
+    assert not mixed and (labels >= 0).mean() > 0.9
+    untouched = labels[(TRUTH[0] != TRUTH) & (labels >= 0)]
+    assert len(set(untouched)) == K - 1 and len(set(labels)) < 16
 
 
 @pytest.mark.methods(taking("cosine"))

@@ -18,7 +18,7 @@ from torchdp.space.workspace import Workspace
 
 _SCALE_SAMPLE = 1024
 _COINCIDENT = 1e-5  # the authors' tolerance, here as a share of the data's scale
-_STRAY = 100  # rows this many times farther out than the median do not count toward `variance`
+_STRAY = 100  # times as far out as the median row
 
 
 class Similar(NamedTuple):
@@ -58,10 +58,10 @@ class Cloud:
             rows = points.exact(index.reshape(-1)).reshape(*index.shape, self.d)
         return rows if self._center is None else rows - self._center
 
-    def tiles(self) -> Iterator[Tensor]:
-        """Yield all rows, in `wide` precision."""
-        for part in self.work.slices(self.n, self.row_bytes):
-            yield self.take(part).to(self.wide)
+    def tiles(self, rows: np.ndarray | None = None) -> Iterator[Tensor]:
+        """Yield these `rows`, or all, in `wide` precision."""
+        for part in self.work.slices(self.n if rows is None else len(rows), self.row_bytes):
+            yield self.take(part if rows is None else rows[part]).to(self.wide)
 
     def absolute(self, points: Tensor) -> np.ndarray:
         """Return `points` in a form to keep: the origin here may move with the memory budget."""
@@ -100,18 +100,22 @@ class Cloud:
         return differs.nonzero()[:, 0]
 
     @cached_property
+    def strays(self) -> np.ndarray:
+        """Mark the rows so far out that beside their squares, rounding hides those of the rest."""
+        return to_host(torch.cat([tile.norm(dim=1) > _STRAY * self.scale for tile in self.tiles()]))
+
+    @cached_property
     def variance(self) -> float:
-        """The mean variance of the varying columns: 1 for standardized data."""
-        sums = torch.zeros(self.d + 2, dtype=self.wide, device=self.work.device)
-        for tile in self.tiles():
-            squares = tile.square().sum(1, keepdim=True)
-            terms = torch.cat([tile, squares, torch.ones_like(squares)], 1)
-            sums += terms.masked_fill_(squares > (_STRAY * self.scale) ** 2, 0).sum(0)
+        """The mean variance of the varying columns, without `strays`: 1 for standardized data."""
+        rows = np.flatnonzero(~self.strays)
+        sums = torch.zeros(self.d + 1, dtype=self.wide, device=self.work.device)
+        for tile in self.tiles(rows):
+            sums += torch.cat([tile, tile.square().sum(1, keepdim=True)], 1).sum(0)
         totals = to_host(sums).astype(np.float64)
-        scatter = totals[-2] - np.square(totals[:-2]).sum() / totals[-1]
+        scatter = totals[-1] - np.square(totals[:-1]).sum() / len(rows)
         if scatter <= 0:
             return 1.0
-        return float(scatter / max(1, totals[-1] - 1) / max(1, len(self.varying)))
+        return float(scatter / max(1, len(rows) - 1) / max(1, len(self.varying)))
 
 
 def squared_distances(work: Workspace, a: Tensor, b: Tensor) -> Tensor:

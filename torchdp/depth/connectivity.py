@@ -20,6 +20,7 @@ from torchdp.result import Fit, Result, deliver
 from torchdp.space.workspace import Workspace
 
 _LEVELS = 24  # thresholds that DC chooses among
+_JUMP = 2  # a bridge so many times as long as the next one, and as most links, is cut in any case
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -90,7 +91,7 @@ def dbca(
     x : (n, d)
     threshold : float, optional
         The paper's eta, from 0 to 1. By default, the one of highest `dc_score` among those just
-        above the weakest links between two clusters.
+        above the weakest links between two clusters, raised until it cuts every clear gap.
     min_cluster_size : int
         The rows of smaller components are outliers, labelled -1.
     depth, covariance, n_components, metric, exact
@@ -117,6 +118,7 @@ def dbca(
 
     if threshold is None:
         threshold = max(_levels(linkage), key=lambda level: linkage.dc(labels_at(level)))
+        threshold = max(threshold, _past_last_jump(linkage, measure.name))
     labels = labels_at(threshold)[distinct.inverse]
     sizes = np.bincount(labels[labels >= 0])
     result = DBCAResult(
@@ -145,6 +147,22 @@ def _levels(linkage: Linkage) -> list[float]:
     above = np.unique(np.searchsorted(steps, bridges, side="right"))
     above = above[above < len(steps)]
     return [float(steps[0]), *((steps[above - 1] + steps[above]) / 2).tolist()]
+
+
+def _past_last_jump(linkage: Linkage, depth: str) -> float:
+    """Return the threshold that cuts every clear gap, or 0. DC cuts only the widest ones."""
+    weights = linkage.tree.weights
+    lengths = np.maximum(1 - weights, 0)  # both depths, turned into what grows as distance does
+    if depth == "mahalanobis":
+        lengths = np.sqrt(lengths / np.maximum(weights, np.finfo(np.float32).tiny))
+    bridges = np.flatnonzero(linkage.bridges(linkage.tree)[0])
+    if not len(bridges):
+        return 0.0
+    shorter = np.maximum(np.append(0, lengths[bridges[:-1]]), np.quantile(lengths, 0.75))
+    clear = bridges[lengths[bridges] > _JUMP * shorter]
+    if not len(clear):
+        return 0.0
+    return float(weights[clear[0]] + weights[weights > weights[clear[0]]].min()) / 2
 
 
 @public_call

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -71,6 +72,8 @@ def fit_ellipsoids(
     if covariance != "spherical" and 0 < len(cloud.varying) < len(cloud.distinct):
         if covariance != "auto":
             found = getattr(fitter, covariance)()
+            if found is None and cloud.strays.any():
+                found = getattr(_Fitter(cloud, counts, rng, cloud.strays), covariance)()
         elif not convex or _correlated(fitter.correlation_spectrum()):
             found = fitter.robust()
         else:
@@ -79,8 +82,8 @@ def fit_ellipsoids(
         raise ValueError(
             f"covariance={covariance!r} is singular for {len(cloud.distinct)} distinct row(s) in "
             f"{len(cloud.varying)} varying column(s): there are too few rows, too many are equal, "
-            "some columns follow from others, or one row lies so far out that it hides the rest. "
-            "Drop those, pass covariance='spherical', or use spatial depth."
+            "or some columns follow from others. Drop those, pass covariance='spherical', or use "
+            "spatial depth."
         )
     return found or fitter.round("spherical", cloud.variance**-0.5)
 
@@ -91,12 +94,30 @@ def _correlated(eigenvalues: np.ndarray) -> bool:
     return bool(shares[0] > 0.6 or shares[:-1][shares[:-1] > 0.05].sum() > 0.95)
 
 
-class _Fitter:
-    """One method for each estimator, which returns None if the estimate is singular."""
+def _mean(cloud: Cloud, rows: np.ndarray | None) -> Tensor:
+    total = torch.stack([tile.sum(0) for tile in cloud.tiles(rows)]).sum(0)
+    return total[None] / (cloud.n if rows is None else len(rows))
 
-    def __init__(self, cloud: Cloud, counts: tuple[int, ...], rng: np.random.Generator) -> None:
+
+class _Fitter:
+    """One method for each estimator, which returns None if the estimate is singular.
+
+    The rows marked in `aside` are left out of the sums, as the robust estimators would leave them
+    out. `sample` adds them afterwards, in a way that loses no digits.
+    """
+
+    def __init__(
+        self,
+        cloud: Cloud,
+        counts: tuple[int, ...],
+        rng: np.random.Generator,
+        aside: np.ndarray | None = None,
+    ) -> None:
         self.cloud, self.work, self.counts, self.rng = cloud, cloud.work, counts, rng
-        self.mean = torch.stack([tile.sum(0) for tile in cloud.tiles()]).sum(0)[None] / cloud.n
+        self.rows = np.arange(cloud.n) if aside is None else np.flatnonzero(~aside)
+        self.aside = np.empty(0, np.int64) if aside is None else np.flatnonzero(aside)
+        self.mean = _mean(cloud, None)
+        self._center = self.mean if aside is None else _mean(cloud, self.rows)
 
     def round(self, kind: str, stretch: float) -> Ellipsoids:
         means = self.cloud.absolute(self.mean)
@@ -114,7 +135,11 @@ class _Fitter:
         return Ellipsoids(kind="given", means=self.cloud.absolute(self.mean), whiteners=whiteners)
 
     def sample(self) -> Ellipsoids | None:
-        return self._single("sample", self._whiten(self._covariance()))
+        covariance = self._covariance()
+        found = self._single("sample", self._whiten(covariance))
+        if found is None or not len(self.aside):
+            return found
+        return dataclasses.replace(found, whiteners=self._widen(self._with_aside(covariance)))
 
     def robust(self) -> Ellipsoids | None:
         return self._single("robust", robust_shapes(self.work, self._points()[None], 0.5))
@@ -146,7 +171,7 @@ class _Fitter:
         return Ellipsoids(
             kind="mixture",
             means=self.cloud.absolute(means),
-            whiteners=self._widen(found.whiteners),
+            whiteners=self._widen(to_host(found.whiteners)),
             log_weights=to_host(found.log_weights),
         )
 
@@ -158,25 +183,44 @@ class _Fitter:
     def _covariance(self) -> Tensor:
         varying = self.cloud.varying
         scatter = self.mean.new_zeros(len(varying), len(varying))
-        for tile in self.cloud.tiles():
-            gaps = (tile - self.mean)[:, varying]
+        for tile in self.cloud.tiles(self.rows):
+            gaps = (tile - self._center)[:, varying]
             scatter += self.work.matmul(gaps.T, gaps)
-        return scatter / (self.cloud.n - 1)
+        return scatter / max(1, len(self.rows) - 1)
+
+    def _with_aside(self, covariance: Tensor) -> np.ndarray:
+        """Return the whitener (1, r, r) of all rows, given the `covariance` of those not aside.
+
+        It comes from a QR factorization, which never squares the far rows.
+        """
+        varying, n = self.cloud.varying, len(self.rows)
+
+        def offsets(points: Tensor) -> np.ndarray:
+            return to_host((points - self._center)[:, varying]).astype(np.float64)
+
+        # With a first column of ones, the factor's other rows are those of the centered data.
+        factor = np.zeros((len(varying) + 1, len(varying) + 1))
+        factor[0, 0] = n**0.5
+        factor[1:, 1:] = np.linalg.cholesky(to_host(covariance).astype(np.float64) * (n - 1)).T
+        for tile in self.cloud.tiles(self.aside):
+            far = np.column_stack([np.ones(len(tile)), offsets(tile)])
+            factor = np.linalg.qr(np.vstack([far, factor]), mode="r")
+        return np.linalg.inv(factor[1:, 1:])[None] * (self.cloud.n - 1) ** 0.5
 
     def _points(self) -> Tensor:
-        rows = draw_sample(self.cloud.n, _FIT_SAMPLE, self.rng)
+        rows = self.rows[draw_sample(len(self.rows), _FIT_SAMPLE, self.rng)]
         return self.cloud.take(rows)[:, self.cloud.varying].to(self.cloud.wide)
 
     def _whiten(self, covariance: Tensor) -> Shapes:
-        return whiten(self.mean[None, :, self.cloud.varying], covariance[None])
+        return whiten(self._center[None, :, self.cloud.varying], covariance[None])
 
     def _single(self, kind: str, shapes: Shapes) -> Ellipsoids | None:
         if not shapes.regular:
             return None
         means = self.cloud.absolute(self.mean)
-        return Ellipsoids(kind=kind, means=means, whiteners=self._widen(shapes.whiteners))
+        return Ellipsoids(kind=kind, means=means, whiteners=self._widen(to_host(shapes.whiteners)))
 
-    def _widen(self, whiteners: Tensor) -> np.ndarray:
+    def _widen(self, whiteners: np.ndarray) -> np.ndarray:
         wide = np.zeros((len(whiteners), self.cloud.d, whiteners.shape[2]))
-        wide[:, to_host(self.cloud.varying)] = to_host(whiteners)
+        wide[:, to_host(self.cloud.varying)] = whiteners
         return wide

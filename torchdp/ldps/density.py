@@ -15,12 +15,12 @@ from torchdp.neighbors.exact import exact_neighbors
 from torchdp.neighbors.geodesic import GeodesicSpace
 from torchdp.neighbors.modes import prominences
 from torchdp.space.base import Space
-from torchdp.space.duplicates import Distinct
+from torchdp.space.duplicates import Distinct, restricted
 from torchdp.space.precomputed import Precomputed
 
 _NEIGHBORS = 16  # nearly every row has a denser one among these, whatever the bandwidth
 _STANDARD_ERRORS = 3.5
-_MOST_COPIES = 4  # times as many as 95% of the distinct rows have at most
+_ROWS_PER_STRAY = 20  # a far group is stray if it holds at most one in so many rows
 _LEAST_EXPONENT = -80.0  # below it exp gives subnormal numbers, which are slow and add nothing
 
 
@@ -31,6 +31,7 @@ class Graphs(NamedTuple):
     delta: np.ndarray  # (bandwidths, n), as a share of the largest distance; inf for the densest
     distances: np.ndarray  # (n, K) to each row's nearest others, on the scale of delta
     indices: np.ndarray  # (n, K)
+    strays: np.ndarray  # (n,) the rows that do not count towards the largest distance
 
 
 def remembered(space: Space) -> Space:
@@ -53,16 +54,20 @@ def decision_graphs(space: Space, distinct: Distinct, bandwidths: np.ndarray, po
     """Compute Eqs. 6 and 7 of Li et al. (2016) on ``(distance / largest) ** power``.
 
     Among equal densities the lower index counts as denser, so a row's copies have the delta 0.
-    Lone rows that alone make the largest distance twice what it would be do not count towards it,
-    or one wild value would put all other rows within one bandwidth.
+    Lone rows and tiny groups that alone make the largest distance twice what it would be do not
+    count towards it, or one wild value would put all other rows within one bandwidth.
     """
     n, largest = space.n_rows, _largest_distance(space)
     if not largest:
         delta = np.where(np.arange(n), 0, np.full((len(bandwidths), 1), np.inf))
-        return Graphs(np.ones_like(delta), delta, np.empty((n, 0)), np.empty((n, 0), np.int64))
+        lists_of_none = np.empty((n, 0)), np.empty((n, 0), np.int64)
+        return Graphs(np.ones_like(delta), delta, *lists_of_none, np.zeros(n, bool))
     lists = exact_neighbors(space, min(_NEIGHBORS, n - 1))
-    largest = _without_lone_rows(space, to_host(lists.distances[:, 0]), largest)
-    others = _kernel_sums(space, largest, bandwidths, power, _weights(distinct))
+    column = min(max(n // _ROWS_PER_STRAY, 1), _NEIGHBORS) - 1
+    largest, strays = _without_strays(space, to_host(lists.distances[:, column]), largest)
+    shares = distinct.capped_counts() / distinct.counts
+    weights = shares[distinct.inverse] if shares.min() < 1 else None
+    others = _kernel_sums(space, largest, bandwidths, power, weights)
     others = others[:, distinct.first[distinct.inverse]]
     delta = np.empty_like(others)
     for at, sums in enumerate(others):
@@ -70,7 +75,7 @@ def decision_graphs(space: Space, distinct: Distinct, bandwidths: np.ndarray, po
         delta[at] = np.where(found.parent < 0, np.inf, (found.delta / largest) ** power)
     near = (to_host(lists.distances).astype(np.float64) / largest) ** power
     density = (1 + others) / (1 + others.max(1, keepdims=True))
-    return Graphs(density, delta, near, to_host(lists.indices))
+    return Graphs(density, delta, near, to_host(lists.indices), strays)
 
 
 def has_valley(graphs: Graphs, bandwidths: np.ndarray) -> bool:
@@ -89,23 +94,15 @@ def _largest_distance(space: Space) -> float:
     return float(largest)
 
 
-def _without_lone_rows(space: Space, nearest: np.ndarray, largest: float) -> float:
-    """Return the largest distance anew, given each row's distance to its `nearest` other."""
-    while 0 < 2 * np.count_nonzero(lone := nearest > largest / 4) < len(nearest):
-        rest = space.work.upload(np.flatnonzero(~lone))
-        smaller = _largest_distance(space.select(rest, rest))
+def _without_strays(space: Space, reach: np.ndarray, largest: float) -> tuple[float, np.ndarray]:
+    """Return the largest distance anew, and the rows left out: those of a very long `reach`."""
+    strays = np.zeros(len(reach), bool)
+    while 0 < 2 * np.count_nonzero(far := reach > largest / 4) < len(reach):
+        smaller = _largest_distance(restricted(space, np.flatnonzero(~far)))
         if not 0 < smaller < largest / 2:
             break
-        largest = smaller
-    return largest
-
-
-def _weights(distinct: Distinct) -> np.ndarray | None:
-    """Weigh down a row with far more copies than usual: all else would be thin beside it."""
-    most = _MOST_COPIES * np.quantile(distinct.counts, 0.95, method="lower")
-    if distinct.counts.max() <= most:
-        return None
-    return np.minimum(1, most / distinct.counts)[distinct.inverse]
+        largest, strays = smaller, far
+    return largest, strays
 
 
 def _kernel_sums(

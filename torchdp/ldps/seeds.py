@@ -115,6 +115,8 @@ class Search:
         density, distinctiveness = _coordinates(graphs, cell.at, cell.radius)
         outlier_scores = _score(1 - density, distinctiveness)
         outliers = outlier_scores > self._threshold
+        if self._threshold < 1:
+            outliers |= _unseeded_strays(graphs, cell.seeds)
         outliers[cell.seeds] = False
         outliers = outliers[distinct.first[distinct.inverse]]
         if 2 * outliers.sum() > len(outliers):  # the radius is too small to tell
@@ -197,6 +199,7 @@ def ldps_seeds(
         must also be parted by a valley, at some bandwidth. 0 turns both checks off.
     outlier_threshold : float or None
         Rows whose outlier score exceeds it are outliers, unless they are seeds or the majority.
+        So is a tiny group without a seed that lies far beyond all other rows.
     """
     search = Search(
         n_clusters, bandwidth, radius, squared, density_power, min_gap, outlier_threshold
@@ -231,6 +234,11 @@ def _score(density: np.ndarray, distinctiveness: np.ndarray) -> np.ndarray:
 def _coordinates(graphs: Graphs, at: int, radius: float) -> tuple[np.ndarray, np.ndarray]:
     """The nearest denser row within a radius is the nearest of all, if there is one."""
     return graphs.density[at], np.minimum(graphs.delta[at] / radius, 1)
+
+
+def _unseeded_strays(graphs: Graphs, seeds: np.ndarray) -> np.ndarray:
+    """Mark the far groups that hold no seed. Only the densest row of each scores as an outlier."""
+    return graphs.strays & ~(np.isin(graphs.indices, seeds) & (graphs.distances < 1)).any(1)
 
 
 def _local_radii(graphs: Graphs, distinct: Distinct) -> np.ndarray:

@@ -64,6 +64,8 @@ def xmeans(
 
     No single cut through many evenly spread groups raises the BIC. So when no split does, the
     better half of them is made all the same, until k is 32 beyond the best clustering so far.
+    A row with far more copies than the others would shrink the one variance, so most of them sit
+    out the search.
 
     Parameters
     ----------
@@ -77,6 +79,7 @@ def xmeans(
         max_clusters=max_clusters,
         metric=metric,
         rng=make_generator(random_state),
+        thin_copies=True,
         device=device,
         memory_limit=memory_limit,
         progress=progress,
@@ -90,8 +93,9 @@ def xmeans(
         if (score := _score(last, d, growth.space.unit)) > best_score:
             best, best_score = last, score
     cut_short = best is last and bool((last.statistics > 0).any())
+    best = growth.on_all_rows(best)
     fields = growth.fields(best, "xmeans", cut_short)
-    return deliver(XMeansResult(**fields, bic=best_score), Origin.of(x))
+    return deliver(XMeansResult(**fields, bic=_score(best, d, growth.space.unit)), Origin.of(x))
 
 
 def _to_split(last: Round, best_k: int) -> np.ndarray:

@@ -24,6 +24,7 @@ from torchdp.partitions.centroids import (
 )
 from torchdp.partitions.halving import Groups, Halves, halve, principal_directions
 from torchdp.partitions.means import drawn_starts
+from torchdp.space.duplicates import distinct_rows
 from torchdp.space.vectors import Vectors
 from torchdp.space.workspace import Workspace
 
@@ -78,8 +79,10 @@ class Growth:
         max_clusters: int | None,
         metric: str,
         rng: np.random.Generator,
+        thin_copies: bool = False,
         **workspace: Any,
     ) -> None:
+        """With `thin_copies`, the search leaves out copies beyond `Distinct.capped_counts`."""
         counted = not isinstance(init, (list, tuple)) and np.ndim(init) == 0
         if counted:
             init = check_integer("init", init)
@@ -87,7 +90,8 @@ class Growth:
             max_clusters = check_integer("max_clusters", max_clusters)
         self.rows = read_vectors(x, metric, "ldps_medoids")
         work = Workspace(self.rows, **workspace)
-        self.space = space = Vectors.of(self.rows, work, cosine=metric == "cosine")
+        self._whole = space = Vectors.of(self.rows, work, cosine=metric == "cosine")
+        self.space = _thinned(space) if thin_copies else space
         k = init if counted else len(init)
         self.max_clusters = max_clusters or max(k, DEFAULT_MAX_CLUSTERS)
         if k > self.max_clusters:
@@ -131,6 +135,15 @@ class Growth:
         while following := self.next_round(last, last.statistics > threshold, judge):
             last = following
         return last
+
+    def on_all_rows(self, found: Round) -> Round:
+        """Return `found` with the copies that the search left out, after k-means on all rows."""
+        if self.space is self._whole:
+            return found
+        self.space = self._whole
+        partition = lloyd(self.space, found.partition.centers, tol=_TOL, stage="k-means")
+        lengths = own_distances(self.space, partition.centers, partition.labels)
+        return found._replace(partition=partition, lengths=to_host(lengths).astype(np.float64))
 
     def fields(self, found: Round, method: str, cut_short: bool) -> dict[str, Any]:
         """Return the fields of a `SplitResult`, and warn if its clusters are not to be trusted."""
@@ -206,6 +219,19 @@ class Growth:
         along = groups.project(steps / gaps)
         deviations = groups.radii * np.sqrt(np.add.reduceat(along**2, groups.starts) / groups.sizes)
         return int(tiny + np.count_nonzero(to_host(gaps)[:, 0] < _APART * deviations))
+
+
+def _thinned(space: Vectors) -> Vectors:
+    distinct = distinct_rows(space)
+    allowed = distinct.capped_counts()
+    if allowed.sum() == space.n_rows:
+        return space
+    order = np.argsort(distinct.inverse, kind="stable")
+    places = np.arange(len(order)) - np.repeat(
+        distinct.counts.cumsum() - distinct.counts, distinct.counts
+    )
+    rows = space.work.upload(np.sort(order[places < np.repeat(allowed, distinct.counts)]))
+    return space.select(rows, rows)
 
 
 def _warn(message: str) -> None:

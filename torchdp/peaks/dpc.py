@@ -27,13 +27,12 @@ from torchdp.peaks.dpc_density import (
     border_rows,
     choose_cutoff,
     decision_graph,
-    only,
 )
 from torchdp.peaks.forest import follow_parents, strongest
 from torchdp.peaks.outward import OutwardTest
 from torchdp.result import Fit, Result, deliver
 from torchdp.space.base import Space
-from torchdp.space.duplicates import distinct_rows
+from torchdp.space.duplicates import distinct_rows, restricted
 from torchdp.space.workspace import Workspace
 
 
@@ -76,7 +75,7 @@ class DPCResult(Result):
         centers = graph.first[strongest(graph.gamma, graph.parent, k)]
         space = None
         if self.border_density is not None:
-            space = only(fitted_space(self._fit, "cut with a halo"), graph.first)
+            space = restricted(fitted_space(self._fit, "cut with a halo"), graph.first)
         dtype = float_dtype(as_tensor(self.density))
         clusters = _clusters(graph, graph.parent, centers, self._within_cutoff, space, dtype)
         return deliver(dataclasses.replace(self, **clusters, test=None), Origin.of(self.labels))
@@ -159,7 +158,7 @@ def dpc(
     distinct = distinct_rows(space)
     rule.check_distinct(distinct)
 
-    space = only(space, distinct.first)
+    space = restricted(space, distinct.first)
     reach = choose_cutoff(space, share, rng) if cutoff is None else cutoff / space.unit
     graph = decision_graph(space, distinct, reach, kernel)
     centers, test = rule.choose(graph, space, distinct)

@@ -18,7 +18,7 @@ from torchdp.neighbors.denser import density_ranks, nearest_denser
 from torchdp.neighbors.exact import exact_neighbors
 from torchdp.result import Record
 from torchdp.space.base import Space
-from torchdp.space.duplicates import Distinct
+from torchdp.space.duplicates import Distinct, restricted
 
 _SAMPLE_ROWS = 1500  # a million pairs
 _PAST_TIES = 1 + 2**-10
@@ -42,21 +42,13 @@ class DecisionGraph(Record):
         return self.density * self.delta
 
 
-def only(space: Space, first: np.ndarray) -> Space:
-    """Return the fitted `space` among the rows `first`, which ascend."""
-    if len(first) == space.n_rows:
-        return space
-    index = space.work.upload(first)
-    return space.select(index, index)
-
-
 def choose_cutoff(space: Space, share: float, rng: np.random.Generator) -> float:
     """Return a distance just above that within which `share` of the pairs lie.
 
     Just above, so that on a grid rounding does not decide which of the tied pairs are neighbors.
     """
     if space.n_rows > _SAMPLE_ROWS:
-        space = only(space, np.sort(rng.choice(space.n_rows, _SAMPLE_ROWS, replace=False)))
+        space = restricted(space, np.sort(rng.choice(space.n_rows, _SAMPLE_ROWS, replace=False)))
     found = []
     for rows, cols in space.tiles(upper=space.symmetric):
         tile = to_host(space.distances(rows, cols))

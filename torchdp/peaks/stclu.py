@@ -25,12 +25,12 @@ from torchdp.peaks.decision import Peaks, find_peaks
 from torchdp.peaks.forest import strongest
 from torchdp.peaks.landscape import is_flat, survey
 from torchdp.peaks.outward import outward_test
-from torchdp.peaks.stclu_labels import Evidence, check_noise, decide, distinct_view
+from torchdp.peaks.stclu_labels import Evidence, check_noise, decide
 from torchdp.peaks.stclu_ranks import own_share
 from torchdp.peaks.stclu_result import STCluResult
 from torchdp.ranks import all_neighbors, collective, read_own, whole_space
 from torchdp.result import Fit, deliver
-from torchdp.space.duplicates import distinct_rows
+from torchdp.space.duplicates import distinct_rows, restricted
 from torchdp.space.workspace import DEFAULT_MEMORY_LIMIT, Workspace
 
 _LEAST_TIES, _USUAL_TIES, _MOST_TIES = 5, 30, 64
@@ -124,7 +124,7 @@ def stclu(
     _check_counts(n_clusters, min_clusters, max_clusters, least, n, n)
     space = whole_space(rows, metric, work, process_group)
     distinct = distinct_rows(space)
-    m, among = len(distinct), distinct_view(space, distinct.first)
+    m, among = len(distinct), restricted(space, distinct.first)
     low, high = _check_counts(n_clusters, min_clusters, max_clusters, least, n, m)
 
     flat = selection != "outward" and m > 1 and is_flat(among)

@@ -27,6 +27,7 @@ from torchdp.peaks.membership import (
 )
 from torchdp.result import Fit, Record
 from torchdp.space.base import Space
+from torchdp.space.duplicates import restricted
 from torchdp.space.vectors import Vectors
 
 _MOST_TRIES = 12
@@ -49,14 +50,6 @@ def check_noise(noise: Any) -> bool | float:
     return bool(noise) if isinstance(noise, (bool, np.bool_)) else check_real("noise", noise, 0, 1)
 
 
-def distinct_view(space: Space, first: np.ndarray) -> Space:
-    """Return the fitted space of the rows `first`."""
-    if len(first) == space.n_rows:
-        return space
-    index = space.work.upload(first)
-    return space.select(index, index)
-
-
 def decide(
     evidence: Evidence,
     k: int,
@@ -73,7 +66,7 @@ def decide(
         nonlocal geometry
         assert landscape is not None
         if geometry is None:
-            geometry = Geometry(distinct_view(space, peaks.first), landscape.stand_in, ranks)
+            geometry = Geometry(restricted(space, peaks.first), landscape.stand_in, ranks)
         return geometry
 
     def level(count: int) -> np.ndarray:

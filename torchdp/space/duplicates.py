@@ -14,6 +14,7 @@ from torchdp.space.base import Space, take
 from torchdp.space.workspace import Workspace
 
 _INTEGER_OF_SIZE = {2: torch.int16, 4: torch.int32, 8: torch.int64}
+_MOST_COPIES = 4  # times as many as 95% of the distinct rows have at most
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,15 @@ class Distinct:
     def __len__(self) -> int:
         return len(self.first)
 
+    def capped_counts(self) -> np.ndarray:
+        """Return `counts` with a cap on rows that have far more copies than usual.
+
+        Beside such a spike all other rows look thin, and any spread looks wide.
+        """
+        return np.minimum(
+            self.counts, _MOST_COPIES * np.quantile(self.counts, 0.95, method="lower")
+        )
+
 
 def distinct_rows(space: Space) -> Distinct:
     """Group the equal rows of `space`."""
@@ -46,6 +56,14 @@ def distinct_rows(space: Space) -> Distinct:
     if len(suspects := np.flatnonzero(counts[inverse] > 1)):
         keys[suspects] = to_host(space.select(space.work.upload(suspects)).row_keys())
     return Distinct.from_keys(keys)
+
+
+def restricted(space: Space, rows: np.ndarray) -> Space:
+    """Return the fitted `space` among its `rows`, which ascend."""
+    if len(rows) == space.n_rows:
+        return space
+    index = space.work.upload(rows)
+    return space.select(index, index)
 
 
 def hash_rows(rows: Tensor, work: Workspace, index: Tensor | None = None) -> Tensor:
