@@ -204,7 +204,7 @@ class _Fitter:
         factor[1:, 1:] = np.linalg.cholesky(to_host(covariance).astype(np.float64) * (n - 1)).T
         for tile in self.cloud.tiles(self.aside):
             far = np.column_stack([np.ones(len(tile)), offsets(tile)])
-            factor = np.linalg.qr(np.vstack([far, factor]), mode="r")
+            factor = np.linalg.qr(np.vstack([far, factor]))[1]
         return np.linalg.inv(factor[1:, 1:])[None] * (self.cloud.n - 1) ** 0.5
 
     def _points(self) -> Tensor:
