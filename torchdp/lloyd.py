@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchdp.inputs import to_host
 from torchdp.space.vectors import Vectors
-from torchdp.space.workspace import even_slices
+from torchdp.space.workspace import even_slices, round_slices
 
 _GROUP = 16
 _NEVER = 1e36  # the score of a center that only pads the last group
@@ -272,6 +272,6 @@ def _blocks(
     else:
         height, width = work.tile_shape(space.n_rows, k, pair_bytes, item_bytes)
     groups = even_slices(k // group, width // group)
-    return even_slices(space.n_rows, height), [
+    return round_slices(space.n_rows, height), [
         slice(g.start * group, g.stop * group) for g in groups
     ]

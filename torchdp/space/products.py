@@ -6,6 +6,8 @@ Instead each factor is split into a part that the hardware holds exactly and a r
 
 from __future__ import annotations
 
+import functools
+
 import torch
 from torch import Tensor
 
@@ -13,6 +15,8 @@ FULL_BITS = 23
 _TF32_BITS = 10
 _BFLOAT16_BITS = 7
 _PROBE_SIDE = 64
+ROUND_SIDE = 64
+_LARGE_PRODUCT = 2**25  # multiplications that repay compiling a kernel for a new shape
 
 
 def product_bits(device: torch.device) -> int:
@@ -37,6 +41,8 @@ def allowed_bits() -> int:
 
 def matmul(a: Tensor, b: Tensor, bits: int) -> Tensor:
     """Return ``a @ b``, for matrices or equal batches of them, where products keep `bits` bits."""
+    if bits == FULL_BITS and _suits_onednn(a, b):
+        return torch.ops.mkldnn._linear_pointwise(a, b.T, None, "none", [], "")
     if bits == FULL_BITS or a.dtype != torch.float32:
         return a @ b
     a_high, b_high = _leading(a, bits), _leading(b, bits)
@@ -44,6 +50,37 @@ def matmul(a: Tensor, b: Tensor, bits: int) -> Tensor:
     accumulate = out.addmm_ if out.ndim == 2 else out.baddbmm_
     accumulate(a_high, b - b_high)
     return accumulate(a_high, b_high)
+
+
+def _suits_onednn(a: Tensor, b: Tensor) -> bool:
+    """Whether torch's oneDNN kernel gives ``a @ b`` sooner, as accurately and without a copy.
+
+    oneDNN keeps over half a megabyte of code for each shape it has seen, so it gets round ones only.
+    """
+    return (
+        a.is_cpu
+        and a.dtype == torch.float32
+        and a.ndim == b.ndim == 2
+        and a.numel() * b.shape[1] >= _LARGE_PRODUCT
+        and len(a) % (ROUND_SIDE // 4) == b.shape[1] % ROUND_SIDE == 0
+        and a.is_contiguous()
+        and (b.is_contiguous() or b.T.is_contiguous())
+        and _blas_is_slow()
+        and torch.backends.mkldnn.enabled
+        and torch.backends.mkldnn.matmul.fp32_precision in ("none", "ieee")
+    )
+
+
+@functools.cache
+def _blas_is_slow() -> bool:
+    """MKL, which is behind ``@``, leaves AVX-512 unused on AMD's processors: half their rate."""
+    cpu = getattr(torch.cpu, "get_capabilities", dict)()  # older releases of torch do not say
+    return (
+        "AMD" in cpu.get("cpu_name", "")
+        and cpu.get("avx512_f", False)
+        and torch.backends.mkl.is_available()
+        and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+    )
 
 
 def product_error(width: int, bits: int) -> float:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchdp.space.base import Index, Space, check_width, take, true_places
 from torchdp.space.duplicates import hash_rows
 from torchdp.space.points import Points
-from torchdp.space.workspace import Workspace, even_slices
+from torchdp.space.workspace import Workspace, even_slices, round_slices
 
 _FEW_COLUMNS = 4  # up to here, differences cost no more than a product
 _TRUSTED = 2e3  # a squared distance this many error bounds large has about four good digits
@@ -94,7 +94,7 @@ class Vectors(Space):
         wanted = self.work.tile_shape(self.n_rows, self.n_cols, self.pair_bytes + pair_bytes, 0)
         most = max(8, self.work.limit // (8 * (self.item_bytes + item_bytes)))
         height, width = (min(side, most) for side in wanted)
-        return even_slices(self.n_rows, height), even_slices(self.n_cols, width)
+        return round_slices(self.n_rows, height), round_slices(self.n_cols, width)
 
     def paired(self, rows: Tensor, cols: Tensor) -> Tensor:
         out = torch.empty(cols.shape, dtype=self.dtype, device=cols.device)

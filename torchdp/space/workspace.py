@@ -142,3 +142,10 @@ def even_slices(n: int, most: int) -> list[slice]:
     """Cut ``range(n)`` into the fewest runs of at most `most`, alike in length."""
     count = -(-n // max(1, most))
     return [slice(n * i // count, n * (i + 1) // count) for i in range(count)]
+
+
+def round_slices(n: int, most: int) -> list[slice]:
+    """As `even_slices`, but long runs save the last have lengths that suit `products.matmul`."""
+    step = products.ROUND_SIDE if n > most >= 8 * products.ROUND_SIDE else 1
+    runs = even_slices(-(-n // step), most // step)
+    return [slice(run.start * step, min(run.stop * step, n)) for run in runs]
