@@ -32,6 +32,24 @@ class Graph(Record):
         """Return the (n, n) matrix of these or other `weights`, without copying them."""
         return self._towards(self.indices, len(self.indices), weights)
 
+    def plain(self, count: int) -> Graph:
+        """Return the ties to each row's `count` nearest rows, all of weight 1."""
+        weights = (self.weights[:, :count] > 0).astype(np.float32)
+        return Graph(indices=np.ascontiguousarray(self.indices[:, :count]), weights=weights)
+
+    def degrees(self) -> np.ndarray:
+        """Return the sum of each row's ties."""
+        incoming = np.ones(len(self.indices), np.float32) @ self.matrix()
+        return self.weights.sum(1, dtype=np.float64) + incoming
+
+    def crossing(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the start, the end and the weight of each directed tie between two groups."""
+        short = labels.astype(np.min_scalar_type(labels.max()))  # so that they stay in the cache
+        places = np.flatnonzero(short[self.indices] != short[:, None])
+        places = places[self.weights.ravel()[places] > 0]
+        ends, weights = self.indices.ravel()[places], self.weights.ravel()[places]
+        return places // self.indices.shape[1], ends.astype(np.intp), weights.astype(np.float64)
+
     def between(self, labels: np.ndarray, weights: np.ndarray | None = None) -> sparse.csr_array:
         """Return the summed ties between groups. Those within one count twice, on the diagonal."""
         members = indicator(labels)

@@ -17,7 +17,7 @@ from torchdp.peaks.hierarchy import Hierarchy, climb, join_parts, renumbered
 from torchdp.peaks.levels import Level, Scores, ladder, score_of
 from torchdp.peaks.linkage import merge_by_means
 from torchdp.peaks.mixture import mixture_labels
-from torchdp.peaks.polish import polish_by_means, polish_by_ties, polish_by_votes
+from torchdp.peaks.polish import FULL_ROWS, polish_by_means, polish_by_ties, polish_by_votes
 from torchdp.peaks.separation import join_clouds, split_far_groups
 from torchdp.peaks.valleys import merge_across_valleys
 from torchdp.result import Record
@@ -123,12 +123,22 @@ class _Choice(NamedTuple):
 
 
 def _by_means(basins: Basins, graph: Graph, peaks: Peaks, dimension: float) -> _Choice:
-    scores = Scores(merge_by_means(basins, peaks), basins)
+    """Polish the few best levels, and keep the one that then scores highest.
+
+    A level of the hierarchy has its borders where whole basins end, which costs coarse levels most.
+    """
+    scores, geometry = Scores(merge_by_means(basins, peaks), basins, graph), basins.geometry
     k = scores.best(2, scores.n_basins)
-    labels = split_far_groups(scores.level(k), basins)
-    compact = polish_by_means(labels, graph, basins.geometry)
-    labels = polish_by_votes(join_clouds(compact, graph, basins.geometry, dimension), graph)
-    return _Choice("means", labels, scores.found.get(k, 0.0), scores)
+    trials = []
+    for count in scores.contenders(k) if len(basins.of_row) <= FULL_ROWS else [k]:
+        compact = polish_by_means(split_far_groups(scores.level(count), basins), graph, geometry)
+        labels = polish_by_votes(compact, graph)
+        trials.append((score_of(labels, graph, geometry), compact, labels))
+    score, compact, labels = max(trials, key=lambda trial: trial[0])
+    joined = join_clouds(compact, graph, geometry, dimension)
+    if joined.max() < compact.max():
+        labels = polish_by_votes(joined, graph)
+    return _Choice("means", labels, score, scores)
 
 
 def _by_valleys(
@@ -141,7 +151,7 @@ def _by_valleys(
     center or two can be spare.
     """
     valleys = merge_across_valleys(graph, distances, basins.of_row)
-    scores = Scores(join_parts(valleys.merges, basins.of_row, peaks), basins)
+    scores = Scores(join_parts(valleys.merges, basins.of_row, peaks), basins, graph)
     k = scores.n_basins - valleys.n_level
     if k > 1:
         scores.add([k, *ladder(2, 4 * k)])
@@ -151,7 +161,7 @@ def _by_valleys(
     trees = Basins.of(follow_parents(peaks.parent, centers), graph, basins.geometry)
     weakest_first = np.arange(len(centers))[:0:-1]
     uphill = trees.of_row[peaks.parent[centers[weakest_first]]]
-    fewer = Scores(np.column_stack([weakest_first, uphill]), trees)
+    fewer = Scores(np.column_stack([weakest_first, uphill]), trees, graph)
     k = fewer.best(k, len(centers))
     fewer.add([k])
     return _Choice("outward", fewer.level(k)[trees.of_row], fewer.found[k], scores)

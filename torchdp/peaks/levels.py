@@ -12,8 +12,10 @@ from torchdp.peaks.geometry import Basins, Geometry
 from torchdp.peaks.hierarchy import level
 from torchdp.result import Record
 
-_MODULARITY_POWER = 1.5
-_BALANCE_POWER = 0.5
+_JUDGES = 10  # the nearest rows whose ties count for modularity
+_CONTENDERS = 5
+_CLOSE = 0.85
+_APART = 1.15
 _STEP = 1.15
 _LONG_STEP = 1.8  # past _MANY clusters, where a level is costly to score
 _MANY = 256
@@ -48,26 +50,19 @@ def ladder(low: int, high: int) -> list[int]:
     return rungs
 
 
-def cohesion(ties: sparse.csr_array) -> float:
-    """How well clusters hold their ties, from 0 to 1: a power of modularity, times a balance.
-
-    Modularity is the share of ties within clusters, less the share that chance would put there.
-    The balance offsets the silhouette's liking for two or three broad clusters.
-    """
+def modularity(ties: sparse.csr_array) -> float:
+    """Return the share of ties within clusters, less the share that chance would put there."""
     shares = ties.sum(1) / ties.sum()
-    by_chance = float(shares @ shares)
-    modularity = float(ties.diagonal().sum() / ties.sum()) - by_chance
-    return max(modularity, 0) ** _MODULARITY_POWER * max(1 - by_chance, 0) ** _BALANCE_POWER
+    return max(float(ties.diagonal().sum() / ties.sum() - shares @ shares), 0)
 
 
 def score_of(labels: np.ndarray, graph: Graph, geometry: Geometry) -> float:
     """Score clusters that are no level of a hierarchy."""
-    k = int(labels.max()) + 1
-    if k == 1:
+    if not labels.any():
         return 0.0
-    scores = Scores(np.zeros((k - 1, 2), np.int64), Basins.of(labels, graph, geometry))
-    scores.add([k])
-    return scores.found[k]
+    groups = geometry.moments(labels)
+    silhouette = geometry.silhouettes(groups, labels, [np.arange(len(groups.sizes))])[0]
+    return max(float(silhouette), 0) * modularity(graph.plain(_JUDGES).between(labels))
 
 
 class Scores:
@@ -77,8 +72,9 @@ class Scores:
     prefers. A level does well on both only if its clusters are compact and also hold their ties.
     """
 
-    def __init__(self, merges: np.ndarray, basins: Basins) -> None:
+    def __init__(self, merges: np.ndarray, basins: Basins, graph: Graph) -> None:
         self.merges, self._basins = merges, basins
+        self._ties = graph.plain(_JUDGES).between(basins.of_row)
         self.n_basins = len(merges) + 1
         self.found: dict[int, float] = {}
         self._silhouettes: dict[int, float] = {}
@@ -101,13 +97,22 @@ class Scores:
                 self.add(np.linspace(*ends, _ZOOM_LEVELS + 2).round().astype(int).tolist())
         return known[at]
 
+    def contenders(self, best: int) -> list[int]:
+        """Return the level `best`, and the few unlike it that polishing may yet put ahead."""
+        picked = [best]
+        for k in sorted(self.found, key=lambda k: -self.found[k]):
+            close = self.found[k] > _CLOSE * self.found.get(best, 0)
+            if close and len(picked) < _CONTENDERS and _is_apart(k, picked, _APART):
+                picked.append(k)
+        return picked
+
     def add(self, counts: list[int]) -> None:
         """Score those of the levels `counts` that are new."""
         counts = sorted({k for k in counts if 1 < k <= self.n_basins} - set(self.found))[::-1]
         if not counts:
             return
         levels = [self.level(k) for k in counts]
-        of_row, ties, groups, geometry = self._basins
+        (of_row, _, groups, geometry), ties = self._basins, self._ties
         silhouettes = geometry.silhouettes(groups, of_row, levels)
         finer = np.arange(self.n_basins)
         for k, labels, silhouette in zip(counts, levels, silhouettes):
@@ -115,7 +120,7 @@ class Scores:
             step[finer] = labels
             ties, finer = contract(ties, step), labels
             self._silhouettes[k] = float(silhouette)
-            self.found[k] = max(float(silhouette), 0) * cohesion(ties)
+            self.found[k] = max(float(silhouette), 0) * modularity(ties)
 
     def levels(self, chosen: Level) -> tuple[Level, ...]:
         """Return `chosen` and the best levels unlike it, coarse to fine.
@@ -128,12 +133,14 @@ class Scores:
         picked = [chosen]
         for at in np.lexsort((-values, ~summit)):
             k, room = int(counts[at]), _MOST_LEVELS if summit[at] else _LEAST_LEVELS
-            apart = all(
-                max(k, p.n_clusters) >= _DISTINCT_LEVELS * min(k, p.n_clusters) for p in picked
-            )
+            apart = _is_apart(k, [each.n_clusters for each in picked], _DISTINCT_LEVELS)
             if apart and len(picked) < room and values[at] > 0:
                 picked.append(Level(n_clusters=k, score=float(values[at])))
         return tuple(sorted(picked, key=lambda each: each.n_clusters))
+
+
+def _is_apart(k: int, others: list[int], factor: float) -> bool:
+    return all(max(k, other) >= factor * min(k, other) for other in others)
 
 
 def _summits(values: np.ndarray) -> np.ndarray:

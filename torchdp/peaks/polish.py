@@ -5,15 +5,19 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 
 from torchdp.neighbors.graph import Graph, row_maxima
 from torchdp.peaks.geometry import Geometry
 
 #: The most clusters whose means every row is compared with.
 MOST_MEANS = 1024
-_MEAN_ROUNDS = 5
+#: With more rows the first guess is surer, and each round costs more.
+FULL_ROWS = 100_000
+_MEAN_ROUNDS = 2
+_VOTE_ROUNDS = 8
 _TIE_ROUNDS = 3
-_FULL_ROWS = 100_000  # with more rows the means are sure sooner, and each round costs more
+_NO_TIE = 1e-3  # above the rounding of a sum of ties, and below any one of them
 
 
 def polish_by_means(labels: np.ndarray, graph: Graph, geometry: Geometry) -> np.ndarray:
@@ -33,7 +37,7 @@ def polish_by_means(labels: np.ndarray, graph: Graph, geometry: Geometry) -> np.
 
     if labels.max() >= MOST_MEANS:  # small clusters, which the ties place as well
         return labels
-    return _repeat(move, labels, _MEAN_ROUNDS if len(labels) <= _FULL_ROWS else 1)
+    return _repeat(move, labels, _MEAN_ROUNDS if len(labels) <= FULL_ROWS else 1)
 
 
 def polish_by_votes(labels: np.ndarray, graph: Graph) -> np.ndarray:
@@ -41,23 +45,32 @@ def polish_by_votes(labels: np.ndarray, graph: Graph) -> np.ndarray:
 
     No more neighbors vote than a cluster has rows on average, or strangers would outvote them.
     """
-    voters = slice(0, max(len(labels) // (labels.max() + 1), 2))
-    votes = (graph.weights[:, voters] > 0).astype(np.float32)
-    indices = np.ascontiguousarray(graph.indices[:, voters])
-    return polish_by_ties(labels, Graph(indices=indices, weights=votes))
+    voters = max(len(labels) // (labels.max() + 1), 2)
+    return polish_by_ties(labels, graph.plain(voters), _VOTE_ROUNDS)
 
 
-def polish_by_ties(labels: np.ndarray, graph: Graph) -> np.ndarray:
+def polish_by_ties(labels: np.ndarray, graph: Graph, rounds: int = _TIE_ROUNDS) -> np.ndarray:
     """Move each row to the cluster that has most of its ties beyond chance, for a few rounds."""
+    n, degree = len(labels), graph.degrees()
 
     def move(labels: np.ndarray) -> np.ndarray:
-        gain = graph.to_groups(labels)
-        degree = gain.sum(1)
         shares = np.bincount(labels, degree) / degree.sum()
+        starts, ends, weights = graph.crossing(labels)
+        outside = np.bincount(starts, weights, n) + np.bincount(ends, weights, n)
+        inside = degree - outside
+        staying = np.where(inside > _NO_TIE, inside - degree * shares[labels], -np.inf)
+        tempted = outside > staying  # no other row can gain, and these are few
+        out, back = np.flatnonzero(tempted[starts]), np.flatnonzero(tempted[ends])
+        rows = np.concatenate([starts[out], ends[back]])
+        others = labels[np.concatenate([ends[out], starts[back]])]
+        gain = sparse.csr_array(
+            (weights[np.concatenate([out, back])], (rows, others)), shape=(n, len(shares))
+        )
         gain.data -= np.repeat(degree, np.diff(gain.indptr)) * shares[gain.indices]
-        return row_maxima(gain)[1]
+        best, target = row_maxima(gain)
+        return np.where(best > staying, target, labels)
 
-    return _repeat(move, labels, _TIE_ROUNDS if len(labels) <= _FULL_ROWS else 2)
+    return _repeat(move, labels, rounds if n <= FULL_ROWS else 2)
 
 
 def _repeat(
