@@ -19,13 +19,13 @@ from bench import quality_sets as sets
 from torchdp.scores import ari
 
 CANDIDATES = {
-    "levels._MODULARITY_POWER": (1.5, 2),
-    "levels._BALANCE_POWER": (0, 0.5),
+    "levels._JUDGES": (5, 10, 20),
+    "landscape._CONTENDERS": (1, 8),
     "linkage._SIZE_POWER": (0.3, 0.5, 0.7),
     "linkage._TIE_POWER": (0.0, 0.15, 0.3),
     "hierarchy._CLIMB": (2, 4),
-    "polish._MEAN_ROUNDS": (0, 5),
-    "polish._TIE_ROUNDS": (1, 3),
+    "polish._MEAN_ROUNDS": (0, 2, 5),
+    "polish._VOTE_ROUNDS": (3, 8),
 }
 
 

@@ -38,7 +38,7 @@ def after_umap(data: Path | None) -> Iterator[Case]:
         yield Case(name, peers.reduced(x), y)
 
 
-def subsamples(data: Path | None, kinds: tuple[str, ...] = ()) -> Iterator[Case]:
+def subsamples(data: Path | None) -> Iterator[Case]:
     """Fewer rows, fewer classes, 30 to 50 rows a class, and long-tailed classes."""
     rng = np.random.default_rng(0)
     for name, x, y in embeddings(data):
@@ -55,7 +55,7 @@ def subsamples(data: Path | None, kinds: tuple[str, ...] = ()) -> Iterator[Case]
         for kind, quota in quotas.items():
             parts = [rng.permutation(np.flatnonzero(y == c))[: int(quota[c])] for c in range(k)]
             rows = rng.permutation(np.concatenate(parts))
-            if not kinds or kind in kinds:
+            if len(rows):
                 yield Case(f"{name}:{kind}", x[rows], y[rows])
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -32,7 +33,7 @@ class Peaks(Record):
     def counts(self) -> np.ndarray:
         return np.bincount(self.inverse)
 
-    @property
+    @cached_property
     def ranks(self) -> np.ndarray:
         return density_ranks(self.density)
 

@@ -31,6 +31,7 @@ _AGREEMENT = 0.7
 _MIXTURE_ROWS = 1500
 _FEW_VALUES = 16
 _OFTEN = 3
+_CONTENDERS = 8
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -128,9 +129,9 @@ def _by_means(basins: Basins, graph: Graph, peaks: Peaks, dimension: float) -> _
     A level of the hierarchy has its borders where whole basins end, which costs coarse levels most.
     """
     scores, geometry = Scores(merge_by_means(basins, peaks), basins, graph), basins.geometry
-    k = scores.best(2, scores.n_basins)
+    affordable = min(_CONTENDERS, FULL_ROWS // len(basins.of_row))
     trials = []
-    for count in scores.contenders(k) if len(basins.of_row) <= FULL_ROWS else [k]:
+    for count in scores.contenders(scores.best(2, scores.n_basins), affordable):
         compact = polish_by_means(split_far_groups(scores.level(count), basins), graph, geometry)
         labels = polish_by_votes(compact, graph)
         trials.append((score_of(labels, graph, geometry), compact, labels))

@@ -13,9 +13,6 @@ from torchdp.peaks.hierarchy import level
 from torchdp.result import Record
 
 _JUDGES = 10  # the nearest rows whose ties count for modularity
-_CONTENDERS = 5
-_CLOSE = 0.85
-_APART = 1.15
 _STEP = 1.15
 _LONG_STEP = 1.8  # past _MANY clusters, where a level is costly to score
 _MANY = 256
@@ -34,7 +31,7 @@ class Level(Record):
     ----------
     n_clusters : int
     score : float
-        From 0 to 1: compactness times cohesion. Compare scores within one result only.
+        From 0 to 1: silhouette times modularity. Compare scores within one result only.
     """
 
     n_clusters: int
@@ -97,12 +94,11 @@ class Scores:
                 self.add(np.linspace(*ends, _ZOOM_LEVELS + 2).round().astype(int).tolist())
         return known[at]
 
-    def contenders(self, best: int) -> list[int]:
-        """Return the level `best`, and the few unlike it that polishing may yet put ahead."""
+    def contenders(self, best: int, count: int) -> list[int]:
+        """Return the level `best` and the next best, a rung or more apart, up to `count` in all."""
         picked = [best]
         for k in sorted(self.found, key=lambda k: -self.found[k]):
-            close = self.found[k] > _CLOSE * self.found.get(best, 0)
-            if close and len(picked) < _CONTENDERS and _is_apart(k, picked, _APART):
+            if len(picked) < count and _is_apart(k, picked, _STEP):
                 picked.append(k)
         return picked
 

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from torchdp.neighbors.graph import Graph
 from torchdp.peaks.geometry import Basins, Geometry
-from torchdp.peaks.hierarchy import densest_rows, renumbered
+from torchdp.peaks.hierarchy import renumbered
 from torchdp.peaks.polish import MOST_MEANS, polish_by_ties
 
 _FAR = 2  # root mean square radii between the means of two groups
@@ -29,8 +29,8 @@ def split_far_groups(of_basin: np.ndarray, basins: Basins) -> np.ndarray:
     if len(keys) == cluster.max() + 1:
         return cluster[parts]
     groups = geometry.moments(parts)
-    by_size = np.argsort(np.argsort(-groups.sizes, kind="stable"))
-    main, own = densest_rows(cluster, by_size)[cluster], np.arange(len(keys))
+    largest_first, own = np.lexsort((-groups.sizes, cluster)), np.arange(len(keys))
+    main = largest_first[np.searchsorted(cluster, cluster)]  # `cluster` is sorted
     radius = np.sqrt(groups.variances())
     far = geometry.gaps(groups, own, main) > _FAR * np.maximum(radius, radius[main])
     return renumbered(np.where(far & (groups.sizes >= _LEAST_GROUP), own, main))[parts]
