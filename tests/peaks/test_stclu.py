@@ -49,6 +49,21 @@ def test_one_cloud_is_one_cluster(d, draw):
     assert torchdp.stclu(getattr(np.random.default_rng(d), draw)((1000, d))).n_clusters == 1
 
 
+@pytest.mark.parametrize("n", [100, 300, 5000])
+@pytest.mark.parametrize("seed", range(3))
+def test_chance_gaps_in_one_column_part_nothing(n, seed):
+    rng = np.random.default_rng([seed, n])
+    cloud, y = rng.standard_normal((n, 1)), np.arange(n) % 3
+    assert torchdp.stclu(cloud).n_clusters == torchdp.stclu(rng.random((n, 1))).n_clusters == 1
+    assert same_partition(torchdp.stclu(cloud + 12 * y[:, None]).labels, y)
+
+
+def test_a_short_second_axis_still_parts_clusters():
+    y = np.arange(400) % 4
+    x = np.random.default_rng(0).standard_normal((400, 2)) + np.c_[y // 2 * 5e4, y % 2 * 15]
+    assert same_partition(torchdp.stclu(x).labels, y)
+
+
 def test_rings_and_moons():
     circles = datasets.make_circles(600, factor=0.5, noise=0.04, random_state=0)
     for x, y in circles, datasets.make_moons(600, noise=0.05, random_state=0):

@@ -15,6 +15,7 @@ from torchdp.peaks.forest import follow_parents, roots
 from torchdp.peaks.geometry import Basins, Geometry, stand_ins
 from torchdp.peaks.hierarchy import Hierarchy, climb, join_parts, renumbered
 from torchdp.peaks.levels import Level, Scores, ladder, score_of
+from torchdp.peaks.line import join_along_line
 from torchdp.peaks.linkage import merge_by_means
 from torchdp.peaks.mixture import mixture_labels
 from torchdp.peaks.polish import FULL_ROWS, polish_by_means, polish_by_ties, polish_by_votes
@@ -91,10 +92,13 @@ def survey(
     dimension = local_dimension(distances)
     if flat and dimension <= _FLAT_DIMENSION:
         choice = _by_valleys(basins, graph, distances, peaks, centers)
-        if not choice.labels.any():
-            coordinates = geometry.principal_coordinates(_FLAT_AXES)
+        labels, coordinates = choice.labels, geometry.principal_coordinates(_FLAT_AXES)
+        if coordinates.shape[1] == 1:
+            labels = join_along_line(labels, coordinates[:, 0])
+        if not labels.any():
             labels = renumbered(mixture_labels(coordinates, geometry.sample(_MIXTURE_ROWS)))
-            choice = choice._replace(labels=labels, score=score_of(labels, graph, geometry))
+        if labels is not choice.labels:
+            choice = _Choice("valleys", labels, score_of(labels, graph, geometry), choice.scores)
     else:
         choice = _by_means(basins, graph, peaks, dimension)
     best, scores = choice.labels, choice.scores
