@@ -16,6 +16,8 @@ _LEAST_SIZE = 5
 _STEP = 1.25**0.5  # between subset sizes; the min strategy is too erratic for a wider one
 _REACH = 2
 _MOST_GROUPS = 40  # unless more are asked for, the min strategy is not tried below n / this
+_TINY_GROUP = 3  # subsets' worth of rows
+_STRAY_STEP = 4  # the least factor between the smallest cluster and the largest stray group
 _MOST_LEVELS = 10  # thresholds tried at one subset size
 
 
@@ -71,8 +73,8 @@ def _groupings(
 ) -> Iterator[Grouping]:
     """Yield the groupings that `wanted` allows.
 
-    The paper tries only thresholds that leave no center alone. With many rows one stray center
-    sets that bound far too low, so `lone` lifts it.
+    The paper tries only thresholds that leave no center alone. With many rows, stray centers break
+    off long before the clusters part, so `lone` lifts that bound and also tries without the strays.
     """
     if wanted.strategy != "max":
         yield Grouping.by_min(stage, found, wanted.n_clusters)
@@ -82,12 +84,31 @@ def _groupings(
     if wanted.threshold is not None:
         levels = [wanted.threshold]
     elif wanted.n_clusters is not None:
-        levels = [hierarchy.threshold_for(wanted.n_clusters)]
+        later = hierarchy.thresholds[
+            hierarchy.thresholds >= hierarchy.threshold_for(wanted.n_clusters)
+        ]
+        levels = later[: _MOST_LEVELS if stage.table is None else 1].tolist()
     else:
         bound = np.inf if lone else hierarchy.lone_threshold()
         levels = hierarchy.thresholds[hierarchy.thresholds < bound][:_MOST_LEVELS].tolist() or [0.0]
     for level in levels:
-        yield Grouping.by_max(hierarchy, level, wanted.n_clusters)
+        grouping = Grouping.by_max(hierarchy, level, wanted.n_clusters)
+        yield grouping
+        is_open = lone and wanted.threshold is None and wanted.n_clusters is None
+        if is_open and (count := _count_above_strays(grouping, hierarchy.counts[0])):
+            yield Grouping.by_max(hierarchy, level, count)
+
+
+def _count_above_strays(grouping: Grouping, separate: int) -> int:
+    """Return how many groups, two or more, stand far above a rest of strays; else 0.
+
+    The `separate` groups, which no overlap joins at any threshold, are strays only if tiny.
+    """
+    reached = np.bincount(grouping.found.reach(grouping.centers, grouping.groups).indices)
+    reached, kept = np.sort(reached)[::-1], np.arange(2, len(reached))
+    may_stray = (kept >= separate) | (reached[kept] <= _TINY_GROUP * grouping.found.size)
+    steps = may_stray * reached[kept - 1] / reached[kept]
+    return int(kept[steps.argmax()]) if len(steps) and steps.max() >= _STRAY_STEP else 0
 
 
 def _rank(judge: Judge, grouping: Grouping, wanted: Wanted) -> tuple[int, float]:
