@@ -57,9 +57,7 @@ def sweep(cases: list[sets.Case], names: list[str]) -> Iterator[list[Any]]:
 
 
 def main() -> None:
-    options = harness.parser(__doc__)
-    options.add_argument("--only", nargs="+", choices=list(CANDIDATES))
-    args = options.parse_args()
+    args = harness.parse(harness.parser(__doc__), CANDIDATES)
     cases = [*sets.embeddings(args.data), *sets.subsamples(args.data)]
     header = [
         "Constant",
@@ -68,7 +66,7 @@ def main() -> None:
         "Left out",
         "Subsamples",
     ]
-    harness.print_table(header, sweep(cases, args.only or list(CANDIDATES)))
+    harness.print_table(header, sweep(cases, args.tables))
 
 
 if __name__ == "__main__":

@@ -120,14 +120,10 @@ def curves(args: argparse.Namespace) -> None:
 def main() -> None:
     parts = {part.__name__: part for part in (rate, routes, scale, curves)}
     options = harness.parser(__doc__)
-    options.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     options.add_argument("--seeds", type=int, default=5, help="for routes")
     options.add_argument("--exact-rows", type=int, default=2000, help="the exact curve's end")
-    args = options.parse_args()
-    if unknown := set(args.parts) - set(parts):
-        options.error(f"unknown parts: {', '.join(sorted(unknown))}")
-    print(harness.hardware(args.device), end="\n\n")
-    for name in args.parts or parts:
+    args = harness.parse(options, parts)
+    for name in args.tables:
         parts[name](args)
 
 

@@ -95,13 +95,10 @@ TABLES = {
 
 
 def main() -> None:
-    options = harness.parser(__doc__)
-    options.add_argument("--only", choices=TABLES)
-    args = options.parse_args()
-    print(harness.hardware(args.device), end="\n\n")
-    for name, (rows, header) in TABLES.items():
-        if args.only in (None, name):
-            harness.print_table(header, rows(args.device))
+    args = harness.parse(harness.parser(__doc__), TABLES)
+    for name in args.tables:
+        rows, header = TABLES[name]
+        harness.print_table(header, rows(args.device))
 
 
 if __name__ == "__main__":

@@ -79,13 +79,9 @@ def rows(names: list[str], scale: int, device: str) -> Iterator[list[Any]]:
 def main() -> None:
     options = harness.parser(__doc__)
     options.add_argument("--scale", type=int, default=1, help="multiplies all sizes")
-    options.add_argument("methods", nargs="*", help="by default all")
-    args = options.parse_args()
-    if unknown := set(args.methods) - set(JOBS):
-        options.error(f"no job is called {', '.join(sorted(unknown))}; choose from {list(JOBS)}")
-    print(harness.hardware(args.device), end="\n\n")
+    args = harness.parse(options, JOBS)
     header = ["Method", "Cost", "n", "Seconds", "At 10 n", "Ratio", "MiB", "At 10 n"]
-    harness.print_table(header, rows(args.methods or list(JOBS), args.scale, args.device))
+    harness.print_table(header, rows(args.tables, args.scale, args.device))
 
 
 if __name__ == "__main__":

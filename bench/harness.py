@@ -25,6 +25,19 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     return options
 
 
+def parse(options: argparse.ArgumentParser, tables: Iterable[str]) -> argparse.Namespace:
+    """Read the command line, where `tables` may be named, and print the hardware."""
+    known = list(tables)
+    options.add_argument("names", nargs="*", help=f"any of {', '.join(known)}; by default all")
+    options.add_argument("--only", "--tables", nargs="+", default=[], help="the same, as an option")
+    args = options.parse_args()
+    args.tables = args.names + args.only or known
+    if unknown := [name for name in args.tables if name not in known]:
+        options.error(f"unknown: {', '.join(unknown)}; choose from {', '.join(known)}")
+    print(hardware(args.device), end="\n\n")
+    return args
+
+
 def load(data: Path | None, name: str) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows and labels of a set such as ``"papers/s1"``; half precision as float32."""
     if data is None or not (data / f"{name}.npz").exists():

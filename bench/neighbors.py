@@ -111,13 +111,11 @@ def plane_rows(sizes: list[int], device: str) -> Iterator[list[Any]]:
 
 def main() -> None:
     parser = harness.parser(__doc__)
-    tables = ["exact", "real", "approximate", "plane"]
-    parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
     parser.add_argument("--rows", nargs="+", type=int, help="sizes in place of each table's own")
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=list(PEERS))
-    options = parser.parse_args()
+    options = harness.parse(parser, ["exact", "real", "approximate", "plane"])
     device = options.device
-    print(f"{harness.hardware(device)}; k = {K}; times in seconds\n")
+    print(f"k = {K}; times in seconds\n")
     if "exact" in options.tables:
         header = ["Rows x 384", "torchdp", *options.peers, "Ratio to the fastest", "Recall"]
         sizes = options.rows or [20_000, 50_000]

@@ -86,13 +86,8 @@ def main() -> None:
         "seeding": (runs, seeding),
         "splitting": (["method", "library", "k", "ARI", "seconds"], splitting),
     }
-    options = harness.parser(__doc__)
-    options.add_argument("tables", nargs="*", help=f"any of {', '.join(tables)}; by default all")
-    args = options.parse_args()
-    if unknown := set(args.tables) - set(tables):
-        options.error(f"no table is called {', '.join(sorted(unknown))}")
-    print(harness.hardware(args.device), end="\n\n")
-    for name in args.tables or tables:
+    args = harness.parse(harness.parser(__doc__), tables)
+    for name in args.tables:
         header, rows = tables[name]
         harness.print_table(header, rows(args.device))
 

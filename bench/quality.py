@@ -49,18 +49,15 @@ def compare(cases: Iterable[sets.Case], methods: dict[str, Method]) -> Iterator[
 
 def main() -> None:
     options = harness.parser(__doc__)
-    options.add_argument("tables", nargs="*", help=f"of {', '.join(TABLES)}; all by default")
     options.add_argument("--methods", nargs="+", choices=[*OURS, *PEERS])
-    args = options.parse_args()
-    if unknown := set(args.tables) - set(TABLES):
-        options.error(f"unknown tables {sorted(unknown)}; choose from {list(TABLES)}")
+    args = harness.parse(options, TABLES)
     methods: dict[str, Method] = {
         "torchdp": lambda x, k: torchdp.stclu(x, device=args.device).labels,
         "torchdp-k": lambda x, k: torchdp.stclu(x, n_clusters=k, device=args.device).labels,
         **PEERS,
     }
-    print(f"{harness.hardware(args.device)}\nEach cell: clusters, ARI, AMI, time.\n")
-    for table in args.tables or TABLES:
+    print("Each cell: clusters, ARI, AMI, time.\n")
+    for table in args.tables:
         cases, usual = TABLES[table]
         chosen = {name: methods[name] for name in args.methods or usual}
         harness.print_table([table, "k", *chosen], compare(cases(args.data), chosen))

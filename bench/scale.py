@@ -70,18 +70,15 @@ def approximate(data: Path | None, device: str) -> Iterator[list[Any]]:
 
 def main() -> None:
     options = harness.parser(__doc__)
-    tables = ["torchdp", "evoc", "approximate"]
-    options.add_argument("--only", nargs="+", choices=tables, default=tables)
     options.add_argument("--rows", nargs="+", type=int, default=[100_000, 1_000_000])
-    args = options.parse_args()
-    print(harness.hardware(args.device), end="\n\n")
+    args = harness.parse(options, ["torchdp", "evoc", "approximate"])
     header = ["k", "Found", "ARI", "Seconds"]
-    if "torchdp" in args.only:
+    if "torchdp" in args.tables:
         more = ["GiB beyond the input", "Recall", "Host's share"]
         harness.print_table(["torchdp", *header, *more], ours(args.rows, args.device))
-    if "evoc" in args.only:
+    if "evoc" in args.tables:
         harness.print_table(["EVoC", *header], evoc(args.rows))
-    if "approximate" in args.only:
+    if "approximate" in args.tables:
         header = ["Set", "Recall", "ARI, exact", "ARI, approximate"]
         harness.print_table(header, approximate(args.data, args.device))
 

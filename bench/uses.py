@@ -80,10 +80,8 @@ TABLES = {
 
 
 def main() -> None:
-    options = harness.parser(__doc__)
-    options.add_argument("--only", nargs="+", choices=TABLES)
-    args = options.parse_args()
-    for name in args.only or TABLES:
+    args = harness.parse(harness.parser(__doc__), TABLES)
+    for name in args.tables:
         rows, header = TABLES[name]
         harness.print_table(header, rows(args.data, partial(torchdp.stclu, device=args.device)))
 
