@@ -7,6 +7,7 @@ Instead each factor is split into a part that the hardware holds exactly and a r
 from __future__ import annotations
 
 import functools
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -55,7 +56,7 @@ def matmul(a: Tensor, b: Tensor, bits: int) -> Tensor:
 def _suits_onednn(a: Tensor, b: Tensor) -> bool:
     """Whether torch's oneDNN kernel gives ``a @ b`` sooner, as accurately and without a copy.
 
-    oneDNN keeps over half a megabyte of code for each shape it has seen, so it gets round ones only.
+    oneDNN keeps over half a megabyte of code for each shape, so it gets round ones only.
     """
     return (
         a.is_cpu
@@ -66,15 +67,21 @@ def _suits_onednn(a: Tensor, b: Tensor) -> bool:
         and a.is_contiguous()
         and (b.is_contiguous() or b.T.is_contiguous())
         and _blas_is_slow()
-        and torch.backends.mkldnn.enabled
-        and torch.backends.mkldnn.matmul.fp32_precision in ("none", "ieee")
+        and _onednn_is_allowed()
     )
+
+
+def _onednn_is_allowed() -> bool:
+    settings: Any = torch.backends.mkldnn
+    return settings.enabled and settings.matmul.fp32_precision in ("none", "ieee")
 
 
 @functools.cache
 def _blas_is_slow() -> bool:
     """MKL, which is behind ``@``, leaves AVX-512 unused on AMD's processors: half their rate."""
-    cpu = getattr(torch.cpu, "get_capabilities", dict)()  # older releases of torch do not say
+    if not hasattr(torch.cpu, "get_capabilities"):  # older releases of torch do not say
+        return False
+    cpu = torch.cpu.get_capabilities()
     return (
         "AMD" in cpu.get("cpu_name", "")
         and cpu.get("avx512_f", False)
