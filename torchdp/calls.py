@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
@@ -21,6 +23,14 @@ _shrink: ContextVar[int | None] = ContextVar("shrink", default=None)
 def memory_divisor() -> int:
     """By how much the running call has cut its budget after the device ran out of memory."""
     return _shrink.get() or 1
+
+
+def warn(message: str) -> None:
+    """Warn at the line that called into this library."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals["__name__"].startswith("torchdp."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def public_call(function: Callable[_P, _R]) -> Callable[_P, _R]:

@@ -111,6 +111,22 @@ def as_tensor(x: Any, name: str = "x") -> Tensor:
     return x.detach().float() if x.is_floating_point() and x.itemsize == 1 else x.detach()
 
 
+def as_row_numbers(values: Any, name: str, n: int) -> np.ndarray:
+    """Return `values` as int64 on the host, if they name one or more of the `n` rows of x."""
+    numbers = to_host(as_tensor(values, name))
+    if numbers.ndim != 1 or not len(numbers) or numbers.dtype.kind not in "iu":
+        raise ValueError(
+            f"{name} has shape {numbers.shape} and dtype {numbers.dtype}, but must hold indices. "
+            "Pass a list of one or more row numbers."
+        )
+    if numbers.min() < 0 or numbers.max() >= n:
+        raise ValueError(
+            f"{name} runs from {numbers.min()} to {numbers.max()}, but x has {n} rows. "
+            f"Pass row numbers from 0 to {n - 1}."
+        )
+    return numbers.astype(np.int64)
+
+
 def check_finite(rows: Tensor, name: str) -> None:
     """Refuse NaN and infinity. Clean input costs two reductions and no memory."""
     if not rows.is_floating_point() or not rows.numel():

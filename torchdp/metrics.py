@@ -61,6 +61,11 @@ class Geodesic(Record):
 _OBJECT_NAMES = {"mahalanobis": Mahalanobis, "cwssim": CWSSIM, "geodesic": Geodesic}
 
 
+def base_metric(metric: Any) -> Any:
+    """Return the metric that reads the items: a geodesic's base, or `metric` itself."""
+    return metric.base if isinstance(metric, Geodesic) else metric
+
+
 def read_items(x: Any, metric: Any, name: str = "x", *, allow_empty: bool = False) -> Tensor:
     """Check `metric`, and return `x` as the checked tensor of the items that it compares.
 

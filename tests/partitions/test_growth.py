@@ -150,3 +150,17 @@ def test_dipmeans_leaves_a_uniform_square_whole():
     x = np.random.default_rng(0).random((1500, 2))
     assert torchdp.dipmeans(x, max_samples=400).n_clusters == 1
     assert torchdp.gmeans(x[:600]).n_clusters > 1
+
+
+@each_method
+@pytest.mark.parametrize("d", [2, 16])
+def test_a_spike_of_copies_joins_its_cluster_or_stands_alone(device, name, d):
+    y = np.arange(900) % 3
+    x = np.random.default_rng(0).normal(size=(900, d)) + 20 * y[:, None]
+    inside, outside = (
+        getattr(torchdp, name)(torch.tensor(np.r_[x, spike.repeat(900, 0)]).float().to(device))
+        for spike in (x[:1], -7.5 * np.eye(1, d))
+    )
+    assert same_partition(inside.labels, np.r_[y, np.zeros(900, int)])
+    assert host(outside.sizes)[host(outside.labels)[-1]] == 900
+    assert len(outside.statistics) == outside.n_clusters <= 5

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import math
-import sys
-import warnings
 from typing import Any
 
 import numpy as np
 
-from torchdp.calls import public_call
+from torchdp.calls import public_call, warn
 from torchdp.depth.classifiers import Classifier
 from torchdp.depth.cloud import Cloud, draw_sample
 from torchdp.depth.labelling import Grouping, Labelling, label_stage
@@ -117,7 +115,7 @@ def dlcc(
     )
     result = _result(stage, grouping, outcome, fit, subset_size, rule.kind)
     if n_clusters is not None and result.n_clusters < n_clusters:
-        _warn(
+        warn(
             f"dlcc found only {result.n_clusters} of n_clusters={n_clusters} clusters at "
             f"subset_size={subset_size}. Try a smaller subset_size."
         )
@@ -198,22 +196,15 @@ def _route(stage: Stage) -> str:
 
 def _warn_of(grouping: Grouping, subset_size: int) -> None:
     if grouping.hierarchy is not None and grouping.hierarchy.bent:
-        _warn(
+        warn(
             f"Some region of x is not convex at the scale of subset_size={subset_size}, so "
             "clusters there may have merged. A smaller subset_size may part them."
         )
     elif (lost := grouping.groups.max() + 1 - grouping.n_clusters) and grouping.strategy == "min":
-        _warn(
+        warn(
             f"{lost} group(s) of local centers had no rows of their own at subset_size="
             f"{subset_size} and were dropped. A smaller subset_size may keep them."
         )
-
-
-def _warn(message: str) -> None:
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals["__name__"].startswith("torchdp."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
 
 
 def _result(

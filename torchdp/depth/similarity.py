@@ -168,11 +168,11 @@ class Source:
         self, rows: np.ndarray, *, convex: bool = True, extra_bytes: int = 0
     ) -> tuple[Measure, Tensor]:
         """Return the depth and the similarities among `rows`, unless they cannot fit."""
-        self.require(len(rows), extra_bytes)
+        self._require(len(rows), extra_bytes)
         measure = self.measure(convex=convex)
-        return measure, self.table_by(measure, rows)
+        return measure, self._table_by(measure, rows)
 
-    def table_by(self, measure: Measure, rows: np.ndarray) -> Tensor:
+    def _table_by(self, measure: Measure, rows: np.ndarray) -> Tensor:
         """Return the similarities among `rows`. May be the caller's own: do not write to it."""
         if self.given is None:
             return measure.table(rows)
@@ -182,7 +182,7 @@ class Source:
             matrix = matrix[places[:, None], places]
         return self.work.upload(matrix, self.cloud.dtype)
 
-    def require(self, n: int, extra_bytes: int = 0) -> None:
+    def _require(self, n: int, extra_bytes: int = 0) -> None:
         """Refuse at once a table of `n` rows that does not fit `memory_limit`."""
         if self.given is not None:
             return

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchdp.depth.similarity import Measure
 from torchdp.depth.spatial import Spatial
 from torchdp.inputs import to_host
-from torchdp.neighbors.lists import ordered
+from torchdp.neighbors.lists import Lists, ordered, without_self
 
 
 @dataclass(frozen=True)
@@ -95,9 +95,8 @@ class Stage:
         work, measure = self.work, self.measure
         own = torch.arange(self.n, device=work.device)[:, None]
         if self.table is None:
-            lists = measure.nearest(measure.cloud, self._rows, self._rows, size).places
-            past = (lists[:, :-1] == own).cumsum(1, dtype=torch.int32) > 0
-            return torch.cat([own, torch.where(past, lists[:, 1:], lists[:, :-1])], 1).int()
+            lists = Lists(*measure.nearest(measure.cloud, self._rows, self._rows, size))
+            return torch.cat([own, without_self(lists, own[:, 0]).indices], 1).int()
         band = min(math.isqrt(size) + 2, size - 1, self.n - size) if rescore else 0
         out = torch.empty(self.n, size + band, dtype=torch.int32, device=work.device)
         for part in work.slices(self.n, 40 * self.n, "subsets"):

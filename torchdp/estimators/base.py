@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from torchdp.inputs import Origin, as_tensor, to_host
-from torchdp.metrics import Geodesic
+from torchdp.metrics import base_metric
 from torchdp.result import Result, deliver
 
 _Self = TypeVar("_Self", bound="Clusterer")
@@ -76,7 +76,7 @@ class Clusterer(ClusterMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        metric = self.metric.base if isinstance(self.metric, Geodesic) else self.metric
+        metric = base_metric(self.metric)
         # Cross-validation must then cut the columns of X as well as its rows.
         tags.input_tags.pairwise = isinstance(metric, str) and metric == "precomputed"
         return tags

@@ -12,7 +12,7 @@ from torchdp.inputs import to_host
 from torchdp.neighbors.exact import exact_neighbors, nearest_columns
 from torchdp.neighbors.lists import Lists
 from torchdp.space.base import Index, Space, take
-from torchdp.space.duplicates import distinct_rows
+from torchdp.space.duplicates import distinct_rows, restricted
 from torchdp.space.precomputed import Precomputed
 
 _EDGE_BYTES = 64
@@ -37,10 +37,8 @@ class GeodesicSpace(Space):
         self._count = None if n_neighbors is None else min(n_neighbors, n)
         self._radius = 0.0 if radius is None else radius / base.unit
         if n < base.n_rows:
-            first = work.upload(distinct.first)
-            base = base.select(first, first)
             self._row_map = self._col_map = work.upload(distinct.inverse)
-        self._base = base
+        self._base = base = restricted(base, distinct.first)
         matrix, self._longest = _all_paths(base, self._graph())
         self._paths = Precomputed(torch.from_numpy(matrix), work)
         self._links: Lists | None = None  # of placed rows: their ways into the graph

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 
 from torchdp.calls import public_call
 from torchdp.inputs import Origin, to_host
@@ -16,12 +15,10 @@ from torchdp.options import make_generator
 from torchdp.partitions.growth import Growth, Round, SplitResult
 from torchdp.partitions.halving import Groups, Halves
 from torchdp.result import deliver
-from torchdp.space.vectors import Vectors
 
 _LOOK_AHEAD = 32  # clusters beyond the best model so far
-_ROUNDING = (
-    1e-6  # of a cluster's sum of squares: what float32 leaves of it when a split leaves none
-)
+#: The share of a cluster's sum of squares that float32 leaves when a split leaves none.
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -64,8 +61,6 @@ def xmeans(
 
     No single cut through many evenly spread groups raises the BIC. So when no split does, the
     better half of them is made all the same, until k is 32 beyond the best clustering so far.
-    A row with far more copies than the others would shrink the one variance, so most of them sit
-    out the search.
 
     Parameters
     ----------
@@ -79,12 +74,11 @@ def xmeans(
         max_clusters=max_clusters,
         metric=metric,
         rng=make_generator(random_state),
-        thin_copies=True,
         device=device,
         memory_limit=memory_limit,
         progress=progress,
     )
-    d = _count_varying_columns(growth.space)
+    d = growth.space.count_varying()
     judge = functools.partial(_gains, d=d)
     best = last = growth.first_round(judge)
     best_score = _score(best, d, growth.space.unit)
@@ -124,15 +118,12 @@ def _gains(groups: Groups, halves: Halves, d: int) -> np.ndarray:
 
 
 def _score(found: Round, d: int, unit: float) -> float:
-    sizes, squares = to_host(found.partition.sizes), np.vdot(found.lengths, found.lengths)
+    squares = float(np.vdot(found.lengths, found.lengths))
+    return bic_of(to_host(found.partition.sizes), squares, d, unit)
+
+
+def bic_of(sizes: np.ndarray, squares: float, d: int, unit: float) -> float:
+    """Score one clustering, whose sum of squared distances is in the square of `unit`."""
     if not (squares and d) or len(sizes) == sizes.sum():
         return math.inf
     return float(_bic(sizes[None], np.array([squares]), d)[0] - sizes.sum() * d * math.log(unit))
-
-
-def _count_varying_columns(space: Vectors) -> int:
-    first = space.centered(slice(0, 1))
-    varying = torch.zeros(space.d, dtype=torch.bool, device=space.work.device)
-    for rows in space.work.slices(space.n_rows, space.item_bytes):
-        varying |= (space.centered(rows) != first).any(0)
-    return int(varying.sum())

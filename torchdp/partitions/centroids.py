@@ -13,6 +13,7 @@ from torch import Tensor
 from torchdp.calls import public_call
 from torchdp.inputs import Array, Origin, as_rows, as_tensor, float_dtype, to_host
 from torchdp.lloyd import Partition, nearest_centers, own_distances
+from torchdp.metrics import VECTOR_METRICS
 from torchdp.options import check_n_clusters
 from torchdp.result import Fit, Result
 from torchdp.space.base import check_width
@@ -54,7 +55,7 @@ class CentroidResult(Result):
 
 def read_vectors(x: Any, metric: Any, other_way: str = "kmedoids") -> Tensor:
     """Return `x` as checked rows, if `metric` is one under which a mean is a center."""
-    if not isinstance(metric, str) or metric not in ("euclidean", "cosine"):
+    if not isinstance(metric, str) or metric not in VECTOR_METRICS:
         raise ValueError(
             f"metric={metric!r} is not known to a method that averages rows. Choose one of "
             f"'euclidean', 'cosine', or use {other_way}, which takes any metric."

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdp.calls import warn
 from torchdp.inputs import Array, float_dtype, to_host
 from torchdp.lloyd import Partition, lloyd, own_distances
 from torchdp.neighbors.exact import exact_neighbors
@@ -24,7 +24,8 @@ from torchdp.partitions.centroids import (
 )
 from torchdp.partitions.halving import Groups, Halves, halve, principal_directions
 from torchdp.partitions.means import drawn_starts
-from torchdp.space.duplicates import distinct_rows
+from torchdp.partitions.spikes import Spikes
+from torchdp.space.duplicates import distinct_rows, restricted
 from torchdp.space.vectors import Vectors
 from torchdp.space.workspace import Workspace
 
@@ -79,10 +80,8 @@ class Growth:
         max_clusters: int | None,
         metric: str,
         rng: np.random.Generator,
-        thin_copies: bool = False,
         **workspace: Any,
     ) -> None:
-        """With `thin_copies`, the search leaves out copies beyond `Distinct.capped_counts`."""
         counted = not isinstance(init, (list, tuple)) and np.ndim(init) == 0
         if counted:
             init = check_integer("init", init)
@@ -91,7 +90,8 @@ class Growth:
         self.rows = read_vectors(x, metric, "ldps_medoids")
         work = Workspace(self.rows, **workspace)
         self._whole = space = Vectors.of(self.rows, work, cosine=metric == "cosine")
-        self.space = _thinned(space) if thin_copies else space
+        self._spikes = Spikes(distinct_rows(space))
+        self.space = restricted(space, self._spikes.kept)
         k = init if counted else len(init)
         self.max_clusters = max_clusters or max(k, DEFAULT_MAX_CLUSTERS)
         if k > self.max_clusters:
@@ -134,27 +134,37 @@ class Growth:
         last = self.first_round(judge)
         while following := self.next_round(last, last.statistics > threshold, judge):
             last = following
-        return last
+        return self.on_all_rows(last)
 
     def on_all_rows(self, found: Round) -> Round:
-        """Return `found` with the copies that the search left out, after k-means on all rows."""
+        """Return `found` with the copies that the search left out, after k-means on all rows.
+
+        A spike that lies outside its cluster starts one of its own, if there is room.
+        """
         if self.space is self._whole:
             return found
-        self.space = self._whole
-        partition = lloyd(self.space, found.partition.centers, tol=_TOL, stage="k-means")
-        lengths = own_distances(self.space, partition.centers, partition.labels)
-        return found._replace(partition=partition, lengths=to_host(lengths).astype(np.float64))
+        self.space = space = self._whole
+        apart = self._spikes.outside(to_host(found.partition.labels), found.lengths, LEAST_TESTED)
+        apart = apart[: self.max_clusters - len(found.tested)]
+        centers = torch.cat([found.partition.centers, space.centered(space.work.upload(apart))])
+        partition = lloyd(space, centers, tol=_TOL, stage="k-means")
+        lengths = to_host(own_distances(space, partition.centers, partition.labels))
+        return found._replace(
+            partition=partition,
+            lengths=lengths.astype(np.float64),
+            statistics=np.pad(found.statistics, (0, len(apart))),
+        )
 
     def fields(self, found: Round, method: str, cut_short: bool) -> dict[str, Any]:
         """Return the fields of a `SplitResult`, and warn if its clusters are not to be trusted."""
         k, dtype = len(found.statistics), float_dtype(self.rows)
         if cut_short:
-            _warn(
+            warn(
                 f"{method} stopped at max_clusters={self.max_clusters} with clusters that it would "
                 "still split. Raise max_clusters, or use stclu if the groups are not Gaussian."
             )
         elif k >= _LEAST_SHATTERED and 2 * (count := self._count_fragments(found)) > k:
-            _warn(
+            warn(
                 f"{method} found {k} clusters, but {count} of them are tiny or not apart from "
                 "their neighbor: it may have cut heavy-tailed or curved groups into pieces. "
                 "stclu assumes no shape."
@@ -219,20 +229,3 @@ class Growth:
         along = groups.project(steps / gaps)
         deviations = groups.radii * np.sqrt(np.add.reduceat(along**2, groups.starts) / groups.sizes)
         return int(tiny + np.count_nonzero(to_host(gaps)[:, 0] < _APART * deviations))
-
-
-def _thinned(space: Vectors) -> Vectors:
-    distinct = distinct_rows(space)
-    allowed = distinct.capped_counts()
-    if allowed.sum() == space.n_rows:
-        return space
-    order = np.argsort(distinct.inverse, kind="stable")
-    places = np.arange(len(order)) - np.repeat(
-        distinct.counts.cumsum() - distinct.counts, distinct.counts
-    )
-    rows = space.work.upload(np.sort(order[places < np.repeat(allowed, distinct.counts)]))
-    return space.select(rows, rows)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, UserWarning, stacklevel=5)  # fields, the method, public_call, its caller

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchdp.calls import public_call
-from torchdp.inputs import Array, Origin, as_tensor, float_dtype, saturated, to_host
-from torchdp.metrics import make_space, placed_space, read_items
+from torchdp.inputs import Array, Origin, as_row_numbers, float_dtype, saturated, to_host
+from torchdp.metrics import base_metric, make_space, placed_space, read_items
 from torchdp.options import check_integer, check_n_clusters, check_pairs, make_generator
 from torchdp.partitions.means import CLEARLY_BETTER, check_start, check_start_count
 from torchdp.partitions.seeding import draw_seeds, nearest_rows
@@ -102,7 +102,9 @@ def kmedoids(
     rows = read_items(x, metric)
     check_integer("n_clusters", k, 1, len(rows), f"x has {len(rows)} rows, distinct or not")
     check_pairs(len(rows) * max(k, len(rows) // k), "An iteration of kmedoids", "use kmeans")
-    given = None if isinstance(init, str) else _given_rows(init, k, len(rows))
+    given = None if isinstance(init, str) else as_row_numbers(init, "init", len(rows))
+    if given is not None:
+        check_start_count(len(given), k)
     work = Workspace(rows, device=device, memory_limit=memory_limit, progress=progress)
     space = make_space(rows, metric, work)
     distinct = distinct_rows(space)
@@ -157,7 +159,7 @@ def medoid_fields(rows: Tensor, metric: Any, space: Space, found: Medoids) -> di
         "n_clusters": len(found.centers),
         "sizes": np.bincount(found.labels),
         "center_indices": found.centers,
-        "centroids": None if "precomputed" in (metric, getattr(metric, "base", None)) else medoids,
+        "centroids": None if base_metric(metric) == "precomputed" else medoids,
         "distances": saturated(space.reported(torch.from_numpy(found.distances)), dtype),
         "inertia": float(found.distances.sum() * space.unit),
         "n_iter": found.n_iter,
@@ -170,22 +172,6 @@ def nearest_medoids(fit: Fit, center_indices: Array, new_x: Any) -> Array:
     """Return the labels of `new_x`, in its form."""
     labels = nearest_rows(placed_space(fit, new_x), to_host(center_indices))[1]
     return Origin.of(new_x).restore(labels)
-
-
-def _given_rows(init: Any, k: int, n: int) -> np.ndarray:
-    indices = to_host(as_tensor(init, "init"))
-    if indices.ndim != 1 or indices.dtype.kind not in "iu":
-        raise ValueError(
-            f"init has shape {indices.shape} and dtype {indices.dtype}, but medoids are rows of x. "
-            "Pass their integer indices, one for each cluster."
-        )
-    check_start_count(len(indices), k)
-    if indices.min() < 0 or indices.max() >= n:
-        raise ValueError(
-            f"init runs from {indices.min()} to {indices.max()}, but x has {n} rows. "
-            f"Pass indices from 0 to {n - 1}."
-        )
-    return indices.astype(np.int64)
 
 
 def _join(space: Space, centers: np.ndarray, distinct: Distinct) -> tuple[np.ndarray, np.ndarray]:

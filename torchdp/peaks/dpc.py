@@ -28,7 +28,7 @@ from torchdp.peaks.dpc_density import (
     choose_cutoff,
     decision_graph,
 )
-from torchdp.peaks.forest import follow_parents, strongest
+from torchdp.peaks.forest import follow_parents, parents_by_row, strongest
 from torchdp.peaks.outward import OutwardTest
 from torchdp.result import Fit, Result, deliver
 from torchdp.space.base import Space
@@ -215,8 +215,8 @@ def _clusters(
 
 def _by_row(graph: DecisionGraph, dtype: torch.dtype) -> dict[str, Any]:
     """The decision graph for all rows, in the caller's units. A copy follows its original."""
-    parent, delta = graph.first[graph.inverse], np.zeros(len(graph.inverse))
-    parent[graph.first] = np.where(graph.parent < 0, -1, graph.first[graph.parent])
+    parent = parents_by_row(graph.parent, graph.first, graph.inverse)
+    delta = np.zeros(len(parent))
     delta[graph.first] = graph.delta * graph.unit
     density = graph.density[graph.inverse]
     reals = {"density": density, "delta": delta, "gamma": density * delta}

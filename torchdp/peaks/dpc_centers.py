@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchdp.inputs import as_tensor, to_host
+from torchdp.inputs import as_row_numbers, to_host
 from torchdp.neighbors.exact import exact_neighbors
 from torchdp.neighbors.graph import local_dimension
 from torchdp.neighbors.modes import prominences
@@ -51,7 +51,7 @@ class CenterRule:
         return cls(
             count=None if n_clusters is None else check_integer("n_clusters", n_clusters),
             thresholds=(density, delta) if by_thresholds else None,
-            indices=None if indices is None else _read_indices(indices, n),
+            indices=None if indices is None else as_row_numbers(indices, "center_indices", n),
             alpha=check_real("alpha", alpha, 0, 1),
         )
 
@@ -116,18 +116,3 @@ def _count_by_valleys(graph: DecisionGraph, space: Space, distinct: Distinct, al
         return tested
     logs = np.log(np.sort(graph.gamma)[::-1].clip(min=np.finfo(np.float64).tiny))
     return least + int(np.diff(logs[least - 1 : max(least, m // 10) + 1]).argmin())
-
-
-def _read_indices(indices: Any, n: int) -> np.ndarray:
-    rows = to_host(as_tensor(indices, "center_indices"))
-    if rows.ndim != 1 or not len(rows) or rows.dtype.kind not in "iu":
-        raise ValueError(
-            f"center_indices has shape {rows.shape} and dtype {rows.dtype}. "
-            "Pass a list of one or more row numbers."
-        )
-    if rows.min() < 0 or rows.max() >= n:
-        raise ValueError(
-            f"center_indices runs from {rows.min()} to {rows.max()}, but x has {n} rows. "
-            f"Pass row numbers from 0 to {n - 1}."
-        )
-    return rows.astype(np.int64)

@@ -19,6 +19,13 @@ def strongest(gamma: np.ndarray, parent: np.ndarray, k: int) -> np.ndarray:
     return np.argsort(-np.where(parent < 0, np.inf, gamma), kind="stable")[:k]
 
 
+def parents_by_row(parent: np.ndarray, first: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+    """Spread the distinct rows' parents over all rows. A later copy follows the `first`."""
+    spread = first[inverse]
+    spread[first] = np.where(parent < 0, -1, first[parent])
+    return spread
+
+
 def follow_parents(
     parent: np.ndarray, centers: np.ndarray, severed: np.ndarray | None = None
 ) -> np.ndarray:

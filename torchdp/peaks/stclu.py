@@ -22,7 +22,7 @@ from torchdp.options import (
     make_generator,
 )
 from torchdp.peaks.decision import Peaks, find_peaks
-from torchdp.peaks.forest import strongest
+from torchdp.peaks.forest import parents_by_row, strongest
 from torchdp.peaks.landscape import is_flat, survey
 from torchdp.peaks.outward import outward_test
 from torchdp.peaks.stclu_labels import Evidence, check_noise, decide
@@ -215,9 +215,7 @@ def _check_lists_fit(n: int, width: int, work: Workspace) -> None:
 
 def _decision_graph(peaks: Peaks, unit: float, double: bool) -> dict[str, Any]:
     """Spread the distinct rows' values over all rows. A later copy follows the first."""
-    first = peaks.first[peaks.inverse]
-    is_first = first == np.arange(len(first))
-    parent = np.where(peaks.parent < 0, -1, peaks.first[peaks.parent])[peaks.inverse]
+    is_first = peaks.first[peaks.inverse] == np.arange(len(peaks.inverse))
     dtype = np.float64 if double else np.float32
 
     def spread(values: np.ndarray) -> np.ndarray:
@@ -227,5 +225,5 @@ def _decision_graph(peaks: Peaks, unit: float, double: bool) -> dict[str, Any]:
         "density": spread(peaks.density / unit),
         "delta": spread(peaks.delta * unit) * is_first,
         "gamma": spread(peaks.gamma) * is_first,
-        "parent": np.where(is_first, parent, first),
+        "parent": parents_by_row(peaks.parent, peaks.first, peaks.inverse),
     }

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from torchdp.lloyd import cluster_means
-from torchdp.metrics import Geodesic, Periodic
+from torchdp.metrics import Periodic, base_metric
 from torchdp.neighbors.graph import Graph
 from torchdp.options import check_real
 from torchdp.peaks.decision import Peaks
@@ -123,7 +123,7 @@ def decide(
 
 def _centroids(space: Space, fit: Fit, labels: np.ndarray, k: int) -> torch.Tensor | None:
     assert fit.rows is not None
-    metric = fit.metric.base if isinstance(fit.metric, Geodesic) else fit.metric
+    metric = base_metric(fit.metric)
     if metric == "precomputed" or isinstance(metric, Periodic) or fit.rows.ndim != 2:
         return None
     if not isinstance(space, Vectors):

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdp.inputs import to_host
-from torchdp.metrics import Geodesic
+from torchdp.metrics import base_metric
 from torchdp.options import import_extra, make_generator
 
 #: How many rows each projection draws.
@@ -45,7 +45,7 @@ def project(rows: Tensor, sample: np.ndarray, metric: Any, projection: str) -> n
 
     A row of a precomputed matrix is described by its distances to the first rows of the sample.
     """
-    metric = metric.base if isinstance(metric, Geodesic) else metric
+    metric = base_metric(metric)
     is_matrix = metric == "precomputed" and rows.shape == (len(rows), len(rows))
 
     def block(indices: np.ndarray) -> np.ndarray:

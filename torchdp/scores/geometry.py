@@ -5,7 +5,6 @@ Each takes ``x`` (n, d) and ``labels`` (n,). Rows labelled -1 are noise and are 
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +16,7 @@ from torchdp.calls import public_call
 from torchdp.inputs import as_rows, to_host
 from torchdp.lloyd import cluster_means
 from torchdp.metrics import make_space, read_items
+from torchdp.partitions.bic import bic_of
 from torchdp.scores.table import read_labels
 from torchdp.space.base import Space
 from torchdp.space.vectors import Vectors
@@ -48,14 +48,7 @@ def bic(x: Any, labels: Any, *, device: Any = None, memory_limit: int | None = N
     infinite if every row equals its cluster's mean.
     """
     scatter = _scatter(x, labels, device, memory_limit)
-    sizes, d = scatter.sizes, scatter.n_varying
-    n, k = int(sizes.sum()), len(sizes)
-    if not scatter.within:
-        return math.inf
-    log_variance = math.log(scatter.within / (d * (n - k))) + 2 * math.log(scatter.unit)
-    likelihood = float(np.sum(sizes * np.log(sizes / n))) - d * (n - k) / 2
-    likelihood -= n * d / 2 * (math.log(2 * math.pi) + log_variance)
-    return likelihood - k * (d + 1) / 2 * math.log(n)
+    return bic_of(scatter.sizes, scatter.within, scatter.n_varying, scatter.unit)
 
 
 @public_call
@@ -153,15 +146,11 @@ def _scatter(x: Any, labels: Any, device: Any, memory_limit: int | None) -> _Sca
     members, codes, sizes = _by_cluster(labels, len(rows))
     space, placed = Vectors.of(rows, work).select(work.upload(members)), work.upload(codes)
     means = cluster_means(space, placed, len(sizes))[0]
-    start = space.centered(slice(0, 1))
     squares = torch.empty(len(codes), dtype=torch.float32, device=work.device)
-    varying = torch.zeros(space.d, dtype=torch.bool, device=work.device)
     for part in work.slices(len(codes), space.item_bytes + 12 * space.d):
-        points = space.centered(part)
-        squares[part] = (points - means[placed[part]]).square_().sum(1)
-        varying |= (points != start).any(0)
+        squares[part] = (space.centered(part) - means[placed[part]]).square_().sum(1)
     within = float(to_host(squares).sum(dtype=np.float64)) if len(sizes) < len(codes) else 0.0
-    n_varying = int(varying.sum())
+    n_varying = space.count_varying()
     between = _between(means, sizes, work)
     return _Scatter(within if n_varying else 0.0, between, space.unit, sizes, n_varying)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -12,6 +13,8 @@ from torch import Tensor
 from torchdp.inputs import to_host
 from torchdp.space.base import Space, take
 from torchdp.space.workspace import Workspace
+
+_SpaceT = TypeVar("_SpaceT", bound=Space)
 
 _INTEGER_OF_SIZE = {2: torch.int16, 4: torch.int32, 8: torch.int64}
 _MOST_COPIES = 4  # times as many as 95% of the distinct rows have at most
@@ -58,7 +61,7 @@ def distinct_rows(space: Space) -> Distinct:
     return Distinct.from_keys(keys)
 
 
-def restricted(space: Space, rows: np.ndarray) -> Space:
+def restricted(space: _SpaceT, rows: np.ndarray) -> _SpaceT:
     """Return the fitted `space` among its `rows`, which ascend."""
     if len(rows) == space.n_rows:
         return space

@@ -11,7 +11,8 @@ from torch import Tensor
 from torchdp.inputs import as_tensor, float_dtype
 from torchdp.space.base import Index, Space, check_width, take
 from torchdp.space.duplicates import hash_rows
-from torchdp.space.precomputed import check_not_negative, unit_for
+from torchdp.space.points import unit_for
+from torchdp.space.precomputed import check_not_negative
 from torchdp.space.workspace import Workspace
 
 _SAMPLE = 16

@@ -162,13 +162,16 @@ class Points:
             values = span.view(torch.uint8) if span.dtype == torch.bool else span
             low, high = torch.stack([values.amin(0), values.amax(0)]).cpu().double()
             spread = 2 * float((high / 2 - low / 2).amax())
-            exponent = math.frexp(spread)[1]
-            if abs(exponent) > _SAFE_EXPONENT:
-                most = math.frexp(torch.finfo(self._wide).max)[1] - 2
-                unit = 2.0 ** max(-most, min(exponent, most))
+            unit = unit_for(spread, self._wide)
         count = max(1, min(CENTER_SAMPLE, self.work.tile_bytes // (2 * self.row_bytes)))
         sample = self._scaled(slice(0, self.n, -(-self.n // count)), unit)
         center = sample.sort(0).values[(len(sample) - 1) // 2].cpu().double()
         at_home = self.work.on_cpu or raw.device == self.work.device
         dtype = float_dtype(raw) if at_home else torch.float32
         return Frame(normalize, unit, center, spread / unit, dtype, narrowed=dtype != self._wide)
+
+
+def unit_for(largest: float, dtype: torch.dtype) -> float:
+    """Return a power of two that brings the squares of distances up to `largest` into range."""
+    exponent, most = math.frexp(largest)[1], math.frexp(torch.finfo(dtype).max)[1] - 2
+    return 2.0 ** max(-most, min(exponent, most)) if abs(exponent) > _SAFE_EXPONENT else 1.0

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import math
-
 import torch
 from torch import Tensor
 
 from torchdp.inputs import float_dtype
 from torchdp.space.base import Index, Space, take
 from torchdp.space.duplicates import hash_rows
+from torchdp.space.points import unit_for
 from torchdp.space.workspace import Workspace
 
 _ROUNDING = 1e-2  # of the largest entry: what a half-precision product leaves on the diagonal
 _NEGATIVE_ROUNDING = 1e-5
-_SAFE_EXPONENT = 16  # distances that reach to within 2**±16 need no scaling
 
 
 class Precomputed(Space):
@@ -73,12 +71,6 @@ class Precomputed(Space):
         if self.unit != 1:
             tile = tile.to(float_dtype(tile)) * (1 / self.unit)
         return self.work.upload(tile, self.dtype).clamp(min=0)
-
-
-def unit_for(largest: float, dtype: torch.dtype) -> float:
-    """Return a power of two that brings the squares of distances up to `largest` into range."""
-    exponent, most = math.frexp(largest)[1], math.frexp(torch.finfo(dtype).max)[1] - 2
-    return 2.0 ** max(-most, min(exponent, most)) if abs(exponent) > _SAFE_EXPONENT else 1.0
 
 
 def check_not_negative(least: float, largest: float, dtype: torch.dtype, source: str) -> None:

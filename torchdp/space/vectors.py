@@ -72,6 +72,14 @@ class Vectors(Space):
             norms[rows] = torch.linalg.vector_norm(self.centered(rows), dim=1)
         return norms
 
+    def count_varying(self) -> int:
+        """Return how many columns are not constant."""
+        first = self.centered(slice(0, 1))
+        varying = torch.zeros(self.d, dtype=torch.bool, device=self.work.device)
+        for rows in self.work.slices(self.n_rows, self.item_bytes):
+            varying |= (self.centered(rows) != first).any(0)
+        return int(varying.sum())
+
     def blank_rows(self) -> Tensor | None:
         """Under cosine, return 1 for each row of zeros and else 0; None if there is no such row."""
         blank = self.row_points.blank
