@@ -1,7 +1,7 @@
 """Choose each constant of the graph route with one source set left out.
 
-For each source set in turn, the value that does best on the other sources and their subsamples is
-scored on the one left out. The neighbors are searched once.
+For each source set in turn, the value that does best on the other sources is scored on the one
+left out. The embeddings come with their subsamples, and their neighbors are searched once.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from bench import harness
 from bench import quality_sets as sets
 from torchdp.scores import ari
 
-CANDIDATES = {
+MANY_DIMENSIONS = {
     "levels._JUDGES": (5, 10, 20),
     "landscape._CONTENDERS": (1, 8),
     "linkage._SIZE_POWER": (0.3, 0.5, 0.7),
@@ -27,16 +27,23 @@ CANDIDATES = {
     "polish._MEAN_ROUNDS": (0, 2, 5),
     "polish._VOTE_ROUNDS": (3, 8),
 }
+FEW_DIMENSIONS = {
+    "valleys._OPEN_NECK": (0.35, 0.5, 0.7),
+    "valleys._CLOSED_NECK": (0.03, 0.06, 0.12),
+    "valleys._NECK_IN_DIP": (0, 0.1, 0.2),
+    "valleys._STANDARD_ERRORS": (3.5, 4.5, 5.5),
+    "landscape._AGREEMENT": (0.5, 0.7, 0.9),
+}
+CANDIDATES = MANY_DIMENSIONS | FEW_DIMENSIONS
 
 
-def sweep(cases: list[sets.Case], names: list[str]) -> Iterator[list[Any]]:
-    lists = [torchdp.knn(case.x, 30) for case in cases]
+def sweep(cases: list[sets.Case], names: list[str], lists: list[Any]) -> Iterator[list[Any]]:
     sources = np.array([case.name.partition(":")[0] for case in cases])
     whole = np.array([":" not in case.name for case in cases])
 
     def run() -> np.ndarray:
         fits = (torchdp.stclu(case.x, neighbors=near) for case, near in zip(cases, lists))
-        return np.array([ari(case.y, fit.labels) for case, fit in zip(cases, fits)])
+        return np.array([ari(y[y >= 0], fit.labels[y >= 0]) for (_, _, y), fit in zip(cases, fits)])
 
     shipped = run()
     for name in names:
@@ -51,22 +58,26 @@ def sweep(cases: list[sets.Case], names: list[str]) -> Iterator[list[Any]]:
             pick = table[:, sources != source].mean(1).argmax()
             held_out[sources == source] = table[pick, sources == source]
             votes[pick] += 1
-        each = zip(values, table[:, whole].mean(1), table[:, ~whole].mean(1), votes)
-        cells = "; ".join("{}: {:.3f}, {:.3f}, {}".format(*cell) for cell in each)
-        yield [name, current, cells, held_out[whole].mean(), held_out[~whole].mean()]
+        parts = [part for part in (whole, ~whole) if part.any()]
+        each = zip(values, table, votes)
+        cells = "; ".join(f"{value}: {_means(row, parts)}, {won}" for value, row, won in each)
+        yield [name, current, cells, _means(held_out, parts)]
+
+
+def _means(scores: np.ndarray, parts: list[np.ndarray]) -> str:
+    return " / ".join(f"{scores[part].mean():.3f}" for part in parts)
 
 
 def main() -> None:
     args = harness.parse(harness.parser(__doc__), CANDIDATES)
-    cases = [*sets.embeddings(args.data), *sets.subsamples(args.data)]
-    header = [
-        "Constant",
-        "Shipped",
-        "Value: ARI, on subsamples, folds won",
-        "Left out",
-        "Subsamples",
-    ]
-    harness.print_table(header, sweep(cases, args.tables))
+    header = ["Shipped", "Value: ARI, folds won", "Left out"]
+    if names := [name for name in args.tables if name in MANY_DIMENSIONS]:
+        cases = [*sets.embeddings(args.data), *sets.subsamples(args.data)]
+        lists = [torchdp.knn(case.x, 30) for case in cases]
+        harness.print_table(["Embeddings / subsamples", *header], sweep(cases, names, lists))
+    if names := [name for name in args.tables if name in FEW_DIMENSIONS]:
+        cases = list(sets.stored(args.data, "lowdim"))
+        harness.print_table(["lowdim", *header], sweep(cases, names, [None] * len(cases)))
 
 
 if __name__ == "__main__":

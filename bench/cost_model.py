@@ -19,7 +19,7 @@ from torch.utils.flop_counter import FlopCounterMode
 import torchdp
 from bench import harness
 from bench.synthetic import embeddings
-from torchdp.peaks import stclu
+from torchdp.peaks import landscape, stclu
 from torchdp.space.group import Group
 
 _RANKS = 2
@@ -68,6 +68,7 @@ def count(x: np.ndarray, exact: bool, group: Any) -> Count:
         return counted
 
     with counter, ExitStack() as stack:
+        stack.enter_context(mock.patch.object(landscape, "_CONTENDERS", 1))  # as on many rows
         for name in ("find_neighbors", "find_peaks"):
             stack.enter_context(mock.patch.object(stclu, name, stage(name)))
         for name in ("gather", "send_back", "sum"):
@@ -95,6 +96,7 @@ def estimate(counted: Count, exact: bool, size: int, d: int, n: int, ranks: int)
 
 def _rank(rank: int, folder: str, size: int, d: int) -> None:
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    torch.backends.mkldnn.enabled = False  # the counter does not know its product
     dist.init_process_group("gloo", f"file://{folder}/store", world_size=_RANKS, rank=rank)
     x, counts, table = embeddings(size, d)[0], {}, []
     for name, exact in (("exact", True), ("approximate", False)):

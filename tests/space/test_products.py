@@ -50,3 +50,10 @@ def test_round_slices_cover_the_rows_within_their_bound(n, most):
     assert [row for run in runs for row in run] == list(range(n))
     assert all(0 < len(run) <= most for run in runs)
     assert most < 512 or all(len(run) % products.ROUND_SIDE == 0 for run in runs[:-1])
+
+
+@needs_onednn
+def test_the_simulated_device_counts_a_onednn_product_on_the_host(factors, measure):
+    with measure() as cost:
+        products.matmul(*factors, products.FULL_BITS)
+    assert cost.host_flops == 2 * 400 * 300 * 768

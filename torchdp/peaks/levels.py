@@ -21,6 +21,8 @@ _ZOOMS = 4
 _MOST_LEVELS = 5
 _LEAST_LEVELS = 3
 _DISTINCT_LEVELS = 1.5
+_LEAST_SHARE = 1 / 3  # of the chosen level's score, for a summit to count
+_DIP = 0.1  # the share by which a curve must fall beside a summit; less is a ripple
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,7 +33,8 @@ class Level(Record):
     ----------
     n_clusters : int
     score : float
-        From 0 to 1: silhouette times modularity. Compare scores within one result only.
+        From 0 to 1: silhouette times modularity. The automatic answer is scored after
+        polishing, the others before. Compare scores within one result only.
     """
 
     n_clusters: int
@@ -126,6 +129,7 @@ class Scores:
         counts = np.array(sorted(self.found), np.int64)
         values = np.array([self.found[k] for k in counts])
         summit = _summits(values) | _summits(np.array([self._silhouettes[k] for k in counts]))
+        summit &= values >= _LEAST_SHARE * chosen.score
         picked = [chosen]
         for at in np.lexsort((-values, ~summit)):
             k, room = int(counts[at]), _MOST_LEVELS if summit[at] else _LEAST_LEVELS
@@ -140,5 +144,10 @@ def _is_apart(k: int, others: list[int], factor: float) -> bool:
 
 
 def _summits(values: np.ndarray) -> np.ndarray:
-    padded = np.concatenate([[0], values, [0]])
-    return (values >= padded[:-2]) & (values >= padded[2:])
+    """Mark the values from which the way to any higher one leads through a clear dip."""
+
+    def dips(onward: np.ndarray) -> bool:
+        higher = np.flatnonzero(onward > onward[0])
+        return not len(higher) or onward[: higher[0]].min() < onward[0] - _DIP * abs(onward[0])
+
+    return np.array([dips(values[at:]) and dips(values[at::-1]) for at in range(len(values))], bool)
