@@ -118,7 +118,7 @@ def _gains(groups: Groups, halves: Halves, d: int) -> np.ndarray:
 
 
 def _score(found: Round, d: int, unit: float) -> float:
-    squares = float(np.vdot(found.lengths, found.lengths))
+    squares = float(np.square(found.lengths).sum())  # BLAS's threads would crowd out torch's
     return bic_of(to_host(found.partition.sizes), squares, d, unit)
 
 

@@ -182,7 +182,7 @@ def _best_run(
         if not compare:
             return run
         lengths = to_host(own_distances(space, run.centers, run.labels)).astype(np.float64)
-        if (inertia := float(np.vdot(lengths, lengths))) < least * (1 - CLEARLY_BETTER):
+        if (inertia := float(np.square(lengths).sum())) < least * (1 - CLEARLY_BETTER):
             best, least = run, inertia
     assert best is not None
     return best
