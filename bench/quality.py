@@ -21,6 +21,7 @@ OURS = ("torchdp", "torchdp-k")
 TABLES: dict[str, tuple[Callable[..., Iterable[sets.Case]], tuple[str, ...]]] = {
     "embeddings": (sets.embeddings, (*OURS, *PEERS)),
     "subsamples": (sets.subsamples, (*OURS, "evoc", "leiden", "kmeans")),
+    "redrawn": (partial(sets.subsamples, seed=7), ("torchdp", "evoc", "leiden", "kmeans")),
     "overlapping": (sets.overlapping, ("torchdp", "evoc", "kmeans")),
     "identities": (sets.identities, ("torchdp", "kmeans")),
     "umap": (sets.after_umap, ("torchdp",)),

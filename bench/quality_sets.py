@@ -38,9 +38,9 @@ def after_umap(data: Path | None) -> Iterator[Case]:
         yield Case(name, peers.reduced(x), y)
 
 
-def subsamples(data: Path | None) -> Iterator[Case]:
+def subsamples(data: Path | None, seed: int = 0) -> Iterator[Case]:
     """Fewer rows, fewer classes, 30 to 50 rows a class, and long-tailed classes."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     for name, x, y in embeddings(data):
         counts = np.bincount(y)
         k = len(counts)
