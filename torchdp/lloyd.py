@@ -271,7 +271,4 @@ def _blocks(
         height, width = (min(most, s) for s in work.tile_shape(space.n_rows, k, pair_bytes, 64))
     else:
         height, width = work.tile_shape(space.n_rows, k, pair_bytes, item_bytes)
-    groups = even_slices(k // group, width // group)
-    return round_slices(space.n_rows, height), [
-        slice(g.start * group, g.stop * group) for g in groups
-    ]
+    return round_slices(space.n_rows, height), even_slices(k, width, group)

@@ -194,16 +194,13 @@ class _Fitter:
         It comes from a QR factorization, which never squares the far rows.
         """
         varying, n = self.cloud.varying, len(self.rows)
-
-        def offsets(points: Tensor) -> np.ndarray:
-            return to_host((points - self._center)[:, varying]).astype(np.float64)
-
         # With a first column of ones, the factor's other rows are those of the centered data.
         factor = np.zeros((len(varying) + 1, len(varying) + 1))
         factor[0, 0] = n**0.5
         factor[1:, 1:] = np.linalg.cholesky(to_host(covariance).astype(np.float64) * (n - 1)).T
         for tile in self.cloud.tiles(self.aside):
-            far = np.column_stack([np.ones(len(tile)), offsets(tile)])
+            offsets = to_host((tile - self._center)[:, varying]).astype(np.float64)
+            far = np.column_stack([np.ones(len(tile)), offsets])
             factor = np.linalg.qr(np.vstack([far, factor]))[1]
         return np.linalg.inv(factor[1:, 1:])[None] * (self.cloud.n - 1) ** 0.5
 

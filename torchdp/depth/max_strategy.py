@@ -50,7 +50,7 @@ class Hierarchy:
         groups = components(len(self.centers), self._ends[:, self._shares > threshold])
         if most is None or groups.max() < most:
             return self.centers, groups
-        reached = np.bincount(self.found.reach(self.centers, groups).indices)
+        reached = self.found.rows_reached(self.centers, groups)
         largest = np.sort(np.argsort(-reached, kind="stable")[:most])
         kept = np.isin(groups, largest)
         return self.centers[kept], np.searchsorted(largest, groups[kept])

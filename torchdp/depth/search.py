@@ -104,7 +104,7 @@ def _count_above_strays(grouping: Grouping, separate: int) -> int:
 
     The `separate` groups, which no overlap joins at any threshold, are strays only if tiny.
     """
-    reached = np.bincount(grouping.found.reach(grouping.centers, grouping.groups).indices)
+    reached = grouping.found.rows_reached(grouping.centers, grouping.groups)
     reached, kept = np.sort(reached)[::-1], np.arange(2, len(reached))
     may_stray = (kept >= separate) | (reached[kept] <= _TINY_GROUP * grouping.found.size)
     steps = may_stray * reached[kept - 1] / reached[kept]

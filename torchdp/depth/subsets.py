@@ -60,6 +60,10 @@ class LocalCenters:
         grouping = scipy.sparse.csr_array((ones, (groups, places)))
         return (grouping @ self.membership[centers]).tocsc()
 
+    def rows_reached(self, centers: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        """Return (G,): how many rows lie in some subset of each group."""
+        return np.bincount(self.reach(centers, groups).indices)
+
     def unique_neighbors(self, centers: np.ndarray, groups: np.ndarray) -> np.ndarray:
         """Return for each row the only group in whose subsets it lies, or -1."""
         reach = self.reach(centers, groups)

@@ -155,7 +155,7 @@ def _by_valleys(
     shallow to pass one by one. But it also takes the ripples along a curve for peaks, and its last
     center or two can be spare.
     """
-    valleys = merge_across_valleys(graph, distances, basins.of_row)
+    valleys = merge_across_valleys(graph, distances, basins)
     scores = Scores(join_parts(valleys.merges, basins.of_row, peaks), basins, graph)
     k = scores.n_basins - valleys.n_level
     if k > 1:

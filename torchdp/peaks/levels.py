@@ -50,10 +50,11 @@ def ladder(low: int, high: int) -> list[int]:
     return rungs
 
 
-def modularity(ties: sparse.csr_array) -> float:
-    """Return the share of ties within clusters, less the share that chance would put there."""
+def _score(silhouette: float, ties: sparse.csr_array) -> float:
+    """Silhouette times modularity: the share of `ties` within clusters, less that by chance."""
     shares = ties.sum(1) / ties.sum()
-    return max(float(ties.diagonal().sum() / ties.sum() - shares @ shares), 0)
+    modularity = float(ties.diagonal().sum() / ties.sum() - shares @ shares)
+    return max(float(silhouette), 0) * max(modularity, 0)
 
 
 def score_of(labels: np.ndarray, graph: Graph, geometry: Geometry) -> float:
@@ -62,7 +63,7 @@ def score_of(labels: np.ndarray, graph: Graph, geometry: Geometry) -> float:
         return 0.0
     groups = geometry.moments(labels)
     silhouette = geometry.silhouettes(groups, labels, [np.arange(len(groups.sizes))])[0]
-    return max(float(silhouette), 0) * modularity(graph.plain(_JUDGES).between(labels))
+    return _score(silhouette, graph.plain(_JUDGES).between(labels))
 
 
 class Scores:
@@ -119,7 +120,7 @@ class Scores:
             step[finer] = labels
             ties, finer = contract(ties, step), labels
             self._silhouettes[k] = float(silhouette)
-            self.found[k] = max(float(silhouette), 0) * modularity(ties)
+            self.found[k] = _score(silhouette, ties)
 
     def levels(self, chosen: Level) -> tuple[Level, ...]:
         """Return `chosen` and the best levels unlike it, coarse to fine.

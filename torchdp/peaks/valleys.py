@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from torchdp.neighbors.graph import Graph, local_dimension
+from torchdp.peaks.geometry import Basins
 from torchdp.peaks.hierarchy import MergeLog
 
 _OPEN_NECK = 0.5  # wider than this is no valley, whatever the dip
@@ -30,9 +31,9 @@ class Valleys(NamedTuple):
     n_level: int  # the first so many merges cross no valley
 
 
-def merge_across_valleys(graph: Graph, distances: np.ndarray, basins: np.ndarray) -> Valleys:
+def merge_across_valleys(graph: Graph, distances: np.ndarray, basins: Basins) -> Valleys:
     """Order the merges of `basins`, given the distances behind `graph`."""
-    terrain = _Terrain(graph, distances, basins)
+    terrain = _Terrain(graph, distances, basins.of_row, basins.ties)
     first = terrain.merge(lambda: terrain.neck() >= _OPEN_NECK)
     second = terrain.merge(lambda: ~terrain.is_valley())
     third = terrain.merge(lambda: np.ones(len(terrain.left), bool), by_neck=True)
@@ -42,7 +43,9 @@ def merge_across_valleys(graph: Graph, distances: np.ndarray, basins: np.ndarray
 class _Terrain:
     """Sums over each cluster and over each border between two, kept up to date as they merge."""
 
-    def __init__(self, graph: Graph, distances: np.ndarray, basins: np.ndarray) -> None:
+    def __init__(
+        self, graph: Graph, distances: np.ndarray, basins: np.ndarray, ties: sparse.csr_array
+    ) -> None:
         self.k = k = distances.shape[1]
         dimension = local_dimension(distances)
         usual = np.median(distances[:, -1]) or distances.max() or 1
@@ -63,7 +66,7 @@ class _Terrain:
         flow *= (height[:, None] + height[graph.indices]) / 2
         pairs = sparse.triu(order, 1).tocoo()
         self.left, self.right = pairs.row.astype(np.int64), pairs.col.astype(np.int64)
-        sums = order, graph.between(basins), section, graph.between(basins, flow)
+        sums = order, ties, section, graph.between(basins, flow)
         self.borders = np.array([self._on_borders(each) for each in sums])
 
         self.width = _BASIN_WIDTH * section.sum(1)

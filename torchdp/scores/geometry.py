@@ -146,11 +146,15 @@ def _scatter(x: Any, labels: Any, device: Any, memory_limit: int | None) -> _Sca
     members, codes, sizes = _by_cluster(labels, len(rows))
     space, placed = Vectors.of(rows, work).select(work.upload(members)), work.upload(codes)
     means = cluster_means(space, placed, len(sizes))[0]
+    start = space.centered(slice(0, 1))
     squares = torch.empty(len(codes), dtype=torch.float32, device=work.device)
+    varying = torch.zeros(space.d, dtype=torch.bool, device=work.device)
     for part in work.slices(len(codes), space.item_bytes + 12 * space.d):
-        squares[part] = (space.centered(part) - means[placed[part]]).square_().sum(1)
+        points = space.centered(part)
+        squares[part] = (points - means[placed[part]]).square_().sum(1)
+        varying |= (points != start).any(0)  # `count_varying` would read all rows again
     within = float(to_host(squares).sum(dtype=np.float64)) if len(sizes) < len(codes) else 0.0
-    n_varying = space.count_varying()
+    n_varying = int(varying.sum())
     between = _between(means, sizes, work)
     return _Scatter(within if n_varying else 0.0, between, space.unit, sizes, n_varying)
 

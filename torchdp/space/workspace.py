@@ -138,14 +138,19 @@ class Workspace:
         return products.matmul(a, b, self.product_bits)
 
 
-def even_slices(n: int, most: int) -> list[slice]:
-    """Cut ``range(n)`` into the fewest runs of at most `most`, alike in length."""
-    count = -(-n // max(1, most))
-    return [slice(n * i // count, n * (i + 1) // count) for i in range(count)]
+def even_slices(n: int, most: int, step: int = 1) -> list[slice]:
+    """Cut ``range(n)`` into the fewest runs of at most `most`, alike in length.
+
+    Each run starts at a multiple of `step`.
+    """
+    steps = -(-n // step)
+    count = -(-steps // max(1, most // step))
+    return [
+        slice(steps * i // count * step, min(steps * (i + 1) // count * step, n))
+        for i in range(count)
+    ]
 
 
 def round_slices(n: int, most: int) -> list[slice]:
     """As `even_slices`, but long runs save the last have lengths that suit `products.matmul`."""
-    step = products.ROUND_SIDE if n > most >= 8 * products.ROUND_SIDE else 1
-    runs = even_slices(-(-n // step), most // step)
-    return [slice(run.start * step, min(run.stop * step, n)) for run in runs]
+    return even_slices(n, most, products.ROUND_SIDE if n > most >= 8 * products.ROUND_SIDE else 1)
