@@ -43,7 +43,7 @@ def test_separated_blobs_of_any_size(sizes, d):
     assert same_partition(torchdp.stclu(x).labels, y)
 
 
-@pytest.mark.parametrize("d", [2, 3, 5, 10, 50, 768])
+@pytest.mark.parametrize("d", [1, 2, 3, 5, 10, 50, 768])
 @pytest.mark.parametrize("draw", ["standard_normal", "random"])
 def test_one_cloud_is_one_cluster(d, draw):
     assert torchdp.stclu(getattr(np.random.default_rng(d), draw)((1000, d))).n_clusters == 1
@@ -92,7 +92,7 @@ def test_the_true_number_on_the_papers_sets(dataset, name):
 
 
 @pytest.mark.parametrize(
-    ("name", "floor"), [("bbc_minilm", 0.72), ("coil20_dinov2", 0.78), ("tweet_minilm", 0.87)]
+    ("name", "floor"), [("bbc_minilm", 0.78), ("coil20_dinov2", 0.78), ("tweet_minilm", 0.87)]
 )
 def test_real_embeddings(dataset, name, floor):
     x, y = dataset(f"embeddings/{name}")
@@ -200,4 +200,4 @@ def test_few_operations_and_syncs(measure):
     rows = torch.from_numpy(datasets.load_digits().data).float().to("sim")
     with measure() as cost:
         torchdp.stclu(rows)
-    assert cost.ops <= 2000 and cost.syncs <= 100, (cost.ops, cost.syncs_by_name)
+    assert cost.ops < 1700 and cost.syncs < 90, (cost.ops, cost.syncs_by_name)
