@@ -22,7 +22,7 @@ TABLES: dict[str, tuple[Callable[..., Iterable[sets.Case]], tuple[str, ...]]] = 
     "embeddings": (sets.embeddings, (*OURS, *PEERS)),
     "subsamples": (sets.subsamples, (*OURS, "evoc", "leiden", "kmeans")),
     "redrawn": (partial(sets.subsamples, seed=7), ("torchdp", "evoc", "leiden", "kmeans")),
-    "overlapping": (sets.overlapping, ("torchdp", "evoc", "kmeans")),
+    "overlapping": (sets.overlapping, ("torchdp", "evoc", "leiden", "kmeans")),
     "identities": (sets.identities, ("torchdp", "kmeans")),
     "umap": (sets.after_umap, ("torchdp",)),
     "lowdim": (partial(sets.stored, folder="lowdim"), ("torchdp", "hdbscan", "leiden", "kmeans")),
