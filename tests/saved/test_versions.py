@@ -1,6 +1,8 @@
 """Files of every format version open, and answer as they did when they were written."""
 
 import json
+import re
+import zipfile
 
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ import pytest
 import torchdp
 from tests.saved.make import FITS, FOLDER, answers
 from torchdp.archive import VERSION
+from torchdp.loading import RECORDS
 
 
 @pytest.mark.parametrize(
@@ -21,3 +24,11 @@ def test_a_kept_file_gives_its_answers(path):
 def test_every_version_has_its_files():
     assert all(any(FOLDER.glob(f"v{version}/*.tdp")) for version in range(1, VERSION + 1))
     assert {path.stem for path in FOLDER.glob(f"v{VERSION}/*.tdp")} == set(FITS)
+
+
+def test_the_kept_files_hold_every_record():
+    held = set()
+    for path in FOLDER.glob(f"v{VERSION}/*.tdp"):
+        with zipfile.ZipFile(path) as members:
+            held |= set(re.findall(r'"record": "(\w+)"', members.read("torchdp.json").decode()))
+    assert held == set(RECORDS)
