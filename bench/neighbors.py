@@ -16,7 +16,7 @@ from sklearn.neighbors import NearestNeighbors
 import torchdp
 from bench import harness
 from bench.synthetic import embeddings
-from torchdp.inputs import to_host
+from torchdp.core.inputs import to_host
 
 K = 30
 _CHECKED_ROWS = 200

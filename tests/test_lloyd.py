@@ -5,8 +5,8 @@ from scipy.spatial.distance import cdist
 
 from tests.samples import blobs, host
 from torchdp import lloyd
+from torchdp.core.workspace import Workspace
 from torchdp.space.vectors import Vectors
-from torchdp.space.workspace import Workspace
 
 
 def space_of(x, device, limit=None):

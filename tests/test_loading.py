@@ -14,8 +14,8 @@ import torch
 import torchdp
 from tests.samples import host
 from tests.saved.make import FITS, NEW_X, X, answers
+from torchdp.core.result import Record, Result
 from torchdp.loading import RECORDS, record_class
-from torchdp.result import Record, Result
 
 
 @functools.cache

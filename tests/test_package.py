@@ -14,15 +14,16 @@ LAYERS = [
     {"api", "estimators", "plot"},
     {"loading", "matching"},
     {"ldps", "scores"},
-    {"peaks", "partitions", "depth", "search"},
+    {"methods", "partitions", "depth", "search"},
+    {"peaks"},
     {"ranks"},
     {"metrics", "sharded_lloyd"},
+    {"graph"},
     {"neighbors"},
     {"lloyd"},
     {"space"},
-    {"result"},
-    {"archive"},
-    {"inputs", "options", "calls"},
+    {"kernels"},
+    {"core"},
 ]
 
 

@@ -15,6 +15,8 @@ from torchdp.depth import (
 from torchdp.ldps import LDPSResult, LDPSSeeds, ldps_means, ldps_medoids, ldps_seeds
 from torchdp.loading import load
 from torchdp.matching import match
+from torchdp.methods.stclu.fit import stclu
+from torchdp.methods.stclu.result import STCluResult
 from torchdp.metrics import CWSSIM, Geodesic, Mahalanobis, Periodic
 from torchdp.partitions import (
     DipMeansResult,
@@ -30,8 +32,6 @@ from torchdp.partitions import (
 )
 from torchdp.peaks.dpc import DPCResult, dpc
 from torchdp.peaks.dpc_knn import DPCKNNResult, dpc_knn
-from torchdp.peaks.stclu import stclu
-from torchdp.peaks.stclu_result import STCluResult
 from torchdp.search import Neighbors, knn
 
 __all__ = [

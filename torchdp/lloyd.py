@@ -15,9 +15,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdp.inputs import to_host
+from torchdp.core.inputs import to_host
+from torchdp.core.workspace import even_slices, round_slices
 from torchdp.space.vectors import Vectors
-from torchdp.space.workspace import even_slices, round_slices
 
 _GROUP = 16
 _NEVER = 1e36  # the score of a center that only pads the last group

@@ -9,26 +9,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdp import archive
-from torchdp.options import check_device
-from torchdp.result import Fit, Result
+from torchdp.core import archive
+from torchdp.core.options import check_device
+from torchdp.core.result import Fit, Result
 
 #: The only classes that a file can name, each with its module. A file holds the name alone, so a
 #: class may move, but renaming it changes the format.
 RECORDS = {
-    "Fit": "result",
-    "UnsavedFunction": "result",
+    "Fit": "core.result",
+    "UnsavedFunction": "core.result",
     "Geodesic": "metrics",
     "CWSSIM": "space.cwssim",
     "Mahalanobis": "space.derived",
     "Periodic": "space.differences",
-    "Graph": "neighbors.graph",
-    "STCluResult": "peaks.stclu_result",
-    "Evidence": "peaks.stclu_labels",
+    "Graph": "graph.knn_graph",
+    "STCluResult": "methods.stclu.result",
+    "Evidence": "methods.stclu.labels",
     "Peaks": "peaks.decision",
-    "Landscape": "peaks.landscape",
-    "Hierarchy": "peaks.hierarchy",
-    "Level": "peaks.levels",
+    "Landscape": "methods.stclu.select",
+    "Hierarchy": "methods.stclu.hierarchy",
+    "Level": "methods.stclu.scoring",
     "OutwardTest": "peaks.outward",
     "DPCResult": "peaks.dpc",
     "DecisionGraph": "peaks.dpc_density",

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from torchdp.calls import public_call
-from torchdp.inputs import Array, Origin
+from torchdp.core.calls import public_call
+from torchdp.core.inputs import Array, Origin
 from torchdp.scores.table import Table, read_pair
 
 _MOST_CLUSTERS = 2**28

@@ -7,10 +7,11 @@ from typing import Any
 
 from torch import Tensor
 
-from torchdp.inputs import as_rows, as_tensor
+from torchdp.core.inputs import as_rows, as_tensor
+from torchdp.core.options import check_integer, check_real
+from torchdp.core.result import Fit, Record
+from torchdp.core.workspace import Workspace
 from torchdp.neighbors.geodesic import GeodesicSpace
-from torchdp.options import check_integer, check_real
-from torchdp.result import Fit, Record
 from torchdp.space.base import Space
 from torchdp.space.cwssim import CWSSIM, CWSSIMSpace
 from torchdp.space.derived import Mahalanobis, MahalanobisSpace, SquaredSpace
@@ -18,7 +19,6 @@ from torchdp.space.differences import ManhattanSpace, Periodic, PeriodicSpace
 from torchdp.space.function import FunctionSpace
 from torchdp.space.precomputed import Precomputed
 from torchdp.space.vectors import Vectors
-from torchdp.space.workspace import Workspace
 
 VECTOR_METRICS = ("euclidean", "cosine")
 _PLAIN_NAMES = (*VECTOR_METRICS, "manhattan", "sqeuclidean", "precomputed")

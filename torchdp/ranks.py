@@ -17,14 +17,14 @@ from torch import Tensor
 
 import torchdp.neighbors.sharding
 import torchdp.sharded_lloyd  # noqa: F401  (both register their twins for `Shards`)
-from torchdp.inputs import as_rows, as_tensor, to_host
+from torchdp.core.inputs import as_rows, as_tensor, to_host
+from torchdp.core.options import check_device
+from torchdp.core.workspace import Workspace
 from torchdp.metrics import VECTOR_METRICS, make_space, read_items
 from torchdp.neighbors.given import index_table
-from torchdp.options import check_device
 from torchdp.space.base import Space
 from torchdp.space.group import Group
 from torchdp.space.shards import Shards
-from torchdp.space.workspace import Workspace
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")

@@ -5,14 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from torchdp.calls import public_call
-from torchdp.inputs import Array, Origin, float_dtype
+from torchdp.core.calls import public_call
+from torchdp.core.inputs import Array, Origin, float_dtype
+from torchdp.core.options import check_flag, check_integer, make_generator
+from torchdp.core.result import Record, deliver
+from torchdp.core.workspace import Workspace
 from torchdp.neighbors.find import find_neighbors
 from torchdp.neighbors.sharding import own_neighbors
-from torchdp.options import check_flag, check_integer, make_generator
 from torchdp.ranks import collective, read_own, whole_space
-from torchdp.result import Record, deliver
-from torchdp.space.workspace import Workspace
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -64,7 +64,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from torchdp.options import check_choice, check_integer
+from torchdp.core.options import check_choice, check_integer
 
 if sys.version_info >= (3, 11):
     import tomllib

@@ -15,7 +15,7 @@ import torchdp
 from bench import harness
 from bench.papers.config import Run
 from torchdp import scores
-from torchdp.inputs import to_host
+from torchdp.core.inputs import to_host
 
 _matrices: dict[tuple[str, str], np.ndarray] = {}
 _MATRICES_KEPT = 4

@@ -8,8 +8,8 @@ import torch
 
 import torchdp
 from tests.samples import blobs, host, same_partition
+from torchdp.core.result import Record
 from torchdp.depth import clustering
-from torchdp.result import Record
 from torchdp.scores import ari
 
 DEPTHS = ["spatial", "mahalanobis"]

@@ -31,7 +31,9 @@ def _serve(rank, size, store, pipe):
 class World:
     def __init__(self, size, store):
         context = multiprocessing.get_context("forkserver")
-        context.set_forkserver_preload(["torch._dynamo", "torchdp.peaks.stclu"])  # imported once
+        context.set_forkserver_preload(
+            ["torch._dynamo", "torchdp.methods.stclu.fit"]
+        )  # imported once
         self.size, self._pipes, self._processes = size, [], []
         for rank in range(size):
             near, far = context.Pipe()

@@ -7,10 +7,10 @@ from scipy.spatial.distance import cdist
 import torchdp
 from tests.reference import neighbors as reference
 from tests.samples import blobs, host
+from torchdp.core.workspace import Workspace
 from torchdp.metrics import make_space
 from torchdp.neighbors.given import read_neighbors
 from torchdp.space.duplicates import distinct_rows
-from torchdp.space.workspace import Workspace
 
 X = blobs(120)[0]
 DISTANCES, INDICES = reference.knn(X, 6)

@@ -9,7 +9,7 @@ import torch
 
 import torchdp
 from tests.samples import blobs, host, same_partition
-from torchdp.result import Record, Result
+from torchdp.core.result import Record, Result
 
 K = 3
 X = blobs(90, d=6, k=K)[0]

@@ -12,7 +12,7 @@ import torch
 
 import torchdp
 from tests.samples import blobs
-from torchdp.archive import VERSION
+from torchdp.core.archive import VERSION
 
 FOLDER = Path(__file__).parent
 _ROWS, _ = blobs(n=132, d=4, k=3)

@@ -9,7 +9,7 @@ import pytest
 
 import torchdp
 from tests.saved.make import FITS, FOLDER, answers
-from torchdp.archive import VERSION
+from torchdp.core.archive import VERSION
 from torchdp.loading import RECORDS
 
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import torch
 
+from torchdp.core.workspace import Workspace
 from torchdp.space.duplicates import distinct_rows, hash_rows
 from torchdp.space.vectors import Vectors
-from torchdp.space.workspace import Workspace
 
 DTYPES = [torch.float16, torch.bfloat16, torch.float32, torch.float64, torch.int64, torch.int8]
 

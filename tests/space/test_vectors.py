@@ -4,8 +4,8 @@ import torch
 from scipy.spatial.distance import cdist
 
 from tests.samples import blobs, host
+from torchdp.core.workspace import Workspace
 from torchdp.space.vectors import Vectors
-from torchdp.space.workspace import Workspace
 
 
 def space_of(x, cosine=False, **options):

@@ -16,8 +16,8 @@ from torchdp.cli.outputs import check_outputs, write_labels, write_together
 from torchdp.cli.readers import read_source
 from torchdp.cli.settings import read_settings, shows_progress
 from torchdp.cli.source import Layout, Request, listed, note
-from torchdp.inputs import to_host
-from torchdp.options import import_extra
+from torchdp.core.inputs import to_host
+from torchdp.core.options import import_extra
 
 
 def cluster(args: argparse.Namespace) -> None:

@@ -8,8 +8,8 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from torchdp import archive
 from torchdp.cli.source import Layout
+from torchdp.core import archive
 from torchdp.loading import load
 
 _MEMBER = "columns.json"

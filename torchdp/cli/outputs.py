@@ -19,7 +19,7 @@ import numpy as np
 
 from torchdp.cli.interrupts import on_interrupt
 from torchdp.cli.source import Source
-from torchdp.options import import_extra
+from torchdp.core.options import import_extra
 
 _SUFFIXES = {"--out": (".csv", ".parquet"), "--plot": (".png", ".svg", ".pdf")}
 _FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@\uff0d\uff1d\uff0b\uff20]")

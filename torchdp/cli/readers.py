@@ -21,7 +21,7 @@ from torchdp.cli.source import (
     pick_id,
     pick_names,
 )
-from torchdp.options import import_extra
+from torchdp.core.options import import_extra
 
 
 def read_source(path: Path, request: Request) -> Source:

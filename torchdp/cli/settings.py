@@ -14,7 +14,7 @@ import torch
 
 import torchdp
 from torchdp.cli.main import METHODS
-from torchdp.options import check_choice, check_device, import_extra
+from torchdp.core.options import check_choice, check_device, import_extra
 
 _FLAGS = ("method", "metric", "n_clusters", "device", "progress")
 _METRIC_OBJECTS = ("Geodesic", "CWSSIM", "Periodic", "Mahalanobis")

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchdp.core.inputs import to_host
+from torchdp.core.options import check_integer
 from torchdp.depth.cloud import Cloud, padded_clusters
 from torchdp.depth.forest import Forest, forest_module
 from torchdp.depth.similarity import Measure
-from torchdp.inputs import to_host
-from torchdp.options import check_integer
 
 _BUILT_IN = ("knn", "depth", "forest")
 

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdp.inputs import to_host
+from torchdp.core.inputs import to_host
+from torchdp.core.workspace import Workspace
 from torchdp.space.base import Index
 from torchdp.space.duplicates import Distinct, distinct_rows
 from torchdp.space.vectors import Vectors
-from torchdp.space.workspace import Workspace
 
 _SCALE_SAMPLE = 1024
 _COINCIDENT = 1e-5  # the authors' tolerance, here as a share of the data's scale

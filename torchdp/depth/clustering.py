@@ -7,7 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from torchdp.calls import public_call, warn
+from torchdp.core.calls import public_call, warn
+from torchdp.core.inputs import Origin
+from torchdp.core.options import (
+    check_choice,
+    check_flag,
+    check_integer,
+    check_n_clusters,
+    check_real,
+)
+from torchdp.core.result import Fit, deliver
 from torchdp.depth.classifiers import Classifier
 from torchdp.depth.cloud import Cloud, draw_sample
 from torchdp.depth.labelling import Grouping, Labelling, label_stage
@@ -15,9 +24,6 @@ from torchdp.depth.result import DLCCResult
 from torchdp.depth.search import Wanted, pick_grouping, pick_size
 from torchdp.depth.similarity import DepthSimilarity, Source
 from torchdp.depth.subsets import Stage
-from torchdp.inputs import Origin
-from torchdp.options import check_choice, check_flag, check_integer, check_n_clusters, check_real
-from torchdp.result import Fit, deliver
 
 DENSE_ROWS = 11_000  # their float64 matrix still fits the default memory_limit
 SAMPLE_ROWS = 4_000

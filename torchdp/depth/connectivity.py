@@ -8,16 +8,16 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
-from torchdp.calls import public_call
+from torchdp.core.calls import public_call
+from torchdp.core.inputs import Array, Origin, as_rows, as_tensor, float_dtype, to_host
+from torchdp.core.options import check_integer, check_real
+from torchdp.core.result import Fit, Result, deliver
+from torchdp.core.workspace import Workspace
 from torchdp.depth.ellipsoids import Ellipsoids
 from torchdp.depth.linkage import Linkage, components
 from torchdp.depth.result import placed
 from torchdp.depth.similarity import DepthSimilarity, Source
 from torchdp.depth.spatial import Anchors
-from torchdp.inputs import Array, Origin, as_rows, as_tensor, float_dtype, to_host
-from torchdp.options import check_integer, check_real
-from torchdp.result import Fit, Result, deliver
-from torchdp.space.workspace import Workspace
 
 _LEVELS = 24  # thresholds that DC chooses among
 _JUMP = 2  # a bridge so many times as long as the next one, and as most links, is cut in any case

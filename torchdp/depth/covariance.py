@@ -8,7 +8,7 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
-from torchdp.space.workspace import Workspace
+from torchdp.core.workspace import Workspace
 
 #: A column is redundant if the earlier ones leave less than this share of its variance.
 _LEAST_PIVOT = {torch.float32: 1e-5, torch.float64: 1e-10}

@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdp.calls import public_call
+from torchdp.core.calls import public_call
+from torchdp.core.inputs import Array, Origin, as_rows, float_dtype
+from torchdp.core.options import make_generator
+from torchdp.core.workspace import Workspace
 from torchdp.depth.cloud import Cloud
 from torchdp.depth.ellipsoids import check_covariance, fit_ellipsoids
 from torchdp.depth.field import Sites, pull
 from torchdp.depth.mahalanobis import Mahalanobis
-from torchdp.inputs import Array, Origin, as_rows, float_dtype
-from torchdp.options import make_generator
-from torchdp.space.workspace import Workspace
 
 
 @public_call

@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdp.core.inputs import as_rows, to_host
+from torchdp.core.options import check_choice, check_integer, import_extra
+from torchdp.core.result import Record
 from torchdp.depth.cloud import Cloud, draw_sample
 from torchdp.depth.covariance import Shapes, robust_shapes, whiten
 from torchdp.depth.mixture import fit_mixture
-from torchdp.inputs import as_rows, to_host
-from torchdp.options import check_choice, check_integer, import_extra
-from torchdp.result import Record
 
 COVARIANCES = ("auto", "sample", "robust", "mcd", "mixture", "spherical", "identity")
 _COMPONENTS = range(2, 9)

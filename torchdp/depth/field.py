@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdp.space.products import FULL_BITS, product_error
-from torchdp.space.workspace import Workspace, even_slices
+from torchdp.core.products import FULL_BITS, product_error
+from torchdp.core.workspace import Workspace, even_slices
 
 #: Below this share of a point's squared norm, a squared distance by product is not trusted.
 _CLOSE = {torch.float32: 1e-3, torch.float64: 1e-4}

@@ -8,8 +8,8 @@ from types import ModuleType
 
 import numpy as np
 
-from torchdp.options import import_extra
-from torchdp.result import Record
+from torchdp.core.options import import_extra
+from torchdp.core.result import Record
 
 _TREES = 100
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from torch import Tensor
 
+from torchdp.core.inputs import to_host
 from torchdp.depth.labelling import vote
 from torchdp.depth.subsets import Stage
-from torchdp.inputs import to_host
 from torchdp.neighbors.exact import nearest_columns
 
 GRAPH_NEIGHBORS = 10

@@ -11,8 +11,8 @@ import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from torchdp.inputs import to_host
-from torchdp.space.workspace import Workspace
+from torchdp.core.inputs import to_host
+from torchdp.core.workspace import Workspace
 
 
 class Edges(NamedTuple):

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdp.inputs import to_host
-from torchdp.space.workspace import Workspace
+from torchdp.core.inputs import to_host
+from torchdp.core.workspace import Workspace
 
 _RESTARTS = 32
 _START_SAMPLE = 1000

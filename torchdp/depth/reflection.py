@@ -5,10 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchdp.core.products import FULL_BITS
+from torchdp.core.workspace import Workspace, even_slices
 from torchdp.depth.cloud import squared_distances
 from torchdp.depth.field import Sites, inverse_roots, pull, softening
-from torchdp.space.products import FULL_BITS
-from torchdp.space.workspace import Workspace, even_slices
 
 _LEAST_WIDTH = 1024  # narrower products fall short of the CPU's rate
 _RESIDUAL_ROWS = 64

@@ -8,17 +8,17 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
-from torchdp.calls import public_call
+from torchdp.core.calls import public_call
+from torchdp.core.inputs import Array, Origin, as_rows, to_host
+from torchdp.core.result import Fit, Result
+from torchdp.core.workspace import Workspace
 from torchdp.depth.classifiers import Classifier
 from torchdp.depth.cloud import Cloud
 from torchdp.depth.ellipsoids import Ellipsoids
 from torchdp.depth.forest import Forest
 from torchdp.depth.similarity import Measure, measure_of
 from torchdp.depth.spatial import Anchors
-from torchdp.inputs import Array, Origin, as_rows, to_host
-from torchdp.result import Fit, Result
 from torchdp.space.duplicates import hash_rows
-from torchdp.space.workspace import Workspace
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -9,16 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdp.calls import public_call
+from torchdp.core.calls import public_call
+from torchdp.core.inputs import Array, Origin, as_rows, as_tensor, float_dtype
+from torchdp.core.options import check_choice, check_flag, make_generator
+from torchdp.core.result import Record, deliver, fingerprint
+from torchdp.core.workspace import Workspace
 from torchdp.depth.cloud import Cloud
 from torchdp.depth.ellipsoids import Ellipsoids, check_covariance, fit_ellipsoids
 from torchdp.depth.mahalanobis import Mahalanobis
 from torchdp.depth.spatial import N_ANCHORS, Anchors, Spatial
-from torchdp.inputs import Array, Origin, as_rows, as_tensor, float_dtype
 from torchdp.metrics import VECTOR_METRICS
-from torchdp.options import check_choice, check_flag, make_generator
-from torchdp.result import Record, deliver, fingerprint
-from torchdp.space.workspace import Workspace
 
 Measure: TypeAlias = Spatial | Mahalanobis
 

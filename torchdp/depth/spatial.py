@@ -10,15 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdp.core.inputs import to_host
+from torchdp.core.result import Record
+from torchdp.core.workspace import even_slices
 from torchdp.depth.cloud import Cloud, Similar, draw_sample
 from torchdp.depth.field import Sites, member_depths, pull
 from torchdp.depth.reflection import reflected_depths
-from torchdp.inputs import to_host
 from torchdp.lloyd import cluster_means, nearest_centers
 from torchdp.neighbors.exact import nearest_columns
 from torchdp.neighbors.lists import ordered
-from torchdp.result import Record
-from torchdp.space.workspace import even_slices
 
 N_ANCHORS = 128
 _ANCHOR_SAMPLE = 128 * N_ANCHORS

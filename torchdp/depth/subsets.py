@@ -11,9 +11,9 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from torchdp.core.inputs import to_host
 from torchdp.depth.similarity import Measure
 from torchdp.depth.spatial import Spatial
-from torchdp.inputs import to_host
 from torchdp.neighbors.lists import Lists, ordered, without_self
 
 

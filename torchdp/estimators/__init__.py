@@ -1,6 +1,6 @@
 """The methods as scikit-learn estimators."""
 
-from torchdp.options import import_extra
+from torchdp.core.options import import_extra
 
 import_extra("sklearn", "scikit-learn", "torchdp.estimators")
 

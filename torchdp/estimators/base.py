@@ -12,9 +12,9 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
-from torchdp.inputs import Origin, as_tensor, to_host
+from torchdp.core.inputs import Origin, as_tensor, to_host
+from torchdp.core.result import Result, deliver
 from torchdp.metrics import base_metric
-from torchdp.result import Result, deliver
 
 _Self = TypeVar("_Self", bound="Clusterer")
 

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdp.inputs import to_host
-from torchdp.neighbors.denser import density_ranks, nearest_denser
+from torchdp.core.inputs import to_host
 from torchdp.neighbors.exact import exact_neighbors
 from torchdp.neighbors.geodesic import GeodesicSpace
 from torchdp.neighbors.modes import prominences
+from torchdp.peaks.denser import density_ranks, nearest_denser
 from torchdp.space.base import Space
 from torchdp.space.duplicates import Distinct, restricted
 from torchdp.space.precomputed import Precomputed

@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from torchdp.calls import public_call
-from torchdp.inputs import Array, Origin, to_host
+from torchdp.core.calls import public_call
+from torchdp.core.inputs import Array, Origin, to_host
+from torchdp.core.options import check_integer
+from torchdp.core.result import Result, deliver
+from torchdp.core.workspace import Workspace
 from torchdp.ldps.density import remembered
 from torchdp.ldps.seeds import LDPSSeeds, Search, check_size
 from torchdp.lloyd import lloyd, nearest_centers
 from torchdp.metrics import make_space, read_items
-from torchdp.options import check_integer
 from torchdp.partitions.centroids import (
     centroid_fields,
     nearest_centroids,
@@ -21,10 +23,8 @@ from torchdp.partitions.centroids import (
     require_filled,
 )
 from torchdp.partitions.medoids import alternate, medoid_fields, nearest_medoids
-from torchdp.result import Result, deliver
 from torchdp.space.duplicates import distinct_rows
 from torchdp.space.vectors import Vectors
-from torchdp.space.workspace import Workspace
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -10,16 +10,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdp.calls import public_call
-from torchdp.inputs import Array, Origin, as_tensor, float_dtype, to_host
+from torchdp.core.calls import public_call
+from torchdp.core.inputs import Array, Origin, as_tensor, float_dtype, to_host
+from torchdp.core.options import (
+    check_flag,
+    check_integer,
+    check_n_clusters,
+    check_pairs,
+    check_real,
+)
+from torchdp.core.result import Record, deliver
+from torchdp.core.workspace import Workspace
 from torchdp.ldps.density import Graphs, decision_graphs, has_valley, remembered
 from torchdp.metrics import make_space, read_items
-from torchdp.options import check_flag, check_integer, check_n_clusters, check_pairs, check_real
 from torchdp.partitions.seeding import nearest_rows
-from torchdp.result import Record, deliver
 from torchdp.space.base import Space
 from torchdp.space.duplicates import Distinct, distinct_rows
-from torchdp.space.workspace import Workspace
 
 _BANDWIDTHS = np.arange(1, 11) / 50
 _RADII = np.arange(1, 11) / 20

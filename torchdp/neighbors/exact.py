@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdp.inputs import to_host
-from torchdp.neighbors import boxes, tree
+from torchdp.core.inputs import to_host
+from torchdp.neighbors import kdtree, kdtree_boxes
 from torchdp.neighbors.lists import Lists, ordered, without_self
 from torchdp.neighbors.shortlist import Bar, shortlists
 from torchdp.space.base import Index, Space
@@ -104,9 +104,9 @@ def _search(
         return found
     by_tree = ranks is None and has_few_columns(space) and space.n_rows >= _LEAST_TREE_ROWS
     if by_tree and work.on_cpu:
-        tree.search(space, width, found, doubtful)
-    elif by_tree and isinstance(space, Vectors) and boxes.suits(space, width):
-        if len(rest := boxes.search(space, width, accept)):
+        kdtree.search(space, width, found, doubtful)
+    elif by_tree and isinstance(space, Vectors) and kdtree_boxes.suits(space, width):
+        if len(rest := kdtree_boxes.search(space, width, accept)):
             shortlists(space.select(rest), width, lambda at, *best: accept(rest[at], *best))
     else:
         bar = None if ranks is None else _bar_by(*ranks)

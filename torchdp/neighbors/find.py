@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdp.neighbors.approximate import approximate_neighbors
+from torchdp.core.options import check_pairs
 from torchdp.neighbors.exact import exact_neighbors, has_few_columns, nearest_columns
+from torchdp.neighbors.ivf import approximate_neighbors
 from torchdp.neighbors.lists import Lists
-from torchdp.options import check_pairs
 from torchdp.space.base import Space
 from torchdp.space.vectors import Vectors
 

@@ -8,7 +8,7 @@ import torch
 from scipy.sparse.csgraph import connected_components, dijkstra
 from torch import Tensor
 
-from torchdp.inputs import to_host
+from torchdp.core.inputs import to_host
 from torchdp.neighbors.exact import exact_neighbors, nearest_columns
 from torchdp.neighbors.lists import Lists
 from torchdp.space.base import Index, Space, take

@@ -9,7 +9,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchdp.inputs import to_host
+from torchdp.core.inputs import to_host
 from torchdp.neighbors.exact import nearest_others
 from torchdp.neighbors.lists import Lists, ordered
 from torchdp.space.base import Space

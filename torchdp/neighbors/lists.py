@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdp.neighbors.best import columns_of, least, pack, scores_of
+from torchdp.neighbors.topk import columns_of, least, pack, scores_of
 
 
 class Lists(NamedTuple):

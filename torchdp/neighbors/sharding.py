@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdp.inputs import to_host
-from torchdp.neighbors.approximate import SAMPLE_ROWS, Catalog
+from torchdp.core.inputs import to_host
 from torchdp.neighbors.exact import SPARE, has_few_columns, nearest_columns, nearest_others
 from torchdp.neighbors.find import Found, exact_is_affordable, find_neighbors
+from torchdp.neighbors.ivf import SAMPLE_ROWS, Catalog
 from torchdp.neighbors.lists import Lists, without_self
 from torchdp.neighbors.mutual import mutual_search
 from torchdp.neighbors.visits import search_shards

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdp.neighbors.best import CACHED_SCORES, places_below
 from torchdp.neighbors.lists import ordered
+from torchdp.neighbors.topk import CACHED_SCORES, places_below
 from torchdp.space.base import Space
 
 #: Sets the scores of barred pairs to infinity, given a tile with its rows and columns.

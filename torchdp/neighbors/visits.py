@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdp.core.workspace import Workspace
 from torchdp.neighbors.lists import Lists, ordered
 from torchdp.space.base import take
 from torchdp.space.shards import LEAST_ROUNDS, Shards, Split
 from torchdp.space.vectors import Vectors
-from torchdp.space.workspace import Workspace
 
 #: Searches a space from visitors, whose row numbers are also given, to this rank's columns.
 Search = Callable[[Vectors, int, Tensor], Lists]

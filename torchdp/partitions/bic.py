@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from torchdp.calls import public_call
-from torchdp.inputs import Origin, to_host
-from torchdp.options import make_generator
+from torchdp.core.calls import public_call
+from torchdp.core.inputs import Origin, to_host
+from torchdp.core.options import make_generator
+from torchdp.core.result import deliver
 from torchdp.partitions.growth import Growth, Round, SplitResult
 from torchdp.partitions.halving import Groups, Halves
-from torchdp.result import deliver
 
 _LOOK_AHEAD = 32  # clusters beyond the best model so far
 #: The share of a cluster's sum of squares that float32 leaves when a split leaves none.

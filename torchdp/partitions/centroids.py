@@ -10,17 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdp.calls import public_call
-from torchdp.inputs import Array, Origin, as_rows, as_tensor, float_dtype, to_host
+from torchdp.core.calls import public_call
+from torchdp.core.inputs import Array, Origin, as_rows, as_tensor, float_dtype, to_host
+from torchdp.core.options import check_n_clusters
+from torchdp.core.result import Fit, Result
+from torchdp.core.workspace import Workspace
 from torchdp.lloyd import Partition, nearest_centers, own_distances
 from torchdp.metrics import VECTOR_METRICS
-from torchdp.options import check_n_clusters
-from torchdp.result import Fit, Result
 from torchdp.space.base import check_width
 from torchdp.space.duplicates import distinct_rows
 from torchdp.space.points import Points
 from torchdp.space.vectors import Vectors
-from torchdp.space.workspace import Workspace
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from torchdp.calls import public_call
-from torchdp.inputs import Origin
-from torchdp.options import check_integer, check_real, import_extra, make_generator
+from torchdp.core.calls import public_call
+from torchdp.core.inputs import Origin
+from torchdp.core.options import check_integer, check_real, import_extra, make_generator
+from torchdp.core.result import deliver
+from torchdp.core.workspace import even_slices
 from torchdp.partitions.growth import LEAST_TESTED, Growth, SplitResult
 from torchdp.partitions.halving import Groups, Halves
 from torchdp.partitions.seeding import distance_table
-from torchdp.result import deliver
 from torchdp.space.base import Space
-from torchdp.space.workspace import even_slices
 
 _MOST_SAMPLES = 72_000  # where the table of the dip's critical values ends
 _VIEWERS = 256  # rows whose distances are fetched together

@@ -12,12 +12,12 @@ from scipy.optimize import brentq
 from scipy.special import log_ndtr
 from torch import Tensor
 
-from torchdp.calls import public_call
-from torchdp.inputs import Origin
-from torchdp.options import check_choice, check_real, make_generator
+from torchdp.core.calls import public_call
+from torchdp.core.inputs import Origin
+from torchdp.core.options import check_choice, check_real, make_generator
+from torchdp.core.result import deliver
 from torchdp.partitions.growth import Growth, SplitResult
 from torchdp.partitions.halving import Groups, Halves
-from torchdp.result import deliver
 
 _PAPER_ALPHA, _PAPER_CRITICAL = 1e-4, 1.8692
 _LAST_FITTED = 10.0  # beyond this statistic, the curve of p-values goes on as a straight line

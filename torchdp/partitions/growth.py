@@ -10,11 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdp.calls import warn
-from torchdp.inputs import Array, float_dtype, to_host
+from torchdp.core.calls import warn
+from torchdp.core.inputs import Array, float_dtype, to_host
+from torchdp.core.options import check_integer
+from torchdp.core.workspace import Workspace
 from torchdp.lloyd import Partition, lloyd, own_distances
 from torchdp.neighbors.exact import exact_neighbors
-from torchdp.options import check_integer
 from torchdp.partitions.centroids import (
     CentroidResult,
     centroid_fields,
@@ -27,7 +28,6 @@ from torchdp.partitions.means import drawn_starts
 from torchdp.partitions.spikes import Spikes
 from torchdp.space.duplicates import distinct_rows, restricted
 from torchdp.space.vectors import Vectors
-from torchdp.space.workspace import Workspace
 
 DEFAULT_MAX_CLUSTERS = 1000
 LEAST_TESTED = 8  # rows; the correction of the Anderson-Darling statistic holds from here

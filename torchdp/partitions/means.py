@@ -10,16 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdp.calls import public_call
-from torchdp.inputs import Array, Origin, to_host
-from torchdp.lloyd import Partition, lloyd, own_distances
-from torchdp.options import (
+from torchdp.core.calls import public_call
+from torchdp.core.inputs import Array, Origin, to_host
+from torchdp.core.options import (
     check_choice,
     check_integer,
     check_n_clusters,
     check_real,
     make_generator,
 )
+from torchdp.core.result import deliver
+from torchdp.core.workspace import Workspace
+from torchdp.lloyd import Partition, lloyd, own_distances
 from torchdp.partitions.centroids import (
     CentroidResult,
     centroid_fields,
@@ -30,10 +32,8 @@ from torchdp.partitions.centroids import (
 )
 from torchdp.partitions.seeding import STARTS, draw_seeds
 from torchdp.ranks import collective, confirm, own_span, read_own, whole_space
-from torchdp.result import deliver
 from torchdp.space.duplicates import distinct_rows
 from torchdp.space.vectors import Vectors
-from torchdp.space.workspace import Workspace
 
 #: A later start must be better by this share to replace an earlier one, so rounding cannot decide.
 CLEARLY_BETTER = 1e-6

@@ -9,16 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdp.calls import public_call
-from torchdp.inputs import Array, Origin, as_row_numbers, float_dtype, saturated, to_host
+from torchdp.core.calls import public_call
+from torchdp.core.inputs import Array, Origin, as_row_numbers, float_dtype, saturated, to_host
+from torchdp.core.options import check_integer, check_n_clusters, check_pairs, make_generator
+from torchdp.core.result import Fit, Result, deliver
+from torchdp.core.workspace import Workspace, even_slices
 from torchdp.metrics import base_metric, make_space, placed_space, read_items
-from torchdp.options import check_integer, check_n_clusters, check_pairs, make_generator
 from torchdp.partitions.means import CLEARLY_BETTER, check_start, check_start_count
 from torchdp.partitions.seeding import draw_seeds, nearest_rows
-from torchdp.result import Fit, Result, deliver
 from torchdp.space.base import Space, take
 from torchdp.space.duplicates import Distinct, distinct_rows
-from torchdp.space.workspace import Workspace, even_slices
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from torchdp.inputs import to_host
+from torchdp.core.inputs import to_host
 from torchdp.neighbors.exact import nearest_columns
 from torchdp.space.base import Space
 from torchdp.space.duplicates import Distinct

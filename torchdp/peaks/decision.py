@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from torchdp.inputs import Array, to_host
-from torchdp.neighbors.denser import density_ranks, nearest_denser
+from torchdp.core.inputs import Array, to_host
+from torchdp.core.result import Record
 from torchdp.neighbors.lists import Lists
-from torchdp.result import Record
+from torchdp.peaks.denser import density_ranks, nearest_denser
 from torchdp.space.base import Space
 from torchdp.space.duplicates import Distinct
 

@@ -9,11 +9,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchdp.calls import public_call
-from torchdp.inputs import Array, Origin, as_tensor, float_dtype, saturated, to_host
-from torchdp.metrics import fitted_space, make_space, placed_space, read_items
-from torchdp.neighbors.exact import nearest_columns
-from torchdp.options import (
+from torchdp.core.calls import public_call
+from torchdp.core.inputs import Array, Origin, as_tensor, float_dtype, saturated, to_host
+from torchdp.core.options import (
     check_choice,
     check_flag,
     check_n_clusters,
@@ -21,6 +19,10 @@ from torchdp.options import (
     check_real,
     make_generator,
 )
+from torchdp.core.result import Fit, Result, deliver
+from torchdp.core.workspace import Workspace
+from torchdp.metrics import fitted_space, make_space, placed_space, read_items
+from torchdp.neighbors.exact import nearest_columns
 from torchdp.peaks.dpc_centers import CenterRule
 from torchdp.peaks.dpc_density import (
     DecisionGraph,
@@ -30,10 +32,8 @@ from torchdp.peaks.dpc_density import (
 )
 from torchdp.peaks.forest import follow_parents, parents_by_row, strongest
 from torchdp.peaks.outward import OutwardTest
-from torchdp.result import Fit, Result, deliver
 from torchdp.space.base import Space
 from torchdp.space.duplicates import distinct_rows, restricted
-from torchdp.space.workspace import Workspace
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

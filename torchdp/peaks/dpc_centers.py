@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from torchdp.inputs import as_row_numbers, to_host
+from torchdp.core.inputs import as_row_numbers, to_host
+from torchdp.core.options import check_integer, check_n_clusters, check_real
+from torchdp.graph.knn_graph import local_dimension
 from torchdp.neighbors.exact import exact_neighbors
-from torchdp.neighbors.graph import local_dimension
 from torchdp.neighbors.modes import prominences
-from torchdp.options import check_integer, check_n_clusters, check_real
 from torchdp.peaks.decision import find_peaks
 from torchdp.peaks.dpc_density import DecisionGraph
 from torchdp.peaks.forest import strongest

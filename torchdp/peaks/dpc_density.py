@@ -13,10 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdp.inputs import to_host
-from torchdp.neighbors.denser import density_ranks, nearest_denser
+from torchdp.core.inputs import to_host
+from torchdp.core.result import Record
 from torchdp.neighbors.exact import exact_neighbors
-from torchdp.result import Record
+from torchdp.peaks.denser import density_ranks, nearest_denser
 from torchdp.space.base import Space
 from torchdp.space.duplicates import Distinct, restricted
 

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdp.calls import public_call
-from torchdp.inputs import Array, Origin, as_tensor, float_dtype
-from torchdp.options import check_integer
-from torchdp.result import Record, deliver
-from torchdp.space import products
-from torchdp.space.workspace import Workspace
+from torchdp.core import products
+from torchdp.core.calls import public_call
+from torchdp.core.inputs import Array, Origin, as_tensor, float_dtype
+from torchdp.core.options import check_integer
+from torchdp.core.result import Record, deliver
+from torchdp.core.workspace import Workspace
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

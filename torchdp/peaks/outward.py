@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchdp.inputs import Array
-from torchdp.result import Record
+from torchdp.core.inputs import Array
+from torchdp.core.result import Record
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

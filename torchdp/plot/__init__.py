@@ -1,6 +1,6 @@
 """Pictures of results. Each function takes a result or a fitted estimator, and returns its axes."""
 
-from torchdp.options import import_extra
+from torchdp.core.options import import_extra
 
 import_extra("matplotlib", "matplotlib", "torchdp.plot")
 

@@ -9,7 +9,7 @@ from matplotlib import patheffects, ticker
 from matplotlib.axes import Axes
 from matplotlib.colors import TABLEAU_COLORS, hsv_to_rgb, to_rgba_array
 
-from torchdp.inputs import Array, to_host
+from torchdp.core.inputs import Array, to_host
 
 GRAY = (0.72, 0.72, 0.72)
 INK = (0.15, 0.15, 0.15)

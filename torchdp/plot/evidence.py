@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from torchdp.inputs import to_host
+from torchdp.core.inputs import to_host
 from torchdp.plot.drawing import (
     GRAY,
     INK,

@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from torchdp.calls import public_call
-from torchdp.inputs import as_rows, as_tensor, to_host
-from torchdp.options import check_choice
+from torchdp.core.calls import public_call
+from torchdp.core.inputs import as_rows, as_tensor, to_host
+from torchdp.core.options import check_choice
 from torchdp.plot.drawing import axes_or_new, colors, counted, mark, number, result_with
 from torchdp.plot.projection import MOST_ROWS, project, read_rows, sample_rows
 

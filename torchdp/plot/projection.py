@@ -9,9 +9,9 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from torchdp.inputs import to_host
+from torchdp.core.inputs import to_host
+from torchdp.core.options import import_extra, make_generator
 from torchdp.metrics import base_metric
-from torchdp.options import import_extra, make_generator
 
 #: How many rows each projection draws.
 MOST_ROWS = {"pca": 30_000, "tsne": 4_000}

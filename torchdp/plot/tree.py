@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from scipy import sparse
 
-from torchdp.inputs import to_host
-from torchdp.peaks.hierarchy import level
+from torchdp.core.inputs import to_host
+from torchdp.methods.stclu.hierarchy import level
 from torchdp.plot.drawing import INK, axes_or_new, colors, count_axis, counted, result_with
 
 _LEAST_LEAVES, _MOST_LEAVES = 12, 600

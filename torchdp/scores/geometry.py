@@ -12,15 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdp.calls import public_call
-from torchdp.inputs import as_rows, to_host
+from torchdp.core.calls import public_call
+from torchdp.core.inputs import as_rows, to_host
+from torchdp.core.workspace import Workspace
 from torchdp.lloyd import cluster_means
 from torchdp.metrics import make_space, read_items
 from torchdp.partitions.bic import bic_of
 from torchdp.scores.table import read_labels
 from torchdp.space.base import Space
 from torchdp.space.vectors import Vectors
-from torchdp.space.workspace import Workspace
 
 
 @public_call

@@ -10,8 +10,8 @@ import scipy.sparse
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from torch import Tensor
 
-from torchdp.inputs import as_tensor, to_host
-from torchdp.result import Result
+from torchdp.core.inputs import as_tensor, to_host
+from torchdp.core.result import Result
 
 
 def read_labels(labels: Any, name: str) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdp.space.workspace import Workspace, even_slices
+from torchdp.core.workspace import Workspace, even_slices
 
 #: A slice with explicit bounds, or int64 indices on the workspace's device.
 Index: TypeAlias = slice | Tensor

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdp.inputs import float_dtype
-from torchdp.options import check_integer
-from torchdp.result import Record
+from torchdp.core.inputs import float_dtype
+from torchdp.core.options import check_integer
+from torchdp.core.result import Record
+from torchdp.core.workspace import Workspace, even_slices
 from torchdp.space.base import Index, Space, check_width, take
 from torchdp.space.duplicates import hash_rows
-from torchdp.space.workspace import Workspace, even_slices
 
 # The index's constant K, for images of contrast 1. It only makes two blank windows count as alike.
 _STABILIZER = 1e-9

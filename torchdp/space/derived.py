@@ -14,13 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdp.inputs import as_rows, saturated, to_host
-from torchdp.result import Record
+from torchdp.core.inputs import as_rows, saturated, to_host
+from torchdp.core.result import Record
+from torchdp.core.workspace import Workspace
 from torchdp.space.base import Index, Space, check_width, take
 from torchdp.space.duplicates import hash_rows
 from torchdp.space.points import Points
 from torchdp.space.vectors import Vectors
-from torchdp.space.workspace import Workspace
 
 _DerivedT = TypeVar("_DerivedT", bound="_Derived")
 

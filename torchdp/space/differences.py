@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdp.options import check_real
-from torchdp.result import Record
+from torchdp.core.options import check_real
+from torchdp.core.result import Record
+from torchdp.core.workspace import Workspace
 from torchdp.space.base import Index, Space, check_width, take
 from torchdp.space.duplicates import hash_rows
 from torchdp.space.points import Points
-from torchdp.space.workspace import Workspace
 
 
 @dataclass(frozen=True)

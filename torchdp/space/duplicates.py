@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdp.inputs import to_host
+from torchdp.core.inputs import to_host
+from torchdp.core.workspace import Workspace
 from torchdp.space.base import Space, take
-from torchdp.space.workspace import Workspace
 
 _SpaceT = TypeVar("_SpaceT", bound=Space)
 

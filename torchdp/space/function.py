@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdp.inputs import as_tensor, float_dtype
+from torchdp.core.inputs import as_tensor, float_dtype
+from torchdp.core.workspace import Workspace
 from torchdp.space.base import Index, Space, check_width, take
 from torchdp.space.duplicates import hash_rows
 from torchdp.space.points import unit_for
 from torchdp.space.precomputed import check_not_negative
-from torchdp.space.workspace import Workspace
 
 _SAMPLE = 16
 

@@ -12,7 +12,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchdp.space.workspace import even_slices
+from torchdp.core.workspace import even_slices
 
 _PIECE_BYTES = 2**24  # the most that is staged on another device at a time
 _CPU = torch.device("cpu")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from torchdp.inputs import to_host
+from torchdp.core.inputs import to_host
 from torchdp.space.base import Space
 from torchdp.space.vectors import Vectors
 

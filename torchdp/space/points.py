@@ -9,10 +9,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchdp.inputs import float_dtype
+from torchdp.core.inputs import float_dtype
+from torchdp.core.products import product_error
+from torchdp.core.workspace import Workspace
 from torchdp.space.base import Index, take
-from torchdp.space.products import product_error
-from torchdp.space.workspace import Workspace
 
 CENTER_SAMPLE = 255
 _SAFE_EXPONENT = 16  # a spread within 2**±16 needs no scaling

@@ -5,11 +5,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchdp.inputs import float_dtype
+from torchdp.core.inputs import float_dtype
+from torchdp.core.workspace import Workspace
 from torchdp.space.base import Index, Space, take
 from torchdp.space.duplicates import hash_rows
 from torchdp.space.points import unit_for
-from torchdp.space.workspace import Workspace
 
 _ROUNDING = 1e-2  # of the largest entry: what a half-precision product leaves on the diagonal
 _NEGATIVE_ROUNDING = 1e-5

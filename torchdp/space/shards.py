@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdp.inputs import to_host
+from torchdp.core.inputs import to_host
+from torchdp.core.workspace import Workspace, even_slices
 from torchdp.space.base import Index, check_width, take
 from torchdp.space.group import Group
 from torchdp.space.points import CENTER_SAMPLE, Points
 from torchdp.space.vectors import Vectors
-from torchdp.space.workspace import Workspace, even_slices
 
 #: Rows visit other ranks in at least this many parts, so that none holds them all.
 LEAST_ROUNDS = 4

@@ -7,10 +7,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchdp.core.workspace import Workspace, even_slices, round_slices
 from torchdp.space.base import Index, Space, check_width, take, true_places
 from torchdp.space.duplicates import hash_rows
 from torchdp.space.points import Points
-from torchdp.space.workspace import Workspace, even_slices, round_slices
 
 _FEW_COLUMNS = 4  # up to here, differences cost no more than a product
 _TRUSTED = 2e3  # a squared distance this many error bounds large has about four good digits

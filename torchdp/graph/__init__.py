@@ -1,0 +1,1 @@
+"""The k-NN graph as tensors: edge weights, contraction, votes and components."""

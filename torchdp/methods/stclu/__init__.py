@@ -1,0 +1,1 @@
+"""`torchdp.stclu`. Start reading at `fit`."""

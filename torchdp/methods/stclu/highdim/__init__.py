@@ -1,0 +1,1 @@
+"""The branch for many dimensions, where clusters are roughly convex."""

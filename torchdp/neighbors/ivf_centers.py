@@ -1,0 +1,108 @@
+"""Cells of nearby rows from a short k-means, and the way from any row to its nearest cells."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdp.core.inputs import to_host
+from torchdp.core.workspace import Workspace
+from torchdp.lloyd import cluster_means
+from torchdp.neighbors.ivf_batches import Batch, Groups, batches, squared_gaps
+from torchdp.neighbors.topk import Best, columns_of, pack, promising
+from torchdp.space.vectors import Vectors
+
+_SAMPLE_PER_CELL = 24
+_ITERATIONS = 3
+_SPARE = 2  # candidates beyond those kept, for the near-ties of `promising`
+_MOST_FLAT = 1024  # up to this many centers, a row is compared with all of them
+_BRANCHING = 24  # beyond, one coarser cell stands for this many
+_SHORTLIST = 384  # and its rows are compared with this many centers
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Centers in the frame's coordinates. Many centers are reached through coarser cells."""
+
+    centers: Tensor  # (c, d) float32
+    coarser: Cells | None
+
+    @classmethod
+    def train(cls, space: Vectors, count: int, rng: np.random.Generator) -> Cells:
+        """Place `count` centers among the rows of `space`, from a sample."""
+        work, n = space.work, space.n_rows
+        coarser = cls.train(space, count // _BRANCHING, rng) if count > _MOST_FLAT else None
+        drawn = rng.choice(n, min(n, count * _SAMPLE_PER_CELL), replace=False)
+        sample = space.select(work.upload(np.sort(drawn)))
+        cells = cls(space.centered(work.upload(drawn[:count])), coarser)
+        regions = cells._regions(sample)
+        for _ in range(_ITERATIONS):
+            labels = work.upload(cells._nearest_within(sample, regions, 1)[:, 0], torch.int64)
+            means, sizes = cluster_means(sample, labels, count)
+            cells = cls(torch.where(sizes[:, None] > 0, means, cells.centers), coarser)
+        return cells
+
+    def nearest(self, space: Vectors, count: int) -> np.ndarray:
+        """Return the `count` nearest cells of each row of `space`, nearest first, as int32."""
+        return self._nearest_within(space, self._regions(space), count)
+
+    def _regions(self, space: Vectors) -> Groups:
+        if self.coarser is None:
+            return _everything(space.n_rows)
+        return Groups.inverting(self.coarser.nearest(space, 1), len(self.coarser.centers))
+
+    def _nearest_within(self, space: Vectors, regions: Groups, count: int) -> np.ndarray:
+        choices = _everything(len(self.centers))
+        if self.coarser is not None:
+            coarse = self.coarser.centers
+            asked = _everything(len(coarse))
+            choices = Groups.of_table(
+                self._rank(space, lambda rows: coarse[rows], asked, choices, _SHORTLIST)
+            )
+        return self._rank(space, space.centered, regions, choices, count)
+
+    def _rank(
+        self,
+        space: Vectors,
+        read: Callable[[Tensor], Tensor],
+        rows: Groups,
+        choices: Groups,
+        count: int,
+    ) -> np.ndarray:
+        work, n = space.work, len(rows.items)
+        best = Best(n, count, work, work.home_for(8 * n * count))
+        for batch in batches(work, rows, choices, space.item_bytes + 48 * count):
+            points = read(batch.rows.numbers.flatten())
+            centers = self.centers.index_select(0, batch.cols.numbers.flatten())
+            keep_least(best, batch, squared_gaps(work, batch, points, centers))
+            del points, centers
+        return _host_columns(best, work)
+
+
+def keep_least(best: Best, batch: Batch, tile: Tensor) -> None:
+    """Merge the least entries of `tile`, in whose batch no row appears twice, into `best`."""
+    count, height, _ = tile.shape
+    tile = tile.flatten(0, 1)
+    places = promising(tile, best.width + (_SPARE if best.width > 1 else 0))
+    columns = batch.cols.numbers.gather(1, places.view(count, -1)).view(count * height, -1)
+    keys = pack(tile.gather(1, places), columns)
+    rows = batch.rows.numbers.flatten()
+    if batch.rows.padding is not None:
+        real = (~batch.rows.padding).flatten().nonzero()[:, 0]
+        rows, keys = rows[real], keys.index_select(0, real)
+    best.merge(rows, keys)
+
+
+def _everything(n: int) -> Groups:
+    return Groups(np.array([0, n]), np.arange(n))
+
+
+def _host_columns(best: Best, work: Workspace) -> np.ndarray:
+    columns = np.empty(best.keys.shape, np.int32)
+    for part in work.slices(len(columns), 12 * best.width):
+        columns[part] = to_host(columns_of(best.keys[part]).to(torch.int32))
+    return columns
