@@ -20,7 +20,6 @@ LAYERS = [
     {"metrics", "sharded_lloyd"},
     {"graph"},
     {"neighbors"},
-    {"lloyd"},
     {"space"},
     {"kernels"},
     {"core"},

@@ -9,7 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdp.lloyd import Partition, Totals, cluster_means, lloyd, nearest_centers, own_distances
+from torchdp.space.assign import nearest_centers
+from torchdp.space.lloyd import (
+    Partition,
+    Totals,
+    cluster_means,
+    lloyd,
+    own_distances,
+)
 from torchdp.space.shards import Shards
 from torchdp.space.vectors import Vectors
 
@@ -24,7 +31,7 @@ def _nearest_centers(space: Shards, centers: Tensor) -> Tensor:
 def _cluster_means(space: Shards, labels: Tensor, k: int) -> tuple[Tensor, Tensor]:
     own, split = space.own_rows()
     totals = _SharedTotals(space, own, labels[own.work.upload(split.places)], k)
-    return totals.means(), totals.sizes
+    return totals.means().nan_to_num_(), totals.sizes
 
 
 @own_distances.register
@@ -47,13 +54,18 @@ class _SharedTotals(Totals):
         self._whole = whole
         super().__init__(own, labels, k, whole.n_rows)
 
-    def move(self, space: Vectors, old: Tensor | None, new: Tensor) -> int:
+    def _resize(self, old: Tensor | None, new: Tensor) -> None:
+        change = copy.copy(self)
+        change.sizes = torch.zeros_like(self.sizes)
+        Totals._resize(change, old, new)
+        self.sizes += self._whole.group.sum(change.sizes)
+
+    def _move(self, space: Vectors, old: Tensor | None, new: Tensor) -> bool:
         change, group = copy.copy(self), self._whole.group
-        change._sums, change.sizes = torch.zeros_like(self._sums), torch.zeros_like(self.sizes)
-        moved = int(group.counts(Totals.move(change, space, old, new)).sum())
+        change._sums = torch.zeros_like(self._sums)
+        moved = bool(group.counts(int(Totals._move(change, space, old, new))).any())
         if moved:
             self._sums += group.sum(change._sums)
-            self.sizes += group.sum(change.sizes)
         return moved
 
     def everyone(self, space: Vectors, values: Tensor) -> tuple[Vectors, Tensor]:

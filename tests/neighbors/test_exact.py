@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 import torchdp
 from tests.reference import neighbors as reference
 from tests.samples import blobs, host
-from torchdp.neighbors.shortlist import smallest
+from torchdp.neighbors.topk import smallest
 
 
 def check(found, expected, rtol=2e-5):

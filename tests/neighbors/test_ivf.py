@@ -74,7 +74,7 @@ def test_the_device_agrees_under_tf32_and_keeps_the_budget(measure, x):
 
 
 def test_cells_are_batched(measure, x):
-    costs = []
+    costs, x = [], x[:, :24]  # too few columns for float16
     for n in (500, 2000):
         with measure() as cost:
             torchdp.knn(x[:n], 6, exact=False, device="sim")

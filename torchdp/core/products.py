@@ -91,9 +91,21 @@ def _blas_is_slow() -> bool:
 
 
 def product_error(width: int, bits: int) -> float:
-    """Bound the error of a squared distance by product, as a share of the two squared norms."""
-    rounding = (8 + width**0.5) * 2.0**-FULL_BITS
-    return rounding if bits == FULL_BITS else 2 * rounding + 2.0 ** (1 - 2 * bits)
+    """Estimate the most that a squared distance by product is off, as a share of the squared norms.
+
+    Errors of rounding to nearest cancel, so they grow as the root of the width. Tensor cores
+    truncate as they add, so theirs grow as the width.
+    """
+    if bits == FULL_BITS:
+        return (8 + width**0.5) * 2.0**-FULL_BITS
+    return error_bound(width, bits)
+
+
+def error_bound(width: int, bits: int) -> float:
+    """As `product_error`, but it holds even if all errors have one sign, as a proof needs."""
+    if bits == FULL_BITS:
+        return (16 + width) * 2.0 ** -(FULL_BITS + 1)
+    return (16 + width) * 2.0**-FULL_BITS + 2.0 ** (1 - 2 * bits)
 
 
 def _leading(values: Tensor, bits: int) -> Tensor:

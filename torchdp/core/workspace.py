@@ -88,7 +88,7 @@ class Workspace:
         self._spare_bytes -= nbytes
         return True
 
-    def home_for(self, nbytes: int) -> torch.device:
+    def storage_device(self, nbytes: int) -> torch.device:
         """Where to store `nbytes` of per-row lists: on the device, unless the rows are streamed to
         it from elsewhere and the lists would overrun their quarter of the limit.
         """
@@ -99,7 +99,7 @@ class Workspace:
             )
         return torch.device("cpu") if self._streams and nbytes > self.usable // 4 else self.device
 
-    def roomy(self) -> Workspace:
+    def with_large_tiles(self) -> Workspace:
         """Return this workspace with larger CPU tiles, for work of many small steps a tile."""
         roomy = copy.copy(self)
         if self.on_cpu and self.tile_bytes == _CPU_TILE_BYTES:

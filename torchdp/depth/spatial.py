@@ -16,9 +16,10 @@ from torchdp.core.workspace import even_slices
 from torchdp.depth.cloud import Cloud, Similar, draw_sample
 from torchdp.depth.field import Sites, member_depths, pull
 from torchdp.depth.reflection import reflected_depths
-from torchdp.lloyd import cluster_means, nearest_centers
 from torchdp.neighbors.exact import nearest_columns
 from torchdp.neighbors.lists import ordered
+from torchdp.space.assign import nearest_centers
+from torchdp.space.lloyd import cluster_means
 
 N_ANCHORS = 128
 _ANCHOR_SAMPLE = 128 * N_ANCHORS

@@ -14,7 +14,6 @@ from torchdp.core.result import Result, deliver
 from torchdp.core.workspace import Workspace
 from torchdp.ldps.density import remembered
 from torchdp.ldps.seeds import LDPSSeeds, Search, check_size
-from torchdp.lloyd import lloyd, nearest_centers
 from torchdp.metrics import make_space, read_items
 from torchdp.partitions.centroids import (
     centroid_fields,
@@ -23,7 +22,9 @@ from torchdp.partitions.centroids import (
     require_filled,
 )
 from torchdp.partitions.medoids import alternate, medoid_fields, nearest_medoids
+from torchdp.space.assign import nearest_centers
 from torchdp.space.duplicates import distinct_rows
+from torchdp.space.lloyd import lloyd
 from torchdp.space.vectors import Vectors
 
 

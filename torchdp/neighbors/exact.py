@@ -11,12 +11,15 @@ from torch import Tensor
 from torchdp.core.inputs import to_host
 from torchdp.neighbors import kdtree, kdtree_boxes
 from torchdp.neighbors.lists import Lists, ordered, without_self
-from torchdp.neighbors.shortlist import Bar, shortlists
-from torchdp.space.base import Index, Space
+from torchdp.neighbors.shortlist import Mask, shortlists
+from torchdp.space.base import Index, Space, true_places
 from torchdp.space.duplicates import distinct_rows
 from torchdp.space.vectors import Vectors
 
 SPARE = 3  # candidates beyond k; the last one's score proves the list
+_HALF_SPARE = (
+    11  # float16 needs more; with these it proves over 99% of the lists of real embeddings
+)
 _WIDEN = 8
 _FEW_COLUMNS = 6
 _LARGE_PILE = 2000  # of equal rows, at which comparing them all with each other starts to show
@@ -58,12 +61,20 @@ def nearest_columns(
 
     Takes O(n_rows n_cols) scores, or near-linear time if `has_few_columns` and there are no ranks.
     A list is proven when no column outside its shortlist can be as near as its last entry; the few
-    rows that ties or rounding leave in doubt are searched again with longer shortlists.
+    rows that ties or rounding leave in doubt are searched again: in float32 after float16, and
+    then with longer shortlists.
     """
     home = home or space.work.device
     if ranks is None and has_few_columns(space) and min(space.n_rows, space.n_cols) > _LARGE_PILE:
         return _search_without_surplus(space, k, k + SPARE, home)  # no tree can split copies
-    return _search(space, k, k + SPARE, ranks, stage, home)
+    screened = space.in_half()
+    if screened is None:
+        return _search(space, k, k + SPARE, ranks, stage, home)
+    found, doubtful = _one_pass(screened, k, k + _HALF_SPARE, ranks, stage, home)
+    if len(doubtful):
+        ranks = None if ranks is None else (ranks[0][doubtful], ranks[1])
+        found.put(doubtful, _search(space.select(doubtful), k, k + SPARE, ranks, None, home))
+    return found
 
 
 def has_few_columns(space: Space) -> bool:
@@ -84,6 +95,21 @@ def _search(
     stage: str | None,
     home: torch.device,
 ) -> Lists:
+    found, doubtful = _one_pass(space, k, width, ranks, stage, home)
+    if len(doubtful):
+        _search_again(space, doubtful, width * _WIDEN, ranks, found)
+    return found
+
+
+def _one_pass(
+    space: Space,
+    k: int,
+    width: int,
+    ranks: tuple[Tensor, Tensor] | None,
+    stage: str | None,
+    home: torch.device,
+) -> tuple[Lists, Tensor]:
+    """Return the best `k` of shortlists of `width`, and the rows that stay in doubt."""
     work = space.work
     width = min(width, space.n_cols)
     found = Lists.empty(space.n_rows, k, space.dtype, home)
@@ -101,7 +127,7 @@ def _search(
         doubtful[rows] = (lists.distances[:, -1] >= floor) & floor.isfinite()
 
     if not space.n_rows:
-        return found
+        return found, doubtful.long()
     by_tree = ranks is None and has_few_columns(space) and space.n_rows >= _LEAST_TREE_ROWS
     if by_tree and work.on_cpu:
         kdtree.search(space, width, found, doubtful)
@@ -109,11 +135,9 @@ def _search(
         if len(rest := kdtree_boxes.search(space, width, accept)):
             shortlists(space.select(rest), width, lambda at, *best: accept(rest[at], *best))
     else:
-        bar = None if ranks is None else _bar_by(*ranks)
-        shortlists(space, width, accept, bar, stage, mirror=home == work.device)
-    if width < space.n_cols and len(again := doubtful.nonzero()[:, 0]):
-        _search_again(space, again, width * _WIDEN, ranks, found)
-    return found
+        mask = None if ranks is None else _mask_by(*ranks)
+        shortlists(space, width, accept, mask, stage, mirror=home == work.device)
+    return found, true_places(doubtful) if width < space.n_cols else doubtful[:0].long()
 
 
 def _search_again(
@@ -150,8 +174,8 @@ def _search_without_surplus(space: Space, k: int, width: int, home: torch.device
     return lists
 
 
-def _bar_by(row_ranks: Tensor, col_ranks: Tensor) -> Bar:
-    def bar(tile: Tensor, rows: slice, cols: slice) -> None:
+def _mask_by(row_ranks: Tensor, col_ranks: Tensor) -> Mask:
+    def mask(tile: Tensor, rows: slice, cols: slice) -> None:
         tile.masked_fill_(col_ranks[cols] >= row_ranks[rows, None], torch.inf)
 
-    return bar
+    return mask

@@ -33,14 +33,14 @@ def find_neighbors(space: Space, k: int, *, exact: bool | None, rng: np.random.G
 
     ``exact=None`` decides by size and dimension alone. The lists are on the device, unless the
     rows are streamed from the host and the lists are too large for the budget: see
-    `Workspace.home_for`.
+    `Workspace.storage_device`.
     """
     if exact is None:
         exact = exact_is_affordable(space, k)
     if exact and not has_few_columns(space):
         way_out = "pass exact=False with metric='euclidean' or 'cosine'"
         check_pairs(space.n_rows * space.n_cols, "The exact search", way_out)
-    home = space.work.home_for(space.n_rows * k * (8 + space.dtype.itemsize))
+    home = space.work.storage_device(space.n_rows * k * (8 + space.dtype.itemsize))
     if not exact and not isinstance(space, Vectors):
         raise ValueError(
             "exact=False needs metric='euclidean' or 'cosine'; this metric has no approximate "

@@ -40,7 +40,7 @@ def read_neighbors(neighbors: Any, space: Space, distinct: Distinct | None = Non
     lengths = np.diff(graph.indptr)
     low, median = np.quantile(lengths, [0.1, 0.5], method="lower")
     k = min(int(max(low, median // 2, 1)), space.n_rows - 1)
-    home = work.home_for(space.n_rows * k * (8 + space.dtype.itemsize))
+    home = work.storage_device(space.n_rows * k * (8 + space.dtype.itemsize))
     lists = Lists.empty(space.n_rows, k, space.dtype, home)
     if not k:
         return lists

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from torchdp.core.inputs import to_host
+from torchdp.neighbors import ivf_blocks
 from torchdp.neighbors.exact import nearest_others
 from torchdp.neighbors.ivf_batches import Batch, Groups, batches, squared_gaps
-from torchdp.neighbors.ivf_centers import Cells, keep_least
+from torchdp.neighbors.ivf_centers import Cells, draw_training_rows, keep_least
 from torchdp.neighbors.lists import Lists, ordered
-from torchdp.neighbors.topk import Best, columns_of, pack, places_below, scores_of
+from torchdp.neighbors.topk import TopK, places_below
 from torchdp.space.base import take, true_places
 from torchdp.space.vectors import Vectors
 
@@ -33,16 +34,32 @@ def approximate_neighbors(
     left out, and each distance is offered to both of its ends: i finds j if either probes the cell
     of the other. The true neighbors of a sample of rows decide how many cells are probed.
     Distances are exact; it is only that a list may miss some neighbors.
+
+    Rows on a device with tensor cores take `torchdp.neighbors.ivf_blocks` instead, if float16
+    resolves their neighbors.
     """
     sample, truth = _sampled_truth(space, k, rng)
-    probes, owners = _route(space, k, rng, None)
-    probes = probes[:, : _probes_needed(space, probes, owners, sample, truth)].copy()
-    best, order = _scan(space, k, probes, owners, home)
-    del probes
-    lists = _finish(space, best, order)
-    found = take(lists.distances, torch.from_numpy(sample)).cpu()
-    within = found <= truth.distances[:, -1:] * (1 + 1e-6)  # a tie is as good
-    return lists, float(within.double().mean())
+    rows = space.work.upload(sample)
+
+    def recall(lists: Lists) -> float:
+        found = take(lists.distances, rows).to(rows.device)
+        within = found <= truth.distances[:, -1:] * (1 + 1e-6)  # a tie is as good
+        return int(within.sum()) / within.numel()
+
+    if ivf_blocks.suits(space, home) and ivf_blocks.resolves(space, rows, truth):
+        lists = ivf_blocks.search_all_pairs(space, k)
+        if lists is None or recall(lists) < ivf_blocks.WANTED_RECALL:
+            del lists
+            count = _cell_count(space, k)
+            drawn = space.work.upload(draw_training_rows(space.n_cols, count, rng))
+            lists = ivf_blocks.search_lists(space, k, drawn[:count], drawn, rows, truth)
+    else:
+        probes, owners = _route(space, k, rng, None)
+        probes = probes[:, : _probes_needed(space, probes, owners, sample, truth)].copy()
+        best, order = _scan(space, k, probes, owners, home)
+        del probes
+        lists = _rerank(space, best, order)
+    return _complete(space, lists), recall(lists)
 
 
 class Catalog:
@@ -59,25 +76,24 @@ class Catalog:
             sample, truth = _sampled_truth(space, k, self._rng)
             self._n_probes = _probes_needed(space, probes, owners, sample, truth)
         probes = probes[:, : self._n_probes].copy()
-        return _finish(space, *_scan(space, k, probes, owners, space.work.device))
+        return _complete(space, _rerank(space, *_scan(space, k, probes, owners, space.work.device)))
 
 
 def _sampled_truth(space: Vectors, k: int, rng: np.random.Generator) -> tuple[np.ndarray, Lists]:
     sample = np.sort(rng.choice(space.n_rows, min(space.n_rows, SAMPLE_ROWS), replace=False))
-    truth = nearest_others(space, space.work.upload(sample), k)
-    return sample, Lists(*(each.cpu() for each in truth))
+    return sample, nearest_others(space, space.work.upload(sample), k)
 
 
 def _scan(
     space: Vectors, k: int, probes: np.ndarray, owners: np.ndarray, home: torch.device
-) -> tuple[Best, np.ndarray]:
+) -> tuple[TopK, np.ndarray]:
     """Compare each row with the members of its `probes`. Also returns the rows, cell by cell."""
     work, n = space.work, space.n_rows
     n_cells = max(probes.max(), owners.max()) + 1
     members = Groups.inverting(owners[:, None], n_cells)
     residents = Groups.inverting(probes[:, :1], n_cells)
 
-    best = Best(n, k, work, home)
+    best = TopK(n, k, torch.float32, work, home)
     item_bytes = space.item_bytes + 48 * k
     for batch in batches(work, residents, members, item_bytes, "own cells"):
         keep_least(best, batch, _tile(space, batch, without_self=space.symmetric))
@@ -85,7 +101,6 @@ def _scan(
     visitors = Groups.inverting(probes[:, 1:], n_cells)
     for batch in batches(work, visitors, members, space.item_bytes, "neighbors"):
         _keep_better(best, batch, _tile(space, batch), mutual)
-    best.flush()
     return best, residents.items
 
 
@@ -93,8 +108,12 @@ def _cell_size(k: int) -> int:
     return max(_CELL_ROWS, _CELL_ROWS_PER_NEIGHBOR * k)
 
 
+def _cell_count(space: Vectors, k: int) -> int:
+    return max(1, space.n_cols // _cell_size(k))
+
+
 def _train(columns: Vectors, k: int, rng: np.random.Generator) -> Cells:
-    return Cells.train(columns, max(1, columns.n_cols // _cell_size(k)), rng)
+    return Cells.train(columns, _cell_count(columns, k), rng)
 
 
 def _route(
@@ -130,7 +149,7 @@ def _probes_needed(
     space: Vectors, probes: np.ndarray, owners: np.ndarray, sample: np.ndarray, lists: Lists
 ) -> int:
     """Return the fewest probes that bring the sample the wanted share of its neighbors."""
-    truth = lists.indices.numpy()
+    truth = to_host(lists.indices)
     meets = probes[sample, None, :] == owners[truth, None]
     if space.symmetric:
         meets |= probes[truth] == owners[sample, None, None]
@@ -151,12 +170,12 @@ def _tile(space: Vectors, batch: Batch, *, without_self: bool = False) -> Tensor
     return tile
 
 
-def _keep_better(best: Best, batch: Batch, tile: Tensor, probes: Tensor | None) -> None:
+def _keep_better(best: TopK, batch: Batch, tile: Tensor, probes: Tensor | None) -> None:
     """Offer the scores that improve a row's list and, given all rows' `probes`, a column's."""
     _, height, width = tile.shape
     rows, cols = batch.rows.numbers.flatten(), batch.cols.numbers.flatten()
-    row_bounds = best.bounds(batch.rows.numbers)
-    col_bounds = None if probes is None else best.bounds(batch.cols.numbers)
+    row_bounds = best.bounds(rows).view(-1, height)
+    col_bounds = None if probes is None else best.bounds(cols).view(-1, width)
     if probes is not None:
         row_cells = take(probes[:, 0], rows).to(tile.device)
         col_probes = take(probes, cols).to(tile.device)
@@ -168,23 +187,31 @@ def _keep_better(best: Best, batch: Batch, tile: Tensor, probes: Tensor | None) 
             across += down // height * width
         at, to = take(rows, down), take(cols, across)
         useful = true_places(scores < take(row_bounds.view(-1), down))
-        best.offer(take(at, useful), pack(take(scores, useful), take(to, useful)))
+        best.offer(take(at, useful), take(scores, useful), take(to, useful))
         if col_bounds is not None:  # a column that probes the row's cell finds the pair itself
             apart = take(col_probes, across).sub_(take(row_cells, down)[:, None]).abs_().amin(1)
             useful = true_places((apart > 0) & (scores < take(col_bounds.view(-1), across)))
-            best.offer(take(to, useful), pack(take(scores, useful), take(at, useful)))
+            best.offer(take(to, useful), take(scores, useful), take(at, useful))
 
 
-def _finish(space: Vectors, best: Best, order: np.ndarray) -> Lists:
-    """Redo the distances from differences, cell by cell, and search for rows with too few."""
-    work, keys = space.work, best.keys
-    lists = Lists(torch.empty_like(keys, dtype=space.dtype), keys)
-    lacking = np.flatnonzero(~to_host(scores_of(keys[:, -1]).isfinite()))
+def _rerank(space: Vectors, best: TopK, order: np.ndarray) -> Lists:
+    """Redo the distances from differences, cell by cell. Short lists keep their infinite end."""
+    work, (scores, indices) = space.work, best.finish()
+    lists = Lists(scores.to(space.dtype), indices)
     for part in work.slices(len(order), 256 * best.width, "distances"):
         rows = work.upload(order[part], torch.int64)
-        columns = columns_of(take(keys, rows).to(work.device))
-        lists.put(rows, ordered(space.paired(rows, columns), columns, best.width))
-    for part in work.slices(len(lacking), 256 * best.width):
+        columns = take(indices, rows).to(work.device).clamp_(max=space.n_cols - 1)
+        missing = take(scores, rows).to(work.device).isinf()
+        distances = space.paired(rows, columns).masked_fill_(missing, torch.inf)
+        lists.put(rows, ordered(distances, columns, best.width))
+    return lists
+
+
+def _complete(space: Vectors, lists: Lists) -> Lists:
+    """Search in full for the rows that met too few columns."""
+    work, k = space.work, lists.indices.shape[1]
+    lacking = true_places(~lists.distances[:, -1].isfinite())
+    for part in work.slices(len(lacking), 256 * k):
         rows = work.upload(lacking[part])
-        lists.put(rows, nearest_others(space, rows, best.width))
+        lists.put(rows, nearest_others(space, rows, k))
     return lists

@@ -56,7 +56,7 @@ def batches(
     Tables of like shape share a batch. One that is larger than a tile is cut into pieces, each a
     batch of its own, so no row of a group appears twice in a batch.
     """
-    work, item_bytes = work.roomy(), item_bytes + _ITEM_BYTES
+    work, item_bytes = work.with_large_tiles(), item_bytes + _ITEM_BYTES
     heights, widths = np.diff(rows.starts), np.diff(cols.starts)
     order = np.lexsort((heights, np.ceil(4 * np.log2(widths + 1))))
     order = order[(heights * widths)[order] > 0]

@@ -10,15 +10,14 @@ import torch
 from torch import Tensor
 
 from torchdp.core.inputs import to_host
-from torchdp.core.workspace import Workspace
-from torchdp.lloyd import cluster_means
 from torchdp.neighbors.ivf_batches import Batch, Groups, batches, squared_gaps
-from torchdp.neighbors.topk import Best, columns_of, pack, promising
+from torchdp.neighbors.topk import TopK, smallest
+from torchdp.space.base import take, true_places
+from torchdp.space.lloyd import cluster_means
 from torchdp.space.vectors import Vectors
 
 _SAMPLE_PER_CELL = 24
 _ITERATIONS = 3
-_SPARE = 2  # candidates beyond those kept, for the near-ties of `promising`
 _MOST_FLAT = 1024  # up to this many centers, a row is compared with all of them
 _BRANCHING = 24  # beyond, one coarser cell stands for this many
 _SHORTLIST = 384  # and its rows are compared with this many centers
@@ -36,7 +35,7 @@ class Cells:
         """Place `count` centers among the rows of `space`, from a sample."""
         work, n = space.work, space.n_rows
         coarser = cls.train(space, count // _BRANCHING, rng) if count > _MOST_FLAT else None
-        drawn = rng.choice(n, min(n, count * _SAMPLE_PER_CELL), replace=False)
+        drawn = draw_training_rows(n, count, rng)
         sample = space.select(work.upload(np.sort(drawn)))
         cells = cls(space.centered(work.upload(drawn[:count])), coarser)
         regions = cells._regions(sample)
@@ -74,35 +73,32 @@ class Cells:
         count: int,
     ) -> np.ndarray:
         work, n = space.work, len(rows.items)
-        best = Best(n, count, work, work.home_for(8 * n * count))
+        best = TopK(n, count, torch.float32, work, work.storage_device(12 * n * count))
         for batch in batches(work, rows, choices, space.item_bytes + 48 * count):
             points = read(batch.rows.numbers.flatten())
             centers = self.centers.index_select(0, batch.cols.numbers.flatten())
             keep_least(best, batch, squared_gaps(work, batch, points, centers))
             del points, centers
-        return _host_columns(best, work)
+        return to_host(best.finish().indices.int())
 
 
-def keep_least(best: Best, batch: Batch, tile: Tensor) -> None:
+def draw_training_rows(n: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw the rows from which `count` centers learn. They start at the first so many."""
+    return rng.choice(n, min(n, count * _SAMPLE_PER_CELL), replace=False)
+
+
+def keep_least(best: TopK, batch: Batch, tile: Tensor) -> None:
     """Merge the least entries of `tile`, in whose batch no row appears twice, into `best`."""
     count, height, _ = tile.shape
     tile = tile.flatten(0, 1)
-    places = promising(tile, best.width + (_SPARE if best.width > 1 else 0))
+    scores, places = tile.min(1, keepdim=True) if best.width == 1 else smallest(tile, best.width)
     columns = batch.cols.numbers.gather(1, places.view(count, -1)).view(count * height, -1)
-    keys = pack(tile.gather(1, places), columns)
     rows = batch.rows.numbers.flatten()
     if batch.rows.padding is not None:
-        real = (~batch.rows.padding).flatten().nonzero()[:, 0]
-        rows, keys = rows[real], keys.index_select(0, real)
-    best.merge(rows, keys)
+        real = true_places(~batch.rows.padding)
+        rows, scores, columns = (take(each, real) for each in (rows, scores, columns))
+    best.merge(rows, scores, columns)
 
 
 def _everything(n: int) -> Groups:
     return Groups(np.array([0, n]), np.arange(n))
-
-
-def _host_columns(best: Best, work: Workspace) -> np.ndarray:
-    columns = np.empty(best.keys.shape, np.int32)
-    for part in work.slices(len(columns), 12 * best.width):
-        columns[part] = to_host(columns_of(best.keys[part]).to(torch.int32))
-    return columns

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdp.core.workspace import Workspace
-from torchdp.neighbors.shortlist import smallest
+from torchdp.neighbors.topk import smallest
 from torchdp.space.base import take
 from torchdp.space.vectors import Vectors
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdp.neighbors.topk import columns_of, least, pack, scores_of
+from torchdp.core.keys import index_of, least, pack, value_of
 
 
 class Lists(NamedTuple):
@@ -23,17 +23,19 @@ class Lists(NamedTuple):
 
     def put(self, rows: slice | Tensor, lists: Lists) -> None:
         """Store `lists`, from any device, as those of `rows`."""
-        home = self.indices.device
-        rows = rows if isinstance(rows, slice) else rows.to(home)
-        self.distances[rows], self.indices[rows] = lists.distances.to(home), lists.indices.to(home)
+        for stored, new in zip(self, lists):
+            if isinstance(rows, slice):
+                stored[rows] = new
+            else:
+                stored.index_copy_(0, rows.to(stored.device), new.to(stored.device, stored.dtype))
 
 
 def ordered(distances: Tensor, indices: Tensor, k: int) -> Lists:
     """Keep each row's first `k` candidates by distance, then by index."""
-    if distances.device.type == "cpu" and distances.dtype == torch.float32:
-        keys = least(pack(distances.clone(), indices), k)
-        return Lists(scores_of(keys), columns_of(keys))
-    indices, order = indices.sort(dim=1)
+    if distances.dtype == torch.float32:
+        keys = least(pack(distances.clamp(min=0), indices), k)  # below zero is rounding
+        return Lists(value_of(keys), index_of(keys))
+    indices, order = indices.expand_as(distances).sort(dim=1)
     distances, order = distances.gather(1, order).sort(dim=1, stable=True)
     return Lists(distances[:, :k], indices.gather(1, order[:, :k]))
 

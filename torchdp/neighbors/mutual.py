@@ -5,14 +5,14 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchdp.core.workspace import Workspace
 from torchdp.neighbors.lists import Lists, ordered
-from torchdp.neighbors.shortlist import Collector, HostCollector, shortlists
+from torchdp.neighbors.shortlist import offer_tile, shortlists
+from torchdp.neighbors.topk import UNFILLED, TopK
 from torchdp.neighbors.visits import Round, merge, rounds, unfilled
 from torchdp.space.base import take
 from torchdp.space.shards import Shards
 from torchdp.space.vectors import Vectors
-
-_NOBODY = 2**31 - 1  # the column of an entry that only holds a bound
 
 
 def mutual_search(space: Shards, k: int, width: int) -> tuple[Lists, Tensor]:
@@ -77,29 +77,28 @@ def _meet(
     All own rows have the global `numbers` and the shortlists `best`.
     """
     work, width = view.work, best.indices.shape[1]
-    view.work = work.roomy()
+    view.work = work.with_large_tiles()
     row_blocks, col_blocks = view.blocks(item_bytes=48 * width)
-    theirs = [_collector(bounds[rows], width) for rows in row_blocks]
+    theirs = [_below(bounds[rows], width, work) for rows in row_blocks]
     for cols in col_blocks:
-        ours = _collector(work.upload(take(best.distances[:, -1], hosts[cols])), width)
-        for rows, collector in zip(row_blocks, theirs):
-            collector.share(ours, view.screen(rows)(cols), rows.start, cols.start)
+        ours = _below(work.upload(take(best.distances[:, -1], hosts[cols])), width, work)
+        for rows, top in zip(row_blocks, theirs):
+            offer_tile(view.screen(rows)(cols), top, cols.start, ours, rows.start)
         merge(best, hosts[cols], _harvest(ours, guests), work)
-    for rows, collector in zip(row_blocks, theirs):
-        found.put(rows, _harvest(collector, numbers[hosts]))
+    for rows, top in zip(row_blocks, theirs):
+        found.put(rows, _harvest(top, numbers[hosts]))
 
 
-def _collector(bounds: Tensor, width: int) -> Collector:
-    """Return a collector that takes only scores below `bounds`."""
-    collector = (HostCollector if bounds.device.type == "cpu" else Collector)(width)
-    scores = bounds[:, None].repeat(1, width)
-    collector.merge(scores, torch.full_like(scores, _NOBODY, dtype=torch.int64))
-    return collector
+def _below(bounds: Tensor, width: int, work: Workspace) -> TopK:
+    """Return lists that take only scores below `bounds`."""
+    top = TopK(len(bounds), width, bounds.dtype, work)
+    top.lists.distances.copy_(bounds[:, None])
+    return top
 
 
-def _harvest(collector: Collector, numbers: Tensor) -> Lists:
-    scores, columns = collector.finish()
-    unused = columns == _NOBODY
+def _harvest(top: TopK, numbers: Tensor) -> Lists:
+    scores, columns = top.finish()
+    unused = columns == UNFILLED
     return Lists(scores.masked_fill(unused, torch.inf), numbers[columns.masked_fill(unused, 0)])
 
 

@@ -42,7 +42,7 @@ def _find_neighbors(
     space: Shards, k: int, *, exact: bool | None, rng: np.random.Generator
 ) -> Found:
     found = own_neighbors(space, k, exact=exact, rng=rng)
-    home = space.work.home_for(space.n_rows * k * (8 + space.dtype.itemsize))
+    home = space.work.storage_device(space.n_rows * k * (8 + space.dtype.itemsize))
     return found._replace(lists=_collected(space, found.lists, home))
 
 

@@ -78,7 +78,7 @@ def unfilled(
     n: int, k: int, dtype: torch.dtype, work: Workspace, home: torch.device | None = None
 ) -> Lists:
     """Return lists in which any neighbor finds a place."""
-    lists = Lists.empty(n, k, dtype, home or work.home_for(n * k * (8 + dtype.itemsize)))
+    lists = Lists.empty(n, k, dtype, home or work.storage_device(n * k * (8 + dtype.itemsize)))
     return Lists(lists.distances.fill_(torch.inf), lists.indices.zero_())
 
 

@@ -15,10 +15,11 @@ from torchdp.core.inputs import Array, Origin, as_rows, as_tensor, float_dtype, 
 from torchdp.core.options import check_n_clusters
 from torchdp.core.result import Fit, Result
 from torchdp.core.workspace import Workspace
-from torchdp.lloyd import Partition, nearest_centers, own_distances
 from torchdp.metrics import VECTOR_METRICS
+from torchdp.space.assign import nearest_centers
 from torchdp.space.base import check_width
 from torchdp.space.duplicates import distinct_rows
+from torchdp.space.lloyd import Partition, own_distances
 from torchdp.space.points import Points
 from torchdp.space.vectors import Vectors
 

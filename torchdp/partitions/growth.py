@@ -14,7 +14,6 @@ from torchdp.core.calls import warn
 from torchdp.core.inputs import Array, float_dtype, to_host
 from torchdp.core.options import check_integer
 from torchdp.core.workspace import Workspace
-from torchdp.lloyd import Partition, lloyd, own_distances
 from torchdp.neighbors.exact import exact_neighbors
 from torchdp.partitions.centroids import (
     CentroidResult,
@@ -27,6 +26,7 @@ from torchdp.partitions.halving import Groups, Halves, halve, principal_directio
 from torchdp.partitions.means import drawn_starts
 from torchdp.partitions.spikes import Spikes
 from torchdp.space.duplicates import distinct_rows, restricted
+from torchdp.space.lloyd import Partition, lloyd, own_distances
 from torchdp.space.vectors import Vectors
 
 DEFAULT_MAX_CLUSTERS = 1000

@@ -21,7 +21,6 @@ from torchdp.core.options import (
 )
 from torchdp.core.result import deliver
 from torchdp.core.workspace import Workspace
-from torchdp.lloyd import Partition, lloyd, own_distances
 from torchdp.partitions.centroids import (
     CentroidResult,
     centroid_fields,
@@ -33,6 +32,7 @@ from torchdp.partitions.centroids import (
 from torchdp.partitions.seeding import STARTS, draw_seeds
 from torchdp.ranks import collective, confirm, own_span, read_own, whole_space
 from torchdp.space.duplicates import distinct_rows
+from torchdp.space.lloyd import Partition, lloyd, own_distances
 from torchdp.space.vectors import Vectors
 
 #: A later start must be better by this share to replace an earlier one, so rounding cannot decide.

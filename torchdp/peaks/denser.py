@@ -57,7 +57,7 @@ def nearest_denser(
     peaks = search.unlinked()
     if has_few_columns(space):
         while len(peaks) > _FEW_PEAKS and (width := _WIDEN * width or _FIRST_WIDTH) * _WIDEN < n:
-            home = space.work.home_for(16 * len(peaks) * width)
+            home = space.work.storage_device(16 * len(peaks) * width)
             asked = space if len(peaks) == n - 1 else space.select(space.work.upload(peaks))
             rows = np.arange(n) if asked is space else peaks
             search.read(rows, nearest_columns(asked, width, stage="delta", home=home))

@@ -15,11 +15,11 @@ from torch import Tensor
 from torchdp.core.calls import public_call
 from torchdp.core.inputs import as_rows, to_host
 from torchdp.core.workspace import Workspace
-from torchdp.lloyd import cluster_means
 from torchdp.metrics import make_space, read_items
 from torchdp.partitions.bic import bic_of
 from torchdp.scores.table import read_labels
 from torchdp.space.base import Space
+from torchdp.space.lloyd import cluster_means
 from torchdp.space.vectors import Vectors
 
 

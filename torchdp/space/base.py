@@ -72,6 +72,10 @@ class Space(ABC):
         """
         return lambda cols: self.distances(rows, cols)
 
+    def in_half(self) -> Space | None:
+        """Return a view that screens in float16, if that is faster on this device at this size."""
+        return None
+
     def floor(self, scores: Tensor) -> Tensor:
         """Return a distance that no pair with this score or a larger one falls below."""
         return scores
@@ -103,6 +107,11 @@ class Space(ABC):
         if cols is not None:
             view._col_map, view.n_cols = _through(self._col_map, cols), len(cols)
         return view
+
+    @property
+    def is_subset(self) -> bool:
+        """Whether reading a run of rows gathers them."""
+        return self._row_map is not None
 
     def blocks(self, pair_bytes: int = 0, item_bytes: int = 0) -> tuple[list[slice], list[slice]]:
         """Cut rows and columns into blocks, given what the caller's work adds to a tile."""
@@ -149,11 +158,13 @@ def take(values: Tensor, index: Index) -> Tensor:
     return values.index_select(0, index.to(values.device))
 
 
-def true_places(mask: Tensor) -> Tensor:
-    """Return the flat places at which `mask` holds. NumPy scans several times faster than torch."""
-    if mask.device.type == "cpu":
+def true_places(mask: Tensor, count: int | None = None) -> Tensor:
+    """Return the flat places at which `mask` holds. Given their `count`, the host need not wait."""
+    if mask.device.type == "cpu":  # NumPy scans several times faster than torch
         return torch.from_numpy(np.flatnonzero(mask.numpy()))
-    return mask.flatten().nonzero()[:, 0]
+    if count is None:
+        return mask.flatten().nonzero()[:, 0]
+    return mask.flatten().view(torch.uint8).argsort(descending=True, stable=True)[:count]
 
 
 def check_width(new_rows: Tensor, shape: tuple[int, ...], name: str) -> None:

@@ -10,8 +10,11 @@ import torch
 from torch import Tensor
 
 from torchdp.core.inputs import float_dtype
-from torchdp.core.products import product_error
+from torchdp.core.keys import least
+from torchdp.core.products import error_bound
 from torchdp.core.workspace import Workspace
+from torchdp.kernels.dispatch import Source
+from torchdp.space import half
 from torchdp.space.base import Index, take
 
 CENTER_SAMPLE = 255
@@ -28,6 +31,7 @@ class Frame:
     radius: float  # no centered coordinate of a fitted row is larger
     dtype: torch.dtype  # of exact distances
     narrowed: bool  # the rows have more digits than `dtype`, so even differences need centering
+    half_scale: float  # brings a usual centered row into the best range of float16
 
     def restore(self, centered: Tensor, like: Tensor) -> Tensor:
         """Turn centered coordinates into the caller's, with the dtype and device of `like`."""
@@ -72,7 +76,7 @@ class Points:
         center = self.frame.center.to(self._wide)
         # New float32 rows may meet a float64 center, whose last digits then go separately.
         rest = (self.frame.center - center).to(self._wide)
-        self._center = center.to(self._site)
+        self.center = center.to(self._site)
         self._center_rest = rest.to(self._site) if rest.any() else None
 
     def exact(self, index: Index) -> Tensor:
@@ -102,10 +106,34 @@ class Points:
         probes[:, -2:] = rows[:, -2:].flip(1)
         return probes
 
+    def half(self, index: Index) -> Tensor:
+        """Return rows as `torchdp.space.half.lift` gives them. May be a view."""
+        if self._kept_half is not None:
+            return take(self._kept_half, index)
+        return self._lift_half(index)
+
+    @property
+    def half_bytes(self) -> int:
+        """What `half` allocates for one row beside its answer."""
+        return 0 if self._kept_half is not None else self.d * (2 * self._wide.itemsize + 4) + 32
+
+    @property
+    def source(self) -> Source | None:
+        """The rows as a fused kernel reads them; None if it cannot."""
+        plain = self.raw.is_floating_point() and self._wide == self.frame.dtype == torch.float32
+        if not plain or self.frame.narrowed or self.raw.stride(1) != 1 or self.streamed:
+            return None
+        return Source(self.raw, self._inverse_norms, 1 / self.frame.unit)
+
+    @property
+    def streamed(self) -> bool:
+        """Whether the rows cross to the device each time that they are read."""
+        return self.raw.device != self.work.device
+
     @cached_property
     def error(self) -> float:
         """The most by which a product is off, as a share of the two rows' squared norms."""
-        return product_error(self.d, self.work.product_bits)
+        return min(error_bound(self.d, self.work.product_bits), 0.5)
 
     @property
     def row_bytes(self) -> int:
@@ -121,8 +149,21 @@ class Points:
             kept[part] = self._lift(part)
         return kept
 
+    @cached_property
+    def _kept_half(self) -> Tensor | None:
+        if not self.work.reserve(2 * self.n * half.width(self.d)):
+            return None
+        kept = torch.empty(self.n, half.width(self.d), dtype=torch.float16, device=self.work.device)
+        for part in self.work.slices(self.n, self.row_bytes):
+            kept[part] = self._lift_half(part)
+        return kept
+
+    def _lift_half(self, index: Index) -> Tensor:
+        blank = None if self.blank is None else take(self.blank, index)
+        return half.lift(self._center_rows(index), self.frame.half_scale, blank)
+
     def _center_rows(self, index: Index) -> Tensor:
-        rows = self._scaled(index, self.frame.unit) - self._center
+        rows = self._scaled(index, self.frame.unit) - self.center
         if self._center_rest is not None:
             rows -= self._center_rest
         return self.work.upload(rows, torch.float32)
@@ -165,10 +206,20 @@ class Points:
             unit = unit_for(spread, self._wide)
         count = max(1, min(CENTER_SAMPLE, self.work.tile_bytes // (2 * self.row_bytes)))
         sample = self._scaled(slice(0, self.n, -(-self.n // count)), unit)
-        center = sample.sort(0).values[(len(sample) - 1) // 2].cpu().double()
+        center = _middle(sample)
+        usual = _middle(torch.linalg.vector_norm(sample - center, dim=1, keepdim=True))
+        center, usual = torch.cat([center, usual]).cpu().double().split([self.d, 1])
+        scale = half.scale_for(float(usual) or spread / unit)
         at_home = self.work.on_cpu or raw.device == self.work.device
         dtype = float_dtype(raw) if at_home else torch.float32
-        return Frame(normalize, unit, center, spread / unit, dtype, narrowed=dtype != self._wide)
+        return Frame(normalize, unit, center, spread / unit, dtype, dtype != self._wide, scale)
+
+
+def _middle(rows: Tensor) -> Tensor:
+    """Return the lower median of each column."""
+    return least(rows.T.clone(memory_format=torch.contiguous_format), len(rows))[
+        :, (len(rows) - 1) // 2
+    ]
 
 
 def unit_for(largest: float, dtype: torch.dtype) -> float:

@@ -157,6 +157,9 @@ class Shards(Vectors):
     def screen(self, rows: Index) -> Callable[[Index], Tensor]:
         raise NotImplementedError("Rows are screened on the rank that holds them.")
 
+    def in_half(self) -> None:
+        return None
+
     def paired(self, rows: Tensor, cols: Tensor) -> Tensor:
         out = torch.zeros(cols.shape, dtype=self.dtype, device=cols.device)
         start, stop = self._col_starts[self.group.rank : self.group.rank + 2].tolist()

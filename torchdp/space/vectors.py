@@ -7,7 +7,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchdp.core.products import product_error
 from torchdp.core.workspace import Workspace, even_slices, round_slices
+from torchdp.kernels.dispatch import fused
+from torchdp.space import half
 from torchdp.space.base import Index, Space, check_width, take, true_places
 from torchdp.space.duplicates import hash_rows
 from torchdp.space.points import Points
@@ -89,6 +92,24 @@ class Vectors(Space):
         probes = self.row_points.probes(self.stored_rows(rows))
         return lambda cols: self.work.matmul(probes, self._lifted(cols).T)
 
+    def in_half(self) -> HalfScreen | None:
+        if not half.has_tensor_cores(self.work.device) or not self.n_rows:
+            return None
+        view = HalfScreen(self)
+        if not half.suits(self.n_rows, self.n_cols, self.d):
+            return None
+        rows, cols = view.blocks()
+        height, width = self.n_rows // len(rows), self.n_cols // len(cols)
+        return view if half.suits(height, width, self.d) else None
+
+    def half_queries(self, rows: Index) -> Tensor:
+        """Return these rows in float16, for a product with `half_columns`."""
+        return half.as_queries(self.row_points.half(self.stored_rows(rows)), self.d)
+
+    def half_columns(self, cols: Index) -> Tensor:
+        """Return these columns in float16. Do not write to them."""
+        return self.col_points.half(self.stored_cols(cols))
+
     def floor(self, scores: Tensor) -> Tensor:
         return scores.clamp(min=0).sqrt_()
 
@@ -105,8 +126,17 @@ class Vectors(Space):
         return round_slices(self.n_rows, height), round_slices(self.n_cols, width)
 
     def paired(self, rows: Tensor, cols: Tensor) -> Tensor:
+        sources = self.row_points.source, self.col_points.source
+        if None not in sources and not self.work.on_cpu:
+            ends = self.numbers(self.stored_rows(rows)), self.numbers(self.stored_cols(cols))
+            out = fused("rerank", self.work.device, cols.numel() * self.d, *sources, *ends)
+            if out is not None:
+                return self._with_blanks(out, ends[0], ends[1].flatten(), cols.shape[1])
         out = torch.empty(cols.shape, dtype=self.dtype, device=cols.device)
-        gathered = 3 * self.d * max(self.dtype.itemsize, self.col_points.raw.itemsize) + 32
+        copies = 3 if self.frame.narrowed or self.col_points.raw.dtype != self.dtype else 1.5
+        gathered = (
+            int(copies * self.d * max(self.dtype.itemsize, self.col_points.raw.itemsize)) + 32
+        )
         for span in self.work.slices(cols.shape[1], gathered):
             width = span.stop - span.start
             for part in self.work.slices(len(rows), (width + 1) * gathered):
@@ -122,9 +152,9 @@ class Vectors(Space):
     def distances(self, rows: Index, cols: Index) -> Tensor:
         if self.d <= _FEW_COLUMNS:
             return self._by_differences(self.stored_rows(rows), self.stored_cols(cols))
-        error = self.row_points.error
+        error = product_error(self.d, self.work.product_bits)
         probes, lifted = self.row_points.probes(self.stored_rows(rows)), self._lifted(cols)
-        probes[:, -2:] /= 1 - error  # an estimate is wanted here, not a lower bound
+        probes[:, -2:] /= 1 - self.row_points.error  # an estimate is wanted here, not a lower bound
         squares = self.work.matmul(probes, lifted.T)
         doubtful = squares < probes[:, -1:] * min(_TRUSTED * error, 0.5)
         tile = squares.clamp_(min=0).sqrt_().to(self.dtype)
@@ -161,3 +191,32 @@ class Vectors(Space):
             lift = take(self.col_points.blank, cols).reshape(-1, width)
             lengths = lengths.square_().add_(lift).sqrt_()
         return lengths
+
+
+class HalfScreen(Vectors):
+    """A view of `Vectors` that screens on tensor cores. Its tiles are float16."""
+
+    def __init__(self, space: Vectors) -> None:
+        vars(self).update(vars(space))
+        self.symmetric = False  # selecting from a tile's transpose costs more than its product
+
+    def screen(self, rows: Index) -> Callable[[Index], Tensor]:
+        queries = self.half_queries(rows)
+
+        def scores(cols: Index) -> Tensor:
+            lifted = self.half_columns(cols)
+            return (queries @ half.padded(lifted, self.d, 8).T)[:, : len(lifted)]
+
+        return scores
+
+    def floor(self, scores: Tensor) -> Tensor:
+        return half.lower_bound(scores, self.d, self.frame.half_scale)
+
+    def blocks(self, pair_bytes: int = 0, item_bytes: int = 0) -> tuple[list[slice], list[slice]]:
+        """A tile takes all columns if it can, so that each row is selected once."""
+        budget, lifted = self.work.tile_bytes, 4 * half.width(self.d)
+        width = min(self.n_cols, max(8, budget // (3 * (lifted + self.col_points.half_bytes))))
+        budget -= width * (lifted + self.col_points.half_bytes)
+        # Selecting among a row's scores takes eight times the caller's own share.
+        row_bytes = (2 + pair_bytes) * width + 8 * item_bytes + lifted + self.row_points.half_bytes
+        return even_slices(self.n_rows, budget // row_bytes), even_slices(self.n_cols, width + 7, 8)

@@ -11,7 +11,6 @@ import torch
 from torchdp.core.options import check_real
 from torchdp.core.result import Fit, Record
 from torchdp.graph.knn_graph import Graph
-from torchdp.lloyd import cluster_means
 from torchdp.methods.stclu.hierarchy import densest_rows
 from torchdp.methods.stclu.membership import (
     absorb,
@@ -28,6 +27,7 @@ from torchdp.peaks.decision import Peaks
 from torchdp.peaks.forest import follow_parents, strongest
 from torchdp.space.base import Space
 from torchdp.space.duplicates import restricted
+from torchdp.space.lloyd import cluster_means
 from torchdp.space.vectors import Vectors
 
 _MOST_TRIES = 12

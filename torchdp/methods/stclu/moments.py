@@ -12,9 +12,10 @@ from torch import Tensor
 
 from torchdp.core.inputs import to_host
 from torchdp.graph.knn_graph import Graph
-from torchdp.lloyd import cluster_means, nearest_centers
+from torchdp.space.assign import nearest_centers
 from torchdp.space.base import Space
 from torchdp.space.landmarks import as_vectors
+from torchdp.space.lloyd import cluster_means
 
 _SAMPLE_ROWS = 4096
 _LEAST_SAMPLE_ROWS = 512

@@ -4,8 +4,8 @@ import torch
 from scipy.spatial.distance import cdist
 
 from tests.samples import blobs, host
-from torchdp import lloyd
 from torchdp.core.workspace import Workspace
+from torchdp.space import assign, lloyd
 from torchdp.space.vectors import Vectors
 
 
@@ -21,14 +21,14 @@ def test_nearest_centers_even_in_tight_groups_far_apart(device, limit, offset):
     x[y == 1] += offset
     space = space_of(x, device, limit)
     points = space.centered(slice(0, 500))
-    found = lloyd.nearest_centers(space, points[:150].clone())
+    found = assign.nearest_centers(space, points[:150].clone())
     np.testing.assert_array_equal(host(found), cdist(host(points), host(points)[:150]).argmin(1))
 
 
 def test_the_first_of_equally_near_centers_wins(device):
     x = np.random.default_rng(0).integers(0, 3, (400, 5)).astype(np.float32)
     space = space_of(x, device, 100_000)
-    found = lloyd.nearest_centers(space, space.centered(slice(0, 120)).clone())
+    found = assign.nearest_centers(space, space.centered(slice(0, 120)).clone())
     np.testing.assert_array_equal(host(found), cdist(x, x[:120]).argmin(1))
 
 
@@ -44,7 +44,7 @@ def test_means_and_sizes(device):
 @pytest.mark.parametrize("group", [1, 4, 20])
 def test_two_least_by_margins(group):
     scores = torch.rand(20, 50, generator=torch.Generator().manual_seed(0))
-    places, least, second = lloyd._two_least(scores.clone(), group)
+    places, least, second = assign._two_least(scores.clone(), group)
     assert torch.equal(places, scores.argmin(0))
     assert torch.equal(torch.stack([least, second]), scores.sort(0).values[:2])
 
@@ -54,9 +54,9 @@ def test_settled_rows_are_not_compared_again(measure):
     space = space_of(x, "sim")
     start = space.centered(slice(0, 30)).clone()
     with measure() as once:
-        lloyd.nearest_centers(space, start)
+        assign.nearest_centers(space, start)
     with measure() as cost:
         run = lloyd.lloyd(space, start)
     assert run.converged and run.n_iter > 8
     assert cost.device_flops < 0.8 * run.n_iter * once.device_flops
-    assert torch.equal(run.labels, lloyd.nearest_centers(space, run.centers))
+    assert torch.equal(run.labels, assign.nearest_centers(space, run.centers))

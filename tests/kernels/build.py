@@ -1,0 +1,36 @@
+"""Compile each kernel for two generations of cards, as it is launched for 384 columns."""
+
+import torch
+import triton
+from triton.backends.compiler import GPUTarget
+from triton.compiler import ASTSource
+from triton.runtime.jit import mangle_type
+
+from torchdp.kernels import all_pairs, assign, dispatch, ivf_scan, rerank
+
+
+def compile_launch(kernel, grid, *args, **options):
+    signature, constants, hints = {}, {}, {}
+    for at, (parameter, value) in enumerate(zip(kernel.params, args, strict=True)):
+        if parameter.is_constexpr or value is None:
+            signature[parameter.name], constants[parameter.name] = "constexpr", value
+            continue
+        signature[parameter.name] = mangle_type(value)
+        aligned = torch.is_tensor(value) or (isinstance(value, int) and value % 16 == 0)
+        if aligned and not parameter.do_not_specialize:
+            hints[at,] = [["tt.divisibility", 16]]
+    for generation in (80, 90):
+        source = ASTSource(kernel, signature, constants, hints)
+        built = triton.compile(source, GPUTarget("cuda", generation, 32), options)
+        name = kernel.__module__.rpartition(".")[2]
+        print(name, generation, built.metadata.shared, "mma" in built.asm["ptx"])
+
+
+if __name__ == "__main__":
+    dispatch.launch = compile_launch
+    source = dispatch.Source(torch.zeros(256, 384), torch.ones(256), 1.0)
+    lifted, table = torch.zeros(4096, 392).half(), torch.zeros(4, 128, dtype=torch.int64)
+    rerank.run(source, source, table[:, 0], table)
+    all_pairs.run(lifted, lifted, 4096)
+    ivf_scan.run(lifted, table.int(), table[:, 0], table.int(), 16, source, source.raw[0], 1.0)
+    assign.run(lifted, lifted)

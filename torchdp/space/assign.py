@@ -1,0 +1,218 @@
+"""Each row's nearest center: screened by products, and settled from differences."""
+
+from __future__ import annotations
+
+import math
+from functools import singledispatch
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdp.core.keys import index_of, pack
+from torchdp.core.workspace import even_slices, round_slices
+from torchdp.kernels import dispatch
+from torchdp.space import half
+from torchdp.space.base import take, true_places
+from torchdp.space.vectors import Vectors
+
+_GROUP = 16
+_NEVER = 1e36  # the score of a center that only pads the last group
+_FARTHEST = 0x7FFFFFFF << 32  # a key above that of any distance
+_MAX_RIVALS = 4  # a row on average; past that, float32 sorts them out sooner than differences
+_PAIR_BYTES = 19  # a score, its mark and its two indices
+
+
+class Assignment(NamedTuple):
+    labels: Tensor
+    upper: Tensor  # the own center is no farther than this,
+    lower: Tensor  # and no other center is nearer than this
+
+
+@singledispatch
+def nearest_centers(space: Vectors, centers: Tensor) -> Tensor:
+    """Return each row's nearest of `centers` (k, d), the first among equals.
+
+    Takes one tiled product, O(n k d). Rows that its rounding leaves in doubt are settled from
+    differences, so tiles, devices and TF32 agree.
+    """
+    if not takes_half(space, len(centers)):
+        return bounded_assignment(space, centers).labels
+    queries = half.lift(centers, space.frame.half_scale, query=True, step=8)
+    found = _by_kernel(space, queries[: len(centers)])
+    if found is None:
+        return _in_half(space, centers, queries)
+    labels, best, second, norms = found
+    doubtful = true_places(second <= _reach(space.d, best, norms, queries, labels))
+    rest = space.select(doubtful)
+    if takes_half(rest, len(centers)):
+        labels[doubtful] = _in_half(rest, centers, queries)
+    elif len(doubtful):
+        labels[doubtful] = bounded_assignment(rest, centers).labels
+    return labels
+
+
+def roughly_nearest(space: Vectors, centers: Tensor) -> Tensor:
+    """Return each row's nearest of `centers` as far as float16 can tell, without waiting."""
+    queries = half.lift(centers, space.frame.half_scale, query=True, step=8)
+    if (found := _by_kernel(space, queries[: len(centers)])) is not None:
+        return found[0]
+    points, labels = space.row_points, []
+    for rows in space.work.slices(space.n_rows, 2 * len(queries) + _lifting_bytes(space)):
+        labels.append((points.half(space.stored_rows(rows)) @ queries.T).argmin(1))
+    return torch.cat(labels)
+
+
+def takes_half(space: Vectors, k: int) -> bool:
+    """Whether the rows of `space` are compared with `k` centers in float16."""
+    if not half.has_tensor_cores(space.work.device) or not half.suits(space.n_rows, k, space.d):
+        return False
+    return half.suits(space.n_rows // len(_half_tiles(space, k)), k, space.d)
+
+
+def _lifting_bytes(space: Vectors) -> int:
+    lifting = space.row_points.half_bytes
+    return lifting + (2 * half.width(space.d) if lifting or space.is_subset else 0) + 64
+
+
+def _half_tiles(space: Vectors, k: int) -> list[slice]:
+    row_bytes = _PAIR_BYTES * (k + -k % 8) + _lifting_bytes(space)
+    return even_slices(space.n_rows, space.work.tile_bytes // row_bytes)
+
+
+def _by_kernel(space: Vectors, queries: Tensor) -> list[Tensor] | None:
+    """Return each row's best center, its score, the next score, and the row's squared norm."""
+    work, parts = space.work, []
+    if not dispatch.runs_on(work.device):
+        return None
+    for rows in work.slices(space.n_rows, _lifting_bytes(space)):
+        lifted = space.row_points.half(space.stored_rows(rows))
+        found = dispatch.fused(
+            "assign", work.device, lifted.numel() * len(queries), lifted, queries
+        )
+        if found is None:
+            return None
+        parts.append([*found, lifted[:, space.d].clone()])
+        del lifted
+    return parts[0] if len(parts) == 1 else [torch.cat(each) for each in zip(*parts)]
+
+
+def _reach(d: int, best: Tensor, norms: Tensor, queries: Tensor, labels: Tensor) -> Tensor:
+    """Return a score that no center exceeds if it is as near as the one with the `best` score."""
+    # A score lies below half the squared distance by up to `error` times the squared norms. The
+    # rest allows for underflow, and for storing the score and this sum in float16.
+    squares = take(queries[:, d + 2], labels).add_(norms)
+    squares.clamp_(min=32 * half.underflow(d) / half.error(d))
+    # A row or center that was pulled in to the radius has no upper bound. It overflows here.
+    overflow = 1.01 * torch.finfo(torch.float16).max / half.RADIUS**2
+    share = 1.1 * half.error(d) + half.OUTPUT_ERROR
+    return torch.add(best, squares.mul_(overflow), alpha=share / overflow)
+
+
+def _in_half(space: Vectors, centers: Tensor, queries: Tensor) -> Tensor:
+    parts = []
+    for rows in _half_tiles(space, len(centers)):
+        lifted = space.row_points.half(space.stored_rows(rows))
+        tile = (lifted @ queries.T)[:, : len(centers)]
+        best, labels = tile.min(1)
+        rivals = tile <= _reach(space.d, best, lifted[:, space.d], queries, labels)[:, None]
+        del tile, lifted
+        pairs = rivals.logical_and_(rivals.sum(1, keepdim=True) > 1).nonzero()
+        del rivals
+        some = space if len(labels) == space.n_rows else space.select(space.numbers(rows))
+        if len(pairs) > _MAX_RIVALS * len(labels):
+            del pairs
+            parts.append(bounded_assignment(some, centers).labels)
+        else:
+            keys = labels.add_(_FARTHEST)
+            _keep_nearest(some, centers, pairs, keys)
+            parts.append(index_of(keys))
+    return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+
+def bounded_assignment(space: Vectors, centers: Tensor) -> Assignment:
+    """Find the nearest centers by float32 products, with bounds on the distances."""
+    work, n, points = space.work, space.n_rows, space.row_points
+    labels = torch.empty(n, dtype=torch.int64, device=work.device)
+    best, second, norms = torch.empty(3, n, dtype=torch.float32, device=work.device)
+    lengths = torch.linalg.vector_norm(centers, dim=1, keepdim=True)
+    # A lifted row [x, |x|^2, 1] times a probe is the squared distance less |x|^2.
+    probes = torch.cat([centers * -2, torch.zeros_like(lengths), lengths.square()], 1)
+    group = min(_GROUP, math.isqrt(len(centers)))
+    padded = torch.nn.functional.pad(probes, (0, 0, 0, -len(centers) % group))
+    padded[len(centers) :, -1].fill_(_NEVER)
+    row_blocks, col_blocks = _blocks(space, len(padded), 5 + 8 // group, group)
+    for rows in row_blocks:
+        lifted = points.lifted(space.stored_rows(rows))
+        norms[rows] = lifted[:, -2]
+        for cols in col_blocks:
+            places, least, runner_up = _two_least(work.matmul(padded[cols], lifted.T), group)
+            if cols.start:
+                places = torch.where(least < best[rows], places + cols.start, labels[rows])
+                runner_up = runner_up.minimum(second[rows]).minimum(least.maximum(best[rows]))
+                least = least.minimum(best[rows])
+            labels[rows], best[rows], second[rows] = places, least, runner_up
+        del lifted
+    if points.blank is not None:  # their lifted norm is 1, but here they lie at the origin
+        norms -= points.blank[space.stored_rows(slice(0, n))]
+    # A center about as near as the best has |c|^2 <= 2 |x|^2 + 2 |x - c|^2.
+    slack = (4 * norms + 2 * (best + norms).clamp_(min=0)).mul_(points.error)
+    reach = best + 2 * slack
+    doubtful = (second <= reach).nonzero()[:, 0]
+    if len(doubtful):
+        labels[doubtful] = _settle(space.select(doubtful), centers, probes, reach[doubtful])
+    upper = reach.add_(norms).clamp_(min=0).sqrt_()
+    return Assignment(labels, upper, second.add_(norms).sub_(slack).clamp_(min=0).sqrt_())
+
+
+def _two_least(scores: Tensor, group: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the place of each column's least score, that score, and the next.
+
+    A minimum costs a tenth of one with its place. So each column is folded into a table `group`
+    wide: the least score shows in both margins, and the next in at least one. Where those two
+    scores are equal, the place is arbitrary.
+    """
+    table = scores.unflatten(0, (-1, group))
+    down, across = table.amin(1), table.amin(0)
+    least, places, seconds = down.amin(0), [], []
+    for margin in (down, across):
+        numbers = torch.arange(len(margin), dtype=margin.dtype, device=margin.device)
+        place = margin.clone().eq_(least).mul_(numbers[:, None]).amax(0, keepdim=True).long()
+        places.append(place[0])
+        seconds.append(margin.scatter_(0, place, torch.inf).amin(0))
+    return places[0] * group + places[1], least, torch.minimum(*seconds)
+
+
+def _settle(space: Vectors, centers: Tensor, probes: Tensor, reach: Tensor) -> Tensor:
+    """Return each row's nearest center by differences, among those that score within `reach`."""
+    work = space.work
+    keys = torch.full((space.n_rows,), _FARTHEST, dtype=torch.int64, device=work.device)
+    row_blocks, col_blocks = _blocks(space, len(centers), 48)
+    for rows in row_blocks:
+        lifted = space.row_points.lifted(space.stored_rows(rows))
+        for cols in col_blocks:
+            pairs = (work.matmul(lifted, probes[cols].T) <= reach[rows, None]).nonzero()
+            pairs[:, 1] += cols.start
+            _keep_nearest(space.select(space.numbers(rows)), centers, pairs, keys[rows])
+    return index_of(keys)
+
+
+def _keep_nearest(space: Vectors, centers: Tensor, pairs: Tensor, keys: Tensor) -> None:
+    """Lower the rows' `keys` to those of the distances of `pairs` (m, 2): a row and a center."""
+    for part in space.work.slices(len(pairs), 2 * space.item_bytes):
+        rows, others = pairs[part, 0], pairs[part, 1]
+        lengths = torch.linalg.vector_norm(take(centers, others).sub_(space.centered(rows)), dim=1)
+        keys.scatter_reduce_(0, rows, pack(lengths, others), "amin")
+
+
+def _blocks(
+    space: Vectors, k: int, pair_bytes: int, group: int = 1
+) -> tuple[list[slice], list[slice]]:
+    """Cut the rows and `k` centers into blocks, the latter in whole groups."""
+    work, item_bytes = space.work, space.item_bytes + 8 * _GROUP + 64
+    if work.on_cpu:  # the cache-sized part of a tile is its scores, however wide the rows are
+        most = max(8, work.limit // (8 * item_bytes))
+        height, width = (min(most, s) for s in work.tile_shape(space.n_rows, k, pair_bytes, 64))
+    else:
+        height, width = work.tile_shape(space.n_rows, k, pair_bytes, item_bytes)
+    return round_slices(space.n_rows, height), even_slices(k, width, group)
