@@ -15,7 +15,7 @@ import torchdp
 from tests.samples import host
 from tests.saved.make import FITS, NEW_X, X, answers
 from torchdp.core.result import Record, Result
-from torchdp.loading import RECORDS, record_class
+from torchdp.core.saved_names import RECORDS, record_class
 
 
 @functools.cache
@@ -167,5 +167,4 @@ def test_the_table_holds_every_record_that_a_result_can():
         reached.add(name := waiting.pop())
         types = " ".join(str(field.type) for field in dataclasses.fields(records[name]))
         waiting += (set(re.findall(r"\w+", types)) & set(records)) - reached
-    assert reached == set(RECORDS)
-    assert all(record_class(name) is records[name] for name in RECORDS)
+    assert {records[name] for name in reached} == set(map(record_class, RECORDS))

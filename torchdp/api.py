@@ -15,7 +15,7 @@ from torchdp.depth import (
 from torchdp.ldps import LDPSResult, LDPSSeeds, ldps_means, ldps_medoids, ldps_seeds
 from torchdp.loading import load
 from torchdp.matching import match
-from torchdp.methods.stclu.fit import stclu
+from torchdp.methods.stclu.call import stclu
 from torchdp.methods.stclu.result import STCluResult
 from torchdp.metrics import CWSSIM, Geodesic, Mahalanobis, Periodic
 from torchdp.partitions import (

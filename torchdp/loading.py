@@ -3,48 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
-import importlib
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchdp.core import archive
+from torchdp.core.migrations import migrated
 from torchdp.core.options import check_device
 from torchdp.core.result import Fit, Result
-
-#: The only classes that a file can name, each with its module. A file holds the name alone, so a
-#: class may move, but renaming it changes the format.
-RECORDS = {
-    "Fit": "core.result",
-    "UnsavedFunction": "core.result",
-    "Geodesic": "metrics",
-    "CWSSIM": "space.cwssim",
-    "Mahalanobis": "space.derived",
-    "Periodic": "space.differences",
-    "Graph": "graph.knn_graph",
-    "STCluResult": "methods.stclu.result",
-    "Evidence": "methods.stclu.labels",
-    "Peaks": "peaks.decision",
-    "Landscape": "methods.stclu.select",
-    "Hierarchy": "methods.stclu.hierarchy",
-    "Level": "methods.stclu.scoring",
-    "OutwardTest": "peaks.outward",
-    "DPCResult": "peaks.dpc",
-    "DecisionGraph": "peaks.dpc_density",
-    "KMeansResult": "partitions.means",
-    "KMedoidsResult": "partitions.medoids",
-    "GMeansResult": "partitions.gaussian",
-    "XMeansResult": "partitions.bic",
-    "DipMeansResult": "partitions.dip",
-    "LDPSResult": "ldps.methods",
-    "LDPSSeeds": "ldps.seeds",
-    "DLCCResult": "depth.result",
-    "DBCAResult": "depth.connectivity",
-    "Anchors": "depth.spatial",
-    "Ellipsoids": "depth.ellipsoids",
-    "Forest": "depth.forest",
-}
+from torchdp.core.saved_names import record_of
 
 
 def load(path: archive.Path, device: Any = None) -> Any:
@@ -67,11 +35,11 @@ def load(path: archive.Path, device: Any = None) -> Any:
         If the file is no saved result, is cut short or damaged, or is from a newer release.
     """
     target = check_device(device, torch.device("cpu"))
-    tree = archive.read(path)
+    tree, version = archive.read(path)
     try:
-        result = _build(tree)
+        result = _build(tree, version)
         _check_whole(result)
-    except (TypeError, ValueError, RecursionError) as error:
+    except (TypeError, ValueError, LookupError, AttributeError, RecursionError) as error:
         raise archive.damaged(path, str(error)) from None
     if isinstance(result.labels, Tensor):
         return result.to(target)
@@ -79,18 +47,13 @@ def load(path: archive.Path, device: Any = None) -> Any:
     return dataclasses.replace(result, _fit=dataclasses.replace(result._fit, device=where))
 
 
-def record_class(name: str) -> type:
-    """Return the class of the record `name`."""
-    if name not in RECORDS:
-        raise ValueError(f"it names the unknown record {name!r}")
-    return getattr(importlib.import_module(f"torchdp.{RECORDS[name]}"), name)
-
-
-def _build(tree: Any) -> Any:
+def _build(tree: Any, version: int) -> Any:
     if isinstance(tree, tuple):
-        return tuple(map(_build, tree))
+        return tuple(_build(each, version) for each in tree)
     if isinstance(tree, archive.Node):
-        return record_class(tree.name)(**{k: _build(v) for k, v in tree.fields.items()})
+        node = migrated(tree, version)
+        fields = {name: _build(value, version) for name, value in node.fields.items()}
+        return record_of(archive.Node(node.name, fields))
     return tree
 
 

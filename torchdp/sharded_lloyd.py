@@ -17,6 +17,7 @@ from torchdp.space.lloyd import (
     lloyd,
     own_distances,
 )
+from torchdp.space.means import cluster_sums, nearest_means
 from torchdp.space.shards import Shards
 from torchdp.space.vectors import Vectors
 
@@ -32,6 +33,18 @@ def _cluster_means(space: Shards, labels: Tensor, k: int) -> tuple[Tensor, Tenso
     own, split = space.own_rows()
     totals = _SharedTotals(space, own, labels[own.work.upload(split.places)], k)
     return totals.means().nan_to_num_(), totals.sizes
+
+
+@cluster_sums.register
+def _cluster_sums(space: Shards, labels: Tensor, k: int) -> Tensor:
+    own, split = space.own_rows()
+    return space.group.sum(cluster_sums(own, labels[:, own.work.upload(split.places)], k))
+
+
+@nearest_means.register
+def _nearest_means(space: Shards, means: Tensor, offsets: Tensor) -> Tensor:
+    own, split = space.own_rows()
+    return split.collect(nearest_means(own, means, offsets).T.contiguous()).T.contiguous()
 
 
 @own_distances.register

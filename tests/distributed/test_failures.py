@@ -69,7 +69,7 @@ def test_an_error_in_the_midst_of_the_search(two):
 
 def _decide_differently(group, x):
     with mock.patch(
-        "torchdp.methods.stclu.select.Landscape.best_within", return_value=2 + group.rank()
+        "torchdp.methods.stclu.select.GraphModel.best_within", return_value=2 + group.rank()
     ):
         torchdp.stclu(x, process_group=group)
 

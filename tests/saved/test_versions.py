@@ -10,7 +10,7 @@ import pytest
 import torchdp
 from tests.saved.make import FITS, FOLDER, answers
 from torchdp.core.archive import VERSION
-from torchdp.loading import RECORDS
+from torchdp.core.saved_names import RECORDS
 
 
 @pytest.mark.parametrize(

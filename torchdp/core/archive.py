@@ -24,8 +24,8 @@ import torch
 from numpy.lib import format as npy
 from torch import Tensor
 
-#: Raise it whenever a record gains, loses or changes a field, and add a folder to tests/saved.
-VERSION = 1
+#: Raise it whenever a record gains, loses or changes a field; add a migration and tests/saved.
+VERSION = 2
 
 Path: TypeAlias = "str | os.PathLike[str]"
 
@@ -57,8 +57,8 @@ def write(path: Path, tree: Any) -> None:
                 _write_array(member, values)
 
 
-def read(path: Path) -> Any:
-    """Return the tree in `path`, with its tensors on the CPU."""
+def read(path: Path) -> tuple[Any, int]:
+    """Return the tree in `path`, with its tensors on the CPU, and the version of its format."""
     path = _checked_path(path)
     with open(path, "rb") as file:
         # The header's name stands at a fixed place, so a file that lost its end is still known.
@@ -76,7 +76,7 @@ def read(path: Path) -> Any:
             if header["format"] != _FORMAT or type(version) is not int or version < 1:
                 raise ValueError("its header names no version of the format")
             if version <= VERSION:
-                return archive.decode(header["result"])
+                return archive.decode(header["result"]), version
         except _DAMAGE as error:
             raise damaged(path, f"{type(error).__name__}: {error}") from None
     raise ValueError(

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdp.core import archive
+from torchdp.core import archive, saved_names
 from torchdp.core.inputs import Array, Origin, as_tensor, to_host
 from torchdp.core.options import check_device, check_flag
 
@@ -29,7 +29,7 @@ class Record:
 
     A field holds None, a bool, int, float or str, an array, another record, or a tuple of those,
     which is what can be saved. Public array fields take the caller's form. A field whose name
-    starts with an underscore is private: its arrays are NumPy's and stay on the host.
+    starts with an underscore is private: its arrays stay as and where they are.
     """
 
 
@@ -51,6 +51,16 @@ def deliver(record: _RecordT, origin: Origin) -> _RecordT:
         return deliver(value, origin) if isinstance(value, Record) else value
 
     return map_fields(record, lambda name, value: value if name[0] == "_" else convert(value))
+
+
+def moved(value: Any, device: torch.device) -> Any:
+    """Return a tensor, or a record with all its tensors, on `device`, which may lack float64."""
+    if isinstance(value, Record):
+        return map_fields(value, lambda _, each: moved(each, device))
+    if not isinstance(value, Tensor) or value.device == device:
+        return value
+    narrow = value.dtype == torch.float64 and device.type != "cpu"
+    return (value.float() if narrow else value).to(device)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,7 +86,7 @@ def _as_tree(value: Any) -> Any:
         return value
     names = [field.name for field in dataclasses.fields(value)]  # type: ignore[arg-type]
     fields = {n: None if n == _CALLERS_MODEL else _as_tree(getattr(value, n)) for n in names}
-    return archive.Node(type(value).__name__, fields)
+    return saved_names.node_of(type(value), fields)
 
 
 def fingerprint(rows: Tensor) -> str:

@@ -101,10 +101,22 @@ class Workspace:
 
     def with_large_tiles(self) -> Workspace:
         """Return this workspace with larger CPU tiles, for work of many small steps a tile."""
-        roomy = copy.copy(self)
+        enlarged = copy.copy(self)
         if self.on_cpu and self.tile_bytes == _CPU_TILE_BYTES:
-            roomy.tile_bytes = min(self.usable // 2, 3 * _CPU_TILE_BYTES)
-        return roomy
+            enlarged.tile_bytes = min(self.usable // 2, 3 * _CPU_TILE_BYTES)
+        return enlarged
+
+    def beside(self, device: torch.device) -> Workspace:
+        """Return a workspace on `device` for work beside arrays that take much of the budget."""
+        other = Workspace(torch.empty(0, device=device), memory_limit=self.limit)
+        other._tqdm = self._tqdm
+        other.tile_bytes = max(min(other.tile_bytes, other.usable // 3), _LEAST_TILE_BYTES)
+        return other
+
+    def passes(self, nbytes: int) -> int:
+        """Return in how many passes to do work that holds `nbytes`, and that no cache speeds up."""
+        room = max(self.usable // 3, _CPU_TILE_BYTES) if self.on_cpu else self.tile_bytes
+        return max(1, -(-nbytes // room))
 
     def require(self, nbytes: int, what: str, way_out: str) -> None:
         """Refuse a job that must hold `nbytes` at once beyond the limit; else make room for it."""

@@ -8,7 +8,7 @@ from typing import Any
 from torchdp.depth import DepthSimilarity, dlcc
 from torchdp.estimators.base import Clusterer
 from torchdp.ldps import ldps_means, ldps_medoids
-from torchdp.methods.stclu.fit import stclu
+from torchdp.methods.stclu.call import stclu
 from torchdp.partitions import dipmeans, gmeans, kmeans, kmedoids, xmeans
 from torchdp.peaks.dpc import dpc
 

@@ -13,7 +13,7 @@ from torchdp.core.inputs import to_host
 from torchdp.neighbors.exact import exact_neighbors
 from torchdp.neighbors.geodesic import GeodesicSpace
 from torchdp.neighbors.modes import prominences
-from torchdp.peaks.denser import density_ranks, nearest_denser
+from torchdp.peaks.denser import nearest_denser_on_host
 from torchdp.space.base import Space
 from torchdp.space.duplicates import Distinct, restricted
 from torchdp.space.precomputed import Precomputed
@@ -71,8 +71,8 @@ def decision_graphs(space: Space, distinct: Distinct, bandwidths: np.ndarray, po
     others = others[:, distinct.first[distinct.inverse]]
     delta = np.empty_like(others)
     for at, sums in enumerate(others):
-        found = nearest_denser(space, density_ranks(sums), lists)
-        delta[at] = np.where(found.parent < 0, np.inf, (found.delta / largest) ** power)
+        distances, parent = nearest_denser_on_host(space, sums, lists)
+        delta[at] = np.where(parent < 0, np.inf, (distances / largest) ** power)
     near = (to_host(lists.distances).astype(np.float64) / largest) ** power
     density = (1 + others) / (1 + others.max(1, keepdims=True))
     return Graphs(density, delta, near, to_host(lists.indices), strays)

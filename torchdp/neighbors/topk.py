@@ -52,10 +52,10 @@ def _select(tile: Tensor, k: int) -> tuple[Tensor, Tensor]:
     for strip in even_slices(len(scores), 4 * _CACHED_SCORES // scores.shape[1]):
         part = np.ascontiguousarray(scores[strip])
         within = part <= np.partition(part, k - 1, axis=1)[:, k - 1, None]
-        places = np.flatnonzero(within)
-        rows = places // part.shape[1]
+        flat = np.flatnonzero(within)
+        rows = flat // part.shape[1]
         uneven = np.bincount(rows, minlength=len(part)) != k  # ties at the k-th score
-        columns[strip][~uneven] = (places - rows * part.shape[1])[~uneven[rows]].reshape(-1, k)
+        columns[strip][~uneven] = (flat - rows * part.shape[1])[~uneven[rows]].reshape(-1, k)
         columns[strip][uneven] = np.argpartition(part[uneven], k - 1, axis=1)[:, :k]
     found = torch.from_numpy(columns)
     return tile.gather(1, found), found

@@ -3,69 +3,94 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
-import numpy as np
+import torch
+from torch import Tensor
 
-from torchdp.core.inputs import Array, to_host
 from torchdp.core.result import Record
+from torchdp.core.workspace import Workspace
 from torchdp.neighbors.lists import Lists
 from torchdp.peaks.denser import density_ranks, nearest_denser
 from torchdp.space.base import Space
-from torchdp.space.duplicates import Distinct
+from torchdp.space.duplicates import RowGroups
+
+_PARTS = 2**10  # of a row, in which weights are summed along a list
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Peaks(Record):
-    """One entry for each distinct row, on the host and in the space's unit."""
+    """One entry for each distinct row, in the space's unit."""
 
-    density: Array  # (m,) float64
-    delta: Array  # (m,) float64
-    parent: Array  # (m,) int64, -1 for the densest
-    first: Array  # (m,) the row of x at which each first appears
-    inverse: Array  # (n,) the distinct row that each row of x equals
+    density: Tensor  # (m,)
+    delta: Tensor  # (m,)
+    parent: Tensor  # (m,) int64, -1 for the densest
+    ranks: Tensor  # (m,) int64, 0 for the densest
+    weights: Tensor  # (m,) float32: how many rows each stands for
+    first: Tensor  # (m,) the row of x at which each first appears
+    inverse: Tensor  # (n,) the distinct row that each row of x equals
 
     @property
-    def gamma(self) -> np.ndarray:
+    def gamma(self) -> Tensor:
         return self.density * self.delta
 
-    @property
-    def counts(self) -> np.ndarray:
-        return np.bincount(self.inverse)
+    def by_density(self) -> Tensor:
+        """Return the rows, the densest first."""
+        rows = torch.arange(len(self.ranks), device=self.ranks.device)
+        return torch.empty_like(rows).scatter_(0, self.ranks, rows)
 
-    @cached_property
-    def ranks(self) -> np.ndarray:
-        return density_ranks(self.density)
+    def densest(self, labels: Tensor, k: int, ranks: Tensor | None = None) -> Tensor:
+        """Return the densest row of each of the `k` clusters in `labels`.
+
+        Other `ranks` may add multiples of the number of rows, to put some rows last.
+        """
+        ranks = self.ranks if ranks is None else ranks
+        best = labels.new_zeros(k).scatter_reduce_(0, labels, ranks, "amin", include_self=False)
+        return self.by_density()[best % len(ranks)]
 
 
-def find_peaks(space: Space, lists: Lists, distinct: Distinct, k: int, exact: bool) -> Peaks:
-    """Build the decision graph from the `lists` of the distinct rows in `space`.
+def find_peaks(
+    space: Space, lists: Lists, groups: RowGroups, k: int, exact: bool, work: Workspace
+) -> Peaks:
+    """Build the decision graph, on the device of `work`, from the `lists` of the distinct rows.
 
-    Copies count among a row's `k` neighbors, as they would in a search over all rows.
+    A row of weight w counts as w equal rows among another's `k` neighbors, and among its own.
     """
-    if len(distinct) == 1:
-        density, delta, parent = np.ones(1), np.zeros(1), np.full(1, -1)
+    first, inverse, weights = (each.to(work.device) for each in groups)
+    dtype = torch.float64 if work.on_cpu else space.dtype
+    if len(first) == 1:
+        density, ranks = weights.new_ones(1, dtype=dtype), torch.zeros_like(first)
+        delta, parent = density - 1, ranks - 1
     else:
-        density = k / _summed_distances(lists, distinct.counts, k)
-        delta, parent = nearest_denser(space, density_ranks(density), lists, exact=exact)
+        density = k / _summed_distances(lists, weights, k, dtype, work)
+        ranks = density_ranks(density)
+        delta, parent = nearest_denser(space, ranks, lists, exact=exact)
     return Peaks(
-        density=density, delta=delta, parent=parent, first=distinct.first, inverse=distinct.inverse
+        density=density,
+        delta=delta,
+        parent=parent,
+        ranks=ranks,
+        weights=weights,
+        first=first,
+        inverse=inverse,
     )
 
 
-def _summed_distances(lists: Lists, counts: np.ndarray, k: int) -> np.ndarray:
-    distances = to_host(lists.distances[:, :k])
-    if counts.max() == 1:
-        sums = distances.sum(1, dtype=np.float64)
-    else:
-        sums, wanted = np.zeros(len(counts)), np.maximum(k - (counts - 1), 0)
-        for column, neighbors in zip(distances.T, to_host(lists.indices[:, :k]).T):
-            taken = np.minimum(counts[neighbors], wanted)
-            sums += taken * column
-            wanted -= taken
-    if not sums.all():
-        # Over k copies would give infinite density. They share the way to the nearest other row.
-        floor = np.min(distances, where=distances > 0, initial=np.inf)
-        nearest = np.maximum(distances[:, 0], floor if np.isfinite(floor) else 1)
-        sums = np.where(sums > 0, sums, nearest / counts)
-    return sums
+def _summed_distances(
+    lists: Lists, weights: Tensor, k: int, dtype: torch.dtype, work: Workspace
+) -> Tensor:
+    sums, plain = torch.empty_like(weights, dtype=dtype), bool((weights == 1).all())
+    parts = None if plain else (weights * _PARTS).round_().long()
+    for rows in work.slices(len(sums), 8 * k if plain else 56 * k):
+        distances = lists.distances[rows, :k].to(work.device).to(dtype)
+        if parts is not None:
+            theirs = parts[lists.indices[rows, :k].to(work.device)]
+            wanted = (k + 1) * _PARTS - parts[rows, None] - theirs.cumsum(1).sub_(theirs)
+            distances = distances * wanted.clamp_(min=0).minimum(theirs) / _PARTS
+        sums[rows] = distances.sum(1)
+    if sums.all():
+        return sums
+    # Over k copies would give infinite density. They share the way to the nearest other row.
+    nearest, farthest = (lists.distances[:, at].to(work.device) for at in (0, -1))
+    positive = torch.where(nearest > 0, nearest, farthest.masked_fill(farthest == 0, torch.inf))
+    floor = positive.amin().nan_to_num_(posinf=1)
+    return torch.where(sums > 0, sums, nearest.clamp(min=floor).to(dtype) / weights)

@@ -30,7 +30,7 @@ from torchdp.peaks.dpc_density import (
     choose_cutoff,
     decision_graph,
 )
-from torchdp.peaks.forest import follow_parents, parents_by_row, strongest
+from torchdp.peaks.forest import follow_parents, parents_by_row
 from torchdp.peaks.outward import OutwardTest
 from torchdp.space.base import Space
 from torchdp.space.duplicates import distinct_rows, restricted
@@ -72,7 +72,7 @@ class DPCResult(Result):
         """Return what `dpc` gives with ``n_clusters=k``. Only a halo needs distances again."""
         graph = self._graph
         k = check_n_clusters(k, len(graph.first), "k")
-        centers = graph.first[strongest(graph.gamma, graph.parent, k)]
+        centers = graph.first[graph.strongest(k)]
         space = None
         if self.border_density is not None:
             space = restricted(fitted_space(self._fit, "cut with a halo"), graph.first)
@@ -195,7 +195,8 @@ def _clusters(
 ) -> dict[str, Any]:
     """The result's fields that depend on the centers."""
     k, places = len(centers), graph.inverse[centers]
-    labels = follow_parents(links, places, graph.delta >= graph.cutoff if within_cutoff else None)
+    severed = torch.from_numpy(graph.delta >= graph.cutoff) if within_cutoff else None
+    labels = follow_parents(torch.from_numpy(links), torch.from_numpy(places), severed).numpy()
     border_density = None
     if halo_space is not None:
         border, highest = border_rows(halo_space, labels, graph.cutoff), np.zeros(k)
@@ -215,7 +216,7 @@ def _clusters(
 
 def _by_row(graph: DecisionGraph, dtype: torch.dtype) -> dict[str, Any]:
     """The decision graph for all rows, in the caller's units. A copy follows its original."""
-    parent = parents_by_row(graph.parent, graph.first, graph.inverse)
+    parent = parents_by_row(*map(torch.from_numpy, (graph.parent, graph.first, graph.inverse)))
     delta = np.zeros(len(parent))
     delta[graph.first] = graph.delta * graph.unit
     density = graph.density[graph.inverse]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchdp.core.inputs import as_row_numbers, to_host
 from torchdp.core.options import check_integer, check_n_clusters, check_real
@@ -15,10 +16,9 @@ from torchdp.neighbors.exact import exact_neighbors
 from torchdp.neighbors.modes import prominences
 from torchdp.peaks.decision import find_peaks
 from torchdp.peaks.dpc_density import DecisionGraph
-from torchdp.peaks.forest import strongest
 from torchdp.peaks.outward import OutwardTest, outward_test
 from torchdp.space.base import Space
-from torchdp.space.duplicates import Distinct
+from torchdp.space.duplicates import Distinct, RowGroups
 
 _VALLEY_NEIGHBORS, _MOST_NEIGHBORS = 16, 64
 _STANDARD_ERRORS = 4.0
@@ -73,7 +73,7 @@ class CenterRule:
         """Return the centers as rows of x, and the test if one ran."""
         if self.indices is not None:
             return self.indices, None
-        order = strongest(graph.gamma, graph.parent, len(graph.first))
+        order = graph.strongest(len(graph.first))
         if self.count is not None:
             return graph.first[order[: self.count]], None
         if self.thresholds is None:
@@ -105,13 +105,16 @@ def _count_by_valleys(graph: DecisionGraph, space: Space, distinct: Distinct, al
     lists = exact_neighbors(space, min(max(k, _VALLEY_NEIGHBORS), m - 1))
     distances, indices = (to_host(each[:, :_VALLEY_NEIGHBORS]) for each in lists)
     density, width = graph.density + 1, graph.cutoff
-    if m > 2 * _VALLEY_NEIGHBORS and local_dimension(distances) < _LINE:
+    if m > 2 * _VALLEY_NEIGHBORS and local_dimension(torch.from_numpy(distances)) < _LINE:
         density, width = np.ones(m), math.inf  # no path leads around a chance dip: only gaps count
     heights = prominences(density, distances, indices, width, distinct.counts)
     least = int(np.count_nonzero(heights > _STANDARD_ERRORS))
     if least in (1, m):
         return least
-    tested = outward_test(find_peaks(space, lists, distinct, k, True).gamma, alpha).n_centers
+    counts = distinct.counts.astype(np.float32)
+    groups = RowGroups(*map(torch.from_numpy, (distinct.first, distinct.inverse, counts)))
+    peaks = find_peaks(space, lists, groups, k, True, space.work.beside(torch.device("cpu")))
+    tested = outward_test(peaks.gamma.numpy(), alpha).n_centers
     if tested >= least:
         return tested
     logs = np.log(np.sort(graph.gamma)[::-1].clip(min=np.finfo(np.float64).tiny))

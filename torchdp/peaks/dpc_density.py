@@ -16,7 +16,8 @@ from torch import Tensor
 from torchdp.core.inputs import to_host
 from torchdp.core.result import Record
 from torchdp.neighbors.exact import exact_neighbors
-from torchdp.peaks.denser import density_ranks, nearest_denser
+from torchdp.peaks.denser import nearest_denser_on_host
+from torchdp.peaks.forest import strongest
 from torchdp.space.base import Space
 from torchdp.space.duplicates import Distinct, restricted
 
@@ -40,6 +41,10 @@ class DecisionGraph(Record):
     @property
     def gamma(self) -> np.ndarray:
         return self.density * self.delta
+
+    def strongest(self, k: int) -> np.ndarray:
+        """Return the `k` distinct rows of largest gamma, the densest first."""
+        return strongest(torch.from_numpy(self.gamma), torch.from_numpy(self.parent), k).numpy()
 
 
 def choose_cutoff(space: Space, share: float, rng: np.random.Generator) -> float:
@@ -67,7 +72,7 @@ def decision_graph(space: Space, distinct: Distinct, cutoff: float, kernel: str)
     density = _densities(space, distinct.counts, cutoff, kernel)
     worth_lists = space.symmetric and space.n_rows > _NEIGHBORS  # they take each pair once
     lists = exact_neighbors(space, _NEIGHBORS) if worth_lists else None
-    delta, parent = nearest_denser(space, density_ranks(density), lists)
+    delta, parent = nearest_denser_on_host(space, density, lists)
     return DecisionGraph(
         first=distinct.first,
         inverse=distinct.inverse,

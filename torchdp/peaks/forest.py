@@ -1,42 +1,30 @@
-"""Labels from links to denser rows, on the host."""
+"""Labels from links to denser rows."""
 
 from __future__ import annotations
 
-import numpy as np
+import torch
+from torch import Tensor
+
+from torchdp.graph.components import roots
 
 
-def roots(links: np.ndarray) -> np.ndarray:
-    """Follow `links` to each tree's root, which links to itself, in O(log depth) passes."""
-    while True:
-        further = links[links]
-        if np.array_equal(further, links):
-            return links
-        links = further
-
-
-def strongest(gamma: np.ndarray, parent: np.ndarray, k: int) -> np.ndarray:
+def strongest(gamma: Tensor, parent: Tensor, k: int) -> Tensor:
     """Return the `k` rows of largest gamma. The densest row leads, since it can follow no other."""
-    return np.argsort(-np.where(parent < 0, np.inf, gamma), kind="stable")[:k]
+    return gamma.masked_fill(parent < 0, torch.inf).argsort(descending=True, stable=True)[:k]
 
 
-def parents_by_row(parent: np.ndarray, first: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+def parents_by_row(parent: Tensor, first: Tensor, inverse: Tensor) -> Tensor:
     """Spread the distinct rows' parents over all rows. A later copy follows the `first`."""
-    spread = first[inverse]
-    spread[first] = np.where(parent < 0, -1, first[parent])
-    return spread
+    return first[inverse].index_copy_(0, first, first[parent].masked_fill_(parent < 0, -1))
 
 
-def follow_parents(
-    parent: np.ndarray, centers: np.ndarray, severed: np.ndarray | None = None
-) -> np.ndarray:
+def follow_parents(parent: Tensor, centers: Tensor, severed: Tensor | None = None) -> Tensor:
     """Give `centers[i]` the label i, and every other row its parent's label.
 
     A row marked in `severed` does not follow its parent: unless it is a center, it and all that
     follow it get -1.
     """
-    own = np.arange(len(parent))
-    links = np.where(parent < 0 if severed is None else (parent < 0) | severed, own, parent)
-    links[centers] = centers
-    labels = np.full(len(parent), -1)
-    labels[centers] = np.arange(len(centers))
-    return labels[roots(links)]
+    own = torch.arange(len(parent), device=parent.device)
+    links = torch.where(parent < 0 if severed is None else (parent < 0) | severed, own, parent)
+    labels = torch.full_like(parent, -1).index_copy_(0, centers, own[: len(centers)])
+    return labels[roots(links.index_copy_(0, centers, centers))]

@@ -38,7 +38,7 @@ def outward_test(gamma: np.ndarray, alpha: float) -> OutwardTest:
     The paper's pseudo-code stops above k = 2, though its results go down to 2. Zeros, which copies
     of a row give, have no logarithm and are left out.
     """
-    ordered = np.sort(gamma[gamma > 0])[::-1]
+    ordered = np.sort(gamma[gamma > 0])[::-1].astype(np.float64)
     n = len(ordered)
     m, kappa = -(-n // 10), min(-(-19 * n // 20), n - 1)
     logs = np.log(ordered)

@@ -10,7 +10,7 @@ from matplotlib.collections import LineCollection
 from scipy import sparse
 
 from torchdp.core.inputs import to_host
-from torchdp.methods.stclu.hierarchy import level
+from torchdp.methods.stclu.hierarchy import levels
 from torchdp.plot.drawing import INK, axes_or_new, colors, count_axis, counted, result_with
 
 _LEAST_LEAVES, _MOST_LEAVES = 12, 600
@@ -32,27 +32,27 @@ def hierarchy(result: Any, *, ax: Axes | None = None) -> Axes:
         A new figure by default.
     """
     result = result_with(result, "levels", "hierarchy", "stclu")
-    landscape = result._evidence.landscape
-    if landscape is None:
+    model = result._state.model
+    if model is None:
         raise ValueError(
             "This result has no hierarchy: it was fitted with selection='outward', or on one "
             "distinct row. Use plot.gamma, or fit with selection='graph'."
         )
-    ax, tree = axes_or_new(ax), landscape.hierarchy
+    ax, tree = axes_or_new(ax), model.hierarchy
     marked = sorted({result.n_clusters, *(each.n_clusters for each in result.levels)})
     most = max(_LEAST_LEAVES, 2 * result.n_clusters, round(1.3 * marked[-1]))
     n_leaves = min(most, _MOST_LEAVES, tree.n_basins)
     n_hidden = tree.n_basins - n_leaves
-    leaves = level(tree.merges[:n_hidden], tree.n_basins)
-    row_leaves = leaves[tree.basins()][result._evidence.peaks.inverse]
+    leaves = to_host(levels(tree.merges, [n_leaves])[0])
+    row_leaves = leaves[to_host(tree.basins()[result._state.peaks.inverse])]
     labels = to_host(result.labels)
     table = sparse.coo_array((np.ones(len(labels)), (row_leaves, labels + 1))).tocsr()
-    ax.add_collection(_branches(leaves[tree.merges[n_hidden:]], table))
+    ax.add_collection(_branches(leaves[to_host(tree.merges[n_hidden:])], table))
 
-    shown = landscape.scored <= most
-    best = float(landscape.scores[shown].max(initial=0)) or 1.0
-    heights = _SCORE_FLOOR + _SCORE_HEIGHT * landscape.scores[shown] / best
-    ax.plot(landscape.scored[shown], heights, ".-", color=INK, linewidth=1, markersize=3)
+    shown = model.scored <= most
+    best = float(model.scores[shown].max(initial=0)) or 1.0
+    heights = _SCORE_FLOOR + _SCORE_HEIGHT * model.scores[shown] / best
+    ax.plot(model.scored[shown], heights, ".-", color=INK, linewidth=1, markersize=3)
     ax.axhline(_SCORE_FLOOR, color=INK, linewidth=0.5)
     top = _SCORE_FLOOR + _SCORE_HEIGHT
     for k in marked:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdp.core.inputs import to_host
 from torchdp.core.workspace import Workspace
-from torchdp.space.base import Space, take
+from torchdp.space.base import Space, take, true_places
 
 _SpaceT = TypeVar("_SpaceT", bound=Space)
 
@@ -29,12 +29,9 @@ class Distinct:
     counts: np.ndarray  # (m,) how often each appears
 
     @classmethod
-    def from_keys(cls, keys: np.ndarray) -> Distinct:
-        _, first, inverse, counts = np.unique(
-            keys, return_index=True, return_inverse=True, return_counts=True
-        )
-        order = np.argsort(first)
-        return cls(first[order], np.argsort(order)[inverse], counts[order])
+    def of(cls, groups: RowGroups) -> Distinct:
+        first, inverse = to_host(groups.first), to_host(groups.inverse)
+        return cls(first, inverse, np.bincount(inverse))
 
     def __len__(self) -> int:
         return len(self.first)
@@ -49,19 +46,38 @@ class Distinct:
         )
 
 
-def distinct_rows(space: Space) -> Distinct:
+class RowGroups(NamedTuple):
+    """As `Distinct`, in tensors."""
+
+    first: Tensor
+    inverse: Tensor
+    weights: Tensor  # (m,) float32: how many rows each stands for
+
+
+def group_equal_rows(space: Space) -> RowGroups:
     """Group the equal rows of `space`."""
-    rough = space.rough_keys()
-    if rough is None:
-        return Distinct.from_keys(to_host(space.row_keys()))
-    keys = to_host(rough)
-    _, inverse, counts = np.unique(keys, return_inverse=True, return_counts=True)
-    if len(suspects := np.flatnonzero(counts[inverse] > 1)):
-        keys[suspects] = to_host(space.select(space.work.upload(suspects)).row_keys())
-    return Distinct.from_keys(keys)
+    work, n = space.work, space.n_rows
+    storage, rough = work.storage_device(64 * n), space.rough_keys()
+    keys = (space.row_keys() if rough is None else rough).to(storage)
+    distinct, inverse, counts = keys.unique(return_inverse=True, return_counts=True)
+    rows = torch.arange(n, device=storage)
+    if len(distinct) == n:
+        return RowGroups(rows, rows, torch.ones(n, dtype=torch.float32, device=storage))
+    if rough is not None:
+        suspects = true_places(counts[inverse] > 1)
+        keys[suspects] = space.select(work.upload(suspects)).row_keys().to(storage)
+        distinct, inverse, counts = keys.unique(return_inverse=True, return_counts=True)
+    first, order = torch.full_like(distinct, n).scatter_reduce_(0, inverse, rows, "amin").sort()
+    places = torch.empty_like(order).scatter_(0, order, rows[: len(order)])
+    return RowGroups(first, places[inverse], counts[order].float())
 
 
-def restricted(space: _SpaceT, rows: np.ndarray) -> _SpaceT:
+def distinct_rows(space: Space) -> Distinct:
+    """Group the equal rows of `space`, on the host."""
+    return Distinct.of(group_equal_rows(space))
+
+
+def restricted(space: _SpaceT, rows: np.ndarray | Tensor) -> _SpaceT:
     """Return the fitted `space` among its `rows`, which ascend."""
     if len(rows) == space.n_rows:
         return space

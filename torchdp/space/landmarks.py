@@ -37,7 +37,9 @@ def as_vectors(space: Space, count: int = 384) -> Vectors:
 
 def _axes(space: Space, count: int) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
     """Return the landmarks, their usual distance, and their Gram matrix's eigenpairs in it."""
-    landmarks = np.sort(np.random.default_rng(0).permutation(space.n_rows)[:count])
+    landmarks = np.sort(
+        np.random.default_rng(0).choice(space.n_rows, min(count, space.n_rows), False)
+    )
     index = space.work.upload(landmarks)
     among, table = space.select(index, index), np.empty((len(landmarks),) * 2)
     for rows, cols in among.tiles():

@@ -1,1 +1,1 @@
-"""`torchdp.stclu`. Start reading at `fit`."""
+"""`torchdp.stclu`. Start reading at `fit.fit`."""

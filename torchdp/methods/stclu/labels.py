@@ -1,4 +1,4 @@
-"""STClu's cheap decision: from the kept evidence and a number of clusters to labels."""
+"""STClu's cheap decision: from the kept state and a number of clusters to labels."""
 
 from __future__ import annotations
 
@@ -7,39 +7,33 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchdp.core.options import check_real
 from torchdp.core.result import Fit, Record
-from torchdp.graph.knn_graph import Graph
-from torchdp.methods.stclu.hierarchy import densest_rows
-from torchdp.methods.stclu.membership import (
-    absorb,
-    noise_threshold,
-    outlier_scores,
-    outlying_clusters,
-    tie_shares,
-    usual_reach,
-)
-from torchdp.methods.stclu.moments import Geometry
-from torchdp.methods.stclu.select import Landscape
+from torchdp.graph.components import count_of
+from torchdp.graph.knn_graph import KnnGraph
+from torchdp.graph.sums import sum_by_label
+from torchdp.methods.stclu import membership
+from torchdp.methods.stclu.context import Context
+from torchdp.methods.stclu.select import GraphModel
 from torchdp.metrics import Periodic, base_metric
 from torchdp.peaks.decision import Peaks
 from torchdp.peaks.forest import follow_parents, strongest
 from torchdp.space.base import Space
-from torchdp.space.duplicates import restricted
-from torchdp.space.lloyd import cluster_means
+from torchdp.space.means import cluster_sums
 from torchdp.space.vectors import Vectors
 
-_MOST_TRIES = 12
+_MAX_TRIES = 12
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Evidence(Record):
+class FitState(Record):
     """What the costly stage found about the distinct rows, and the options that shape labels."""
 
     peaks: Peaks
-    graph: Graph
-    landscape: Landscape | None  # None: labels follow the parents, as in the paper
+    graph: KnnGraph
+    model: GraphModel | None  # None: labels follow the parents, as in the paper
     cutoff: float | None  # in the space's unit
     min_cluster_size: int
     noise: bool | float
@@ -51,82 +45,73 @@ def check_noise(noise: Any) -> bool | float:
 
 
 def decide(
-    evidence: Evidence,
-    k: int,
-    at_least: int,
-    space: Space,
-    fit: Fit,
-    geometry: Geometry | None = None,
+    state: FitState, k: int, at_least: int, space: Space, fit: Fit, context: Context
 ) -> dict[str, Any]:
     """Return the result's fields for level `k`; `at_least` clusters must be large enough."""
-    peaks, graph, landscape = evidence.peaks, evidence.graph, evidence.landscape
-    gamma, ranks = peaks.gamma, peaks.ranks
-
-    def rows_as_vectors() -> Geometry:
-        nonlocal geometry
-        assert landscape is not None
-        if geometry is None:
-            geometry = Geometry(restricted(space, peaks.first), landscape.stand_in, ranks)
-        return geometry
-
-    def level(count: int) -> np.ndarray:
-        if landscape is None:
-            return follow_parents(peaks.parent, strongest(gamma, peaks.parent, count))
-        return landscape.labels(count, peaks, graph, rows_as_vectors)
-
-    least, count, labels = evidence.min_cluster_size, k, level(k)
-    for _ in range(_MOST_TRIES if at_least > 1 else 0):  # split on until enough are
-        missing = at_least - np.count_nonzero(np.bincount(labels, peaks.counts) >= least)
-        if missing <= 0 or count == len(labels):
-            break
-        count = min(count + int(missing), len(labels))
-        labels = level(count)
-    unwanted = np.bincount(labels, peaks.counts) < least
-    if evidence.noise:
-        also = unwanted | outlying_clusters(labels, peaks, evidence.noise)
-        unwanted = also if np.count_nonzero(~also) >= at_least else unwanted
-    labels, dissolved = absorb(labels, unwanted, k, graph, peaks)
-    if labels.max() + 1 < at_least:
+    peaks, config = state.peaks, context.config
+    labels, dissolved = _large_clusters(state, k, at_least, context)
+    k = count_of(labels)
+    if k < at_least:
         raise ValueError(
-            f"Found no {at_least} clusters of at least min_cluster_size={least} rows. "
-            "Ask for fewer clusters or lower min_cluster_size."
+            f"Found no {at_least} clusters of at least min_cluster_size={state.min_cluster_size} "
+            "rows. Ask for fewer clusters or lower min_cluster_size."
         )
+    centers = peaks.densest(labels, k, peaks.ranks + dissolved * len(labels))
+    order = strongest(peaks.gamma[centers], peaks.parent[centers], k)
+    centers, members = centers[order], order.argsort()[labels]
+    reference = membership.reference_distances(members, k, peaks, config)
+    scores = membership.outlier_scores(1 / peaks.density, reference[members])
+    noise = torch.zeros_like(dissolved)
+    if state.cutoff is not None:
+        noise |= follow_parents(peaks.parent, centers, peaks.delta >= state.cutoff) < 0
+    if state.noise:
+        noise |= dissolved | (scores > membership.noise_threshold(state.noise, scores, config))
+        noise.index_fill_(0, centers, False)
 
-    centers = densest_rows(labels, np.argsort(np.lexsort((ranks, dissolved))))
-    order = strongest(gamma[centers], peaks.parent[centers], len(centers))
-    centers, members = centers[order], np.argsort(order)[labels]
-    usual = usual_reach(members, peaks.density)
-    scores = outlier_scores(1 / peaks.density, usual[members])
-    noise = np.zeros(len(members), bool)
-    if evidence.cutoff is not None:
-        noise |= follow_parents(peaks.parent, centers, peaks.delta >= evidence.cutoff) < 0
-    if evidence.noise:
-        noise |= dissolved | (scores > noise_threshold(evidence.noise, scores))
-        noise[centers] = False
-
-    shares = tie_shares(members, graph)
-    own = shares.indices == np.repeat(members, np.diff(shares.indptr))
-    strengths = np.add.reduceat(shares.data * own, shares.indptr[:-1]).clip(0, 1) * ~noise
-    labels = np.where(noise, -1, members)[peaks.inverse]
+    strengths = membership.strengths(members, state.graph, context.work).masked_fill_(noise, 0)
+    labels = members.masked_fill(noise, k)[peaks.inverse]
+    sizes = sum_by_label(labels, None, k + 1)[:k]
     return {
-        "labels": labels,
-        "n_clusters": len(centers),
-        "sizes": np.bincount(labels[labels >= 0]),
+        "labels": labels.masked_fill(labels == k, -1),
+        "n_clusters": k,
+        "sizes": sizes,
         "center_indices": peaks.first[centers],
-        "centroids": _centroids(space, fit, labels, len(centers)),
-        "strengths": strengths.astype(np.float32)[peaks.inverse],
-        "outlier_scores": scores.astype(np.float32)[peaks.inverse],
+        "centroids": _centroids(space, fit, labels, sizes),
+        "strengths": strengths[peaks.inverse],
+        "outlier_scores": scores.float()[peaks.inverse],
         "_members": members,
-        "_usual": usual,
+        "_reference_distances": reference,
     }
 
 
-def _centroids(space: Space, fit: Fit, labels: np.ndarray, k: int) -> torch.Tensor | None:
+def _large_clusters(
+    state: FitState, k: int, at_least: int, context: Context
+) -> tuple[Tensor, Tensor]:
+    """Return level `k` without its small or outlying clusters, and the rows that those held."""
+    peaks, count = state.peaks, k
+    for tries in range(_MAX_TRIES + 1):  # split on until enough are large
+        if state.model is None:
+            labels = follow_parents(peaks.parent, strongest(peaks.gamma, peaks.parent, count))
+        else:
+            labels = state.model.labels(count, context)
+        unwanted = sum_by_label(labels, peaks.weights, count) < state.min_cluster_size
+        missing = at_least - int((~unwanted).sum()) if at_least > 1 else 0
+        if missing <= 0 or count == len(labels) or tries == _MAX_TRIES:
+            break
+        count = min(count + missing, len(labels))
+    if state.noise:
+        also = unwanted | membership.outlying_clusters(labels, count, state.noise, context)
+        unwanted = also if int((~also).sum()) >= at_least else unwanted
+    return membership.absorb(labels, unwanted, k, context)
+
+
+def _centroids(space: Space, fit: Fit, labels: Tensor, sizes: Tensor) -> Tensor | None:
+    """Return the clusters' means. Noise has the label after the last cluster's."""
     assert fit.rows is not None
     metric = base_metric(fit.metric)
     if metric == "precomputed" or isinstance(metric, Periodic) or fit.rows.ndim != 2:
         return None
     if not isinstance(space, Vectors):
         space = Vectors.of(fit.rows, space.work, cosine=metric == "cosine")
-    means, _ = cluster_means(space, space.work.upload(np.where(labels < 0, k, labels)), k + 1)
-    return space.frame.restore(means[:k], fit.rows)
+    sums = cluster_sums(space, space.work.upload(labels)[None], len(sizes) + 1)[0, :-1]
+    return space.frame.restore(sums / space.work.upload(sizes)[:, None], fit.rows)

@@ -1,60 +1,65 @@
-"""How well each row belongs: small clusters, outliers, strengths and typical rows."""
+"""How well each row belongs: small clusters, outliers, strengths and soft memberships."""
 
 from __future__ import annotations
 
-import numpy as np
-from scipy import sparse
+import torch
+from torch import Tensor
 
-from torchdp.graph.knn_graph import Graph, row_maxima
-from torchdp.methods.stclu.hierarchy import densest_rows, renumbered
+from torchdp.core.workspace import Workspace
+from torchdp.graph.components import renumbered, roots
+from torchdp.graph.edges import contract
+from torchdp.graph.knn_graph import KnnGraph
+from torchdp.graph.sums import leading, sum_by_label
+from torchdp.graph.votes import to_other_clusters
+from torchdp.methods.stclu.config import Config
+from torchdp.methods.stclu.context import Context
 from torchdp.peaks.decision import Peaks
-from torchdp.peaks.forest import roots
-
-_SAME_SCALE = 1.5
-_NOISE_QUARTILES = 2.25
-_LEAST_EXCESS = 0.01
+from torchdp.space.base import true_places
 
 
-def absorb(
-    labels: np.ndarray, unwanted: np.ndarray, most: int, graph: Graph, peaks: Peaks
-) -> tuple[np.ndarray, np.ndarray]:
+def absorb(labels: Tensor, unwanted: Tensor, most: int, context: Context) -> tuple[Tensor, Tensor]:
     """Dissolve the `unwanted` clusters, and the smallest beyond `most`; the largest one stays.
 
-    Each joins the remaining cluster to which it has most ties, or without any, its peak's parent.
-    Returns labels, and the rows that moved.
+    Each joins the remaining cluster to which it has most edge weight, or without any, that of its
+    peak's parent. Returns labels, and the rows that moved.
     """
-    sizes = np.bincount(labels, peaks.counts)
-    small, own = unwanted.copy(), np.arange(len(sizes))
-    small[np.argsort(-sizes, kind="stable")[most:]] = True
-    small[sizes.argmax()] = False
+    peaks, k = context.peaks, len(unwanted)
+    by_size = sum_by_label(labels, peaks.weights, k).argsort(descending=True, stable=True)
+    small = unwanted.index_fill(0, by_size[most:], True).index_fill_(0, by_size[:1], False)
     if not small.any():
         return labels, small[labels]
-    ties = graph.between(labels)
-    ties.data[small[ties.indices]] = 0
-    strength, partner = row_maxima(ties)
-    parent = peaks.parent[densest_rows(labels, peaks.ranks)]
-    uphill = np.where(parent < 0, sizes.argmax(), labels[parent])
-    target = np.where(small, np.where(strength > 0, partner, uphill), own)
+    starts, ends, weights = contract(context.graph.edges(), labels, k, context.work)
+    here, there = torch.cat([starts, ends[:, 0]]), torch.cat([ends[:, 0], starts])
+    order = there.argsort(stable=True)  # so that the lowest cluster wins among equals
+    order = order[~small[there[order]]]
+    best = leading(here[order], weights[:, 0].repeat(2)[order], k, 1)[:, 0]
+    partner = torch.cat([there[order], by_size[:1]])[best]
+    parent = peaks.parent[peaks.densest(labels, k)]
+    partner = torch.where((best < 0) & (parent >= 0), labels[parent], partner)
+    target = torch.where(small, partner, torch.arange(k, device=labels.device))
     return renumbered(roots(target))[labels], small[labels]
 
 
-def usual_reach(labels: np.ndarray, density: np.ndarray) -> np.ndarray:
-    """Return, for each cluster, the mean neighbor distance against which its rows are judged.
+def reference_distances(labels: Tensor, k: int, peaks: Peaks, config: Config) -> Tensor:
+    """Return, for each cluster, the mean k-NN distance against which its rows are judged.
 
     It is the median of all rows, kept within a factor of the cluster's own. By its own median a
     cluster made of outliers would look normal, and by that of all rows no sparse cluster would.
     """
-    order, sizes = np.lexsort((density, labels)), np.bincount(labels)
-    own = density[order[sizes.cumsum() - sizes + sizes // 2]]
-    return 1 / np.clip(np.median(density), own / _SAME_SCALE, own * _SAME_SCALE)
+    m, sizes = len(labels), sum_by_label(labels, None, k)
+    falling = peaks.density[peaks.by_density()]
+    keys = torch.add(peaks.ranks, labels, alpha=m).sort().values
+    own = falling[keys[sizes.cumsum(0) - sizes // 2 - 1] % m]
+    median = falling[(m - 1) // 2 : m // 2 + 1].mean()
+    return 1 / median.clamp(own / config.reference_factor, own * config.reference_factor)
 
 
-def outlier_scores(reach: np.ndarray, usual: np.ndarray) -> np.ndarray:
-    """Map a row's mean neighbor distance to [0, 1): 0.5 is the usual, and 2/3 twice that."""
-    return reach / (reach + usual)
+def outlier_scores(distance: Tensor, reference: Tensor) -> Tensor:
+    """Map a row's mean k-NN distance to [0, 1): 0.5 is the `reference`, and 2/3 twice that."""
+    return distance / (distance + reference)
 
 
-def noise_threshold(noise: bool | float, scores: np.ndarray) -> float:
+def noise_threshold(noise: bool | float, scores: Tensor, config: Config) -> float:
     """Return the threshold given, or for True one that lies well above the bulk of `scores`.
 
     The bulk's spread is read off its upper half, which is short in many dimensions, where distances
@@ -62,38 +67,56 @@ def noise_threshold(noise: bool | float, scores: np.ndarray) -> float:
     """
     if noise is not True:
         return noise
-    middle, high = np.quantile(scores, [0.5, 0.75])
-    return float(middle + max(_NOISE_QUARTILES * (high - middle), _LEAST_EXCESS))
+    rising = scores.sort().values
+
+    def quantile(share: float) -> float:
+        at, rest = divmod(share * (len(rising) - 1), 1)
+        ends = rising[int(at) : int(at) + 2].tolist()
+        return ends[0] + rest * (ends[-1] - ends[0])
+
+    middle = quantile(0.5)
+    return middle + max(config.noise_quartiles * (quantile(0.75) - middle), config.noise_excess)
 
 
-def outlying_clusters(labels: np.ndarray, peaks: Peaks, noise: bool | float) -> np.ndarray:
+def outlying_clusters(labels: Tensor, k: int, noise: bool | float, context: Context) -> Tensor:
     """Mark the clusters that consist mostly of outliers."""
-    scores = outlier_scores(1 / peaks.density, usual_reach(labels, peaks.density)[labels])
-    return 2 * np.bincount(labels, scores > noise_threshold(noise, scores)) > np.bincount(labels)
+    peaks, config = context.peaks, context.config
+    reference = reference_distances(labels, k, peaks, config)
+    scores = outlier_scores(1 / peaks.density, reference[labels])
+    outliers = sum_by_label(labels, scores > noise_threshold(noise, scores, config), k)
+    return 2 * outliers > sum_by_label(labels, None, k)
 
 
-def tie_shares(labels: np.ndarray, graph: Graph) -> sparse.csr_array:
-    """Return the share (m, k) of each row's ties that go to each cluster."""
-    ties = graph.to_groups(labels)
-    ties.data /= np.repeat(ties.sum(1), np.diff(ties.indptr))
-    return ties
+def strengths(labels: Tensor, graph: KnnGraph, work: Workspace) -> Tensor:
+    """Return the share of each row's edge weight that stays in its cluster."""
+    edges = graph.edges()
+    degrees = edges.degrees(len(labels), work)
+    return (degrees - edges.crossing(labels[None], work)[0]).float() / degrees
 
 
-def leading(groups: np.ndarray, values: np.ndarray, n_groups: int, count: int) -> np.ndarray:
-    """Return (n_groups, count): the places of each group's largest `values`, padded with -1."""
-    order, sizes = np.lexsort((-values, groups)), np.bincount(groups, minlength=n_groups)
-    places = (sizes.cumsum() - sizes)[:, None] + np.arange(count)
-    return np.where(
-        np.arange(count) < sizes[:, None], order[np.minimum(places, len(order) - 1)], -1
-    )
+def edge_shares(
+    labels: Tensor, k: int, top: int, graph: KnnGraph, work: Workspace
+) -> tuple[Tensor, Tensor]:
+    """Return each row's `top` clusters by edge weight, padded with -1, and its share for each."""
+    edges, n = graph.edges(), len(labels)
+    degrees, outside = edges.degrees(n, work), edges.crossing(labels[None], work)[0]
+    clusters, sums = labels.new_full((n, top), -1), labels.new_zeros(n, top)
+    clusters[:, 0], sums[:, 0] = labels, degrees
+    for rows, others, weights in to_other_clusters(
+        edges, labels[None], k, true_places(outside), work
+    ):
+        border, lines = rows.unique_consecutive(return_inverse=True)
+        lines = torch.cat([torch.arange(len(border), device=work.device), lines])
+        weights = torch.cat([(degrees - outside)[border], weights])
+        places = leading(lines, weights, len(border), top)
+        sums[border] = weights[places].masked_fill_(places < 0, 0)
+        clusters[border] = torch.cat([labels[border], others])[places]
+    return clusters.masked_fill_(sums == 0, -1), sums.float() / degrees[:, None]
 
 
-def vote(labels: np.ndarray, distances: np.ndarray) -> np.ndarray:
+def nearest_vote(labels: Tensor, distances: Tensor) -> Tensor:
     """Return the winner in each row of `labels`, weighted by inverse squared distance."""
     nearest = distances[:, :1]
-    weights = np.divide(nearest, distances, np.ones_like(distances), where=distances > nearest)
-    weights **= 2
-    totals = np.zeros_like(weights)
-    for label, weight in zip(labels.T, weights.T):
-        totals += (labels == label[:, None]) * weight[:, None]
-    return labels[np.arange(len(labels)), totals.argmax(1)]
+    weights = torch.where(distances > nearest, nearest / distances, 1).square_()
+    totals = ((labels[:, :, None] == labels[:, None]) * weights[:, None]).sum(2)
+    return labels.gather(1, totals.argmax(1, keepdim=True))[:, 0]

@@ -1,215 +1,164 @@
-"""What the graph route asks of the rows themselves. All of it runs on the device."""
+"""What the graph route asks of the rows themselves: clusters' means, silhouettes and margins."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
 from torchdp.core.inputs import to_host
-from torchdp.graph.knn_graph import Graph
-from torchdp.space.assign import nearest_centers
-from torchdp.space.base import Space
+from torchdp.graph.sums import Pooling, sum_by_label
+from torchdp.space.base import Space, take
 from torchdp.space.landmarks import as_vectors
-from torchdp.space.lloyd import cluster_means
+from torchdp.space.means import cluster_sums, nearest_means
 
-_SAMPLE_ROWS = 4096
-_LEAST_SAMPLE_ROWS = 512
-_SAMPLE_PAIRS = 2**25
 _AXIS_ROWS = 64
-_STRAY = 20
-_STRAY_RANK = 3
 
 
 class Moments(NamedTuple):
-    """Groups of rows."""
+    """Groups of rows. An empty one has the mean 0 and infinite squares."""
 
-    means: Tensor  # (k, d), on the device
-    sizes: np.ndarray  # (k,)
-    squares: np.ndarray  # (k,) the mean squared norm of the rows
+    means: Tensor  # (k, d)
+    squares: Tensor  # (k,) the mean squared norm of the rows
+    sizes: Tensor  # (k,) int64
 
-    def variances(self) -> np.ndarray:
+    def variances(self) -> Tensor:
         """The mean squared distance from each group's rows to its mean."""
-        return np.maximum(self.squares - to_host(self.means.square().sum(1)), 0)
+        return (self.squares - self.means.square().sum(1)).clamp_(min=0)
+
+    def merged(self, groups: Tensor, count: int) -> Moments:
+        """Return the moments of `count` larger groups; group i joins each of ``groups[:, i]``."""
+        pooling = Pooling.of(groups.to(self.sizes.device), self.sizes, count)
+        squares = pooling.means(self.squares[:, None])[:, 0]
+        return Moments(pooling.means(self.means), squares, pooling.sizes)
 
 
-def stand_ins(graph: Graph, distances: np.ndarray) -> np.ndarray:
-    """Return each row, or for one so far out that it would drag any mean away, a neighbor."""
-    column = min(_STRAY_RANK, distances.shape[1]) - 1
-    neighbor, reach = graph.indices[:, column], distances[:, -1]
-    stray = distances[:, column] > _STRAY * np.maximum(reach[neighbor], np.median(reach))
-    return np.where(stray, neighbor, np.arange(len(stray)))
+class RowVectors:
+    """The distinct rows as vectors: their own, or coordinates that follow the caller's metric.
 
+    Labels may come from any device. Answers are on that of the space.
+    """
 
-class Geometry:
-    """The distinct rows as vectors: their own, or coordinates that follow the caller's metric."""
+    def __init__(self, space: Space, outlier_proxy: Tensor | None, by_density: Tensor) -> None:
+        self.work = space.work
+        if outlier_proxy is not None:
+            rows = torch.arange(len(outlier_proxy), device=outlier_proxy.device)
+            if not torch.equal(outlier_proxy, rows):
+                index = self.work.upload(outlier_proxy)
+                space = space.select(index, index)
+        self.space, self._by_density = as_vectors(space), by_density
+        self._squares = self.space.norms().square_()
 
-    def __init__(self, space: Space, stand_in: np.ndarray, ranks: np.ndarray) -> None:
-        self.work = work = space.work
-        if not np.array_equal(stand_in, np.arange(len(stand_in))):
-            index = work.upload(stand_in)
-            space = space.select(index, index)
-        self.vectors = as_vectors(space)
-        self._by_density = np.argsort(ranks)
-        self._squares = to_host(self.vectors.norms()).astype(np.float64) ** 2
+    def moments(self, labels: Tensor, k: int) -> Moments:
+        """Return the moments of the clusters in `labels` (c, n): `k` for each labelling in turn."""
+        labels = self.work.upload(labels)
+        means, sizes = self._means(labels, k)
+        squares = sum_by_label(labels, self._squares, k).div_(sizes).nan_to_num_(torch.inf)
+        return Moments(means.flatten(0, 1), squares.flatten(), sizes.flatten())
 
-    def moments(self, labels: np.ndarray) -> Moments:
-        sizes = np.bincount(labels)
-        return Moments(self._means(labels), sizes, np.bincount(labels, self._squares) / sizes)
+    def nearest_means(self, labels: Tensor, k: int) -> Tensor:
+        """Return the cluster (c, n) whose mean is nearest to each row: one round of k-means."""
+        means, sizes = self._means(self.work.upload(labels), k)
+        offsets = means.square().sum(2).masked_fill_(sizes == 0, torch.inf)
+        return nearest_means(self.space, means, offsets)
 
-    def nearest_means(self, labels: np.ndarray) -> np.ndarray:
-        """Return the cluster whose mean is nearest to each row: one round of k-means."""
-        return to_host(nearest_centers(self.vectors, self._means(labels)))
-
-    def gram(self, groups: Moments, labels: np.ndarray) -> np.ndarray:
-        """Merge `groups` by `labels`; return the products of their means about the overall mean."""
-        shares = self.work.upload(groups.sizes[None] / groups.sizes.sum(), torch.float32)
-        means = self._merged(groups, [labels])[0](slice(0, labels.max() + 1))
-        means -= self.work.matmul(shares, groups.means)
-        gram = np.empty((len(means), len(means)))
-        for rows in self.work.slices(len(means), 8 * len(means)):
-            gram[rows] = to_host(self.work.matmul(means[rows], means.T))
+    def gram(self, groups: Moments, device: torch.device) -> Tensor:
+        """Return, on `device`, the products of the `groups`' sums about the mean of all rows."""
+        sizes = groups.sizes.float()[:, None]
+        shares = sizes / sizes.sum()
+        sums = (groups.means - (groups.means * shares).sum(0)).mul_(shares)
+        gram = torch.empty(len(sums), len(sums), dtype=torch.float32, device=device)
+        for rows in self.work.slices(len(sums), 8 * len(sums)):
+            gram[rows] = self.work.matmul(sums[rows], sums.T)
         return gram
 
-    def gaps(self, groups: Moments, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    def gaps(self, groups: Moments, first: Tensor, second: Tensor) -> Tensor:
         """Return the distances between the means of the groups `first` and `second`."""
-        lengths = np.empty(len(first))
-        for part in self.work.slices(len(first), 12 * self.vectors.d):
-            a, b = (groups.means[self.work.upload(each[part])] for each in (first, second))
-            lengths[part] = to_host(torch.linalg.vector_norm(a.sub_(b), dim=1))
+        lengths = groups.squares.new_empty(len(first))
+        for part in self.work.slices(len(first), 12 * self.space.d):
+            gaps = take(groups.means, first[part]).sub_(take(groups.means, second[part]))
+            lengths[part] = torch.linalg.vector_norm(gaps, dim=1)
         return lengths
 
-    def sample(self, count: int) -> np.ndarray:
+    def sample(self, count: int) -> Tensor:
         """Pick rows evenly by density, so that the choice does not depend on the rows' order."""
         n = len(self._by_density)
-        return self._by_density[np.linspace(0, n - 1, min(n, count)).astype(np.int64)]
+        steps = torch.arange(min(n, count), device=self._by_density.device)
+        return self._by_density[steps.mul_(n - 1) // max(len(steps) - 1, 1)]
 
     def principal_coordinates(self, count: int) -> np.ndarray:
         """Return each row along up to `count` leading axes; those that hardly vary are left out."""
-        work, vectors = self.work, self.vectors
-        sample = to_host(vectors.centered(work.upload(self.sample(_AXIS_ROWS)))).astype(np.float64)
+        work, space = self.work, self.space
+        sample = to_host(space.centered(work.upload(self.sample(_AXIS_ROWS)))).astype(np.float64)
         _, spreads, axes = np.linalg.svd(sample - sample.mean(0), full_matrices=False)
         used = max(1, int(np.count_nonzero(spreads[:count] > 1e-3 * spreads[0])))
-        basis, coordinates = (
-            work.upload(axes[:used].T, torch.float32),
-            np.empty((vectors.n_rows, used)),
-        )
-        for rows in work.slices(vectors.n_rows, vectors.item_bytes):
-            coordinates[rows] = to_host(work.matmul(vectors.centered(rows), basis))
+        basis = work.upload(axes[:used].T, torch.float32)
+        coordinates = np.empty((space.n_rows, used))
+        for rows in work.slices(space.n_rows, space.item_bytes):
+            coordinates[rows] = to_host(work.matmul(space.centered(rows), basis))
         return coordinates
 
     def silhouettes(
-        self, groups: Moments, of_row: np.ndarray, levels: Sequence[np.ndarray]
-    ) -> np.ndarray:
-        """Return the mean silhouette, under squared distances, of each way to merge `groups`.
+        self, groups: Moments, pooling: Pooling | None, level_of: Tensor, rows: Tensor, own: Tensor
+    ) -> Tensor:
+        """Return the mean silhouette of the `rows` (s,), under squared distances, at each level.
 
-        A row's mean squared distance to a cluster follows from the cluster's moments, so all
-        `levels` take one tiled product of sampled rows with their clusters' means.
+        The clusters of all levels stand in one line: the `groups` themselves, or their `pooling`.
+        `level_of` names each cluster's level, and `own` (levels, s) each row's clusters. A row's
+        mean squared distance to a group follows from the group's moments, and that to a cluster is
+        a mean of those, so all levels share one product.
         """
-        work, rows = self.work, self.sample(_sample_size(groups))
-        means_of, sizes, squares = self._merged(groups, levels)
-        counts = [labels.max() + 1 for labels in levels]
-        starts = np.cumsum(counts) - counts
-        own = np.column_stack([labels[of_row[rows]] for labels in levels]) + starts
-        level_of = work.upload(np.repeat(np.arange(len(levels)), counts))
-        offsets, sampled = work.upload(squares, torch.float32), work.upload(rows)
-        # For each row and level, its own cluster's score and the best other one.
-        inner, outer = np.empty((2, *own.shape))
-        for block in work.slices(len(rows), 64 * len(levels) + 2 * self.vectors.item_bytes):
-            points, mine = self.vectors.centered(sampled[block]) * -2, work.upload(own[block])
-            found = torch.full((2, *mine.shape), torch.inf, dtype=torch.float32, device=work.device)
-            for cols in work.slices(len(sizes), 20 * len(points) + 24 * self.vectors.d):
-                tile = work.matmul(points, means_of(cols).T).add_(offsets[cols])
-                places = (mine - cols.start).clamp_(0, tile.shape[1] - 1)
-                here = (mine >= cols.start) & (mine < cols.stop)
-                torch.where(here, tile.gather(1, places), found[0], out=found[0])
-                barred = torch.full_like(found[0], -torch.inf).masked_fill_(here, torch.inf)
-                tile.scatter_reduce_(1, places, barred, "amax")
-                found[1].scatter_reduce_(1, level_of[cols].expand_as(tile), tile, "amin")
-                del tile
-            inner[block], outer[block] = np.maximum(
-                to_host(found) + self._squares[rows[block], None], 0
+        work = self.work.with_large_tiles()
+        level_of, rows, own = map(work.upload, (level_of, rows, own))
+        inner, outer = own.new_full((2, *own.shape), torch.inf, dtype=torch.float32)
+        row_bytes = 8 * (len(groups.sizes) + len(level_of)) + self.space.item_bytes
+        for part in work.slices(len(rows), row_bytes):
+            table = work.matmul(groups.means, (self.space.centered(rows[part]) * -2).T)
+            table += groups.squares[:, None]
+            table = table if pooling is None else pooling.means(table)
+            inner[:, part] = table.gather(0, own[:, part])
+            table.scatter_(0, own[:, part], torch.inf)
+            least = outer[:, part].contiguous()
+            outer[:, part] = least.scatter_reduce_(
+                0, level_of[:, None].expand_as(table), table, "amin"
             )
-        inner *= sizes[own] / np.maximum(sizes[own] - 1, 1)
-        return np.where(sizes[own] > 1, _silhouette(inner, outer), 0).mean(0)
+            del table
+        squares, sizes = self._squares[rows], (groups if pooling is None else pooling).sizes[own]
+        inner = inner.add_(squares).mul_(sizes).div_(sizes - 1)
+        return _silhouette(inner, outer.add_(squares)).masked_fill_(sizes == 1, 0).mean(1)
 
-    def margins(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return sampled rows, their distances to their clusters' borders, and their silhouettes.
+    def margins(self, labels: Tensor, k: int, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the distances of `rows` to their clusters' borders, and their silhouettes.
 
         In many dimensions a row pulls its cluster's mean towards itself enough to fake a margin,
         so that pull, and the noise in the other means, are taken out.
         """
-        work, groups = self.work, self.moments(labels)
-        rows, sizes, variances = self.sample(_sample_size(groups)), groups.sizes, groups.variances()
-        others = np.maximum(sizes - 1, 1)
-        noise = variances / others
-        offsets = work.upload(groups.squares - variances - noise, torch.float32)
-        inner, outer, rival = np.empty((3, len(rows)))
-        for part in work.slices(len(rows), 8 * len(sizes) + self.vectors.item_bytes):
-            own = work.upload(labels[rows[part], None])
-            points = self.vectors.centered(work.upload(rows[part]))
-            tile = work.matmul(points * -2, groups.means.T).add_(offsets)
-            mine = tile.gather(1, own)[:, 0]
-            least, places = tile.scatter_(1, own, torch.inf).min(1)
-            inner[part], outer[part], rival[part] = to_host(
-                torch.stack([mine, least, places.float()])
-            )
+        work, groups = self.work, self.moments(labels[None], k)
+        own, rows = work.upload(labels[rows]), work.upload(rows)
+        variances, others = groups.variances(), (groups.sizes - 1).clamp_(min=1)
+        noise, pull = variances / others, groups.sizes.float() / others
+        offsets = groups.squares - variances - noise
+        inner, outer = offsets.new_empty(2, len(rows))
+        rival = torch.empty_like(own)
+        for part in work.slices(len(rows), 8 * k + self.space.item_bytes):
+            tile = work.matmul(self.space.centered(rows[part]), groups.means.T * -2).add_(offsets)
+            inner[part] = tile.gather(1, own[part, None])[:, 0]
+            outer[part], rival[part] = tile.scatter_(1, own[part, None], torch.inf).min(1)
             del tile
-        own, squares = labels[rows], self._squares[rows]
-        inner = (inner + squares + noise[own]) * (sizes / others)[own] ** 2
-        inner -= (noise * sizes / others)[own]
-        rival, outer = rival.astype(np.int64), outer + squares
-        margins = (outer - inner) / np.maximum(2 * self.gaps(groups, own, rival), 1e-150)
+        squares = self._squares[rows]
+        inner = (inner + squares + noise[own]) * pull[own].square() - (noise * pull)[own]
+        outer += squares
+        margins = (outer - inner) / (2 * self.gaps(groups, own, rival)).clamp_(min=1e-30)
         unbiased = variances + noise
-        return rows, margins, _silhouette(inner + unbiased[own], outer + unbiased[rival])
+        return margins, _silhouette(inner + unbiased[own], outer + unbiased[rival])
 
-    def _means(self, labels: np.ndarray) -> Tensor:
-        return cluster_means(self.vectors, self.work.upload(labels), labels.max() + 1)[0]
-
-    def _merged(
-        self, groups: Moments, levels: Sequence[np.ndarray]
-    ) -> tuple[Callable[[slice], Tensor], np.ndarray, np.ndarray]:
-        """Line up the clusters of all `levels`: a function for their means, sizes and squares."""
-        sizes = np.concatenate([np.bincount(labels, groups.sizes) for labels in levels])
-        totals = groups.sizes * groups.squares
-        squares = np.concatenate([np.bincount(labels, totals) for labels in levels]) / sizes
-        members = np.concatenate([np.argsort(labels, kind="stable") for labels in levels])
-        counts = np.concatenate([np.bincount(labels) for labels in levels])
-        bounds = np.concatenate([[0], counts.cumsum()])
-        shares = (groups.sizes[members] / np.repeat(sizes, counts)).astype(np.float32)
-
-        def means_of(cols: slice) -> Tensor:
-            span = slice(bounds[cols.start], bounds[cols.stop])
-            index, starts = map(self.work.upload, (members[span], bounds[cols] - span.start))
-            weights = self.work.upload(shares[span])
-            return torch.nn.functional.embedding_bag(
-                index, groups.means, starts, mode="sum", per_sample_weights=weights
-            )
-
-        return means_of, sizes, squares
+    def _means(self, labels: Tensor, k: int) -> tuple[Tensor, Tensor]:
+        sizes = sum_by_label(labels, None, k)
+        return cluster_sums(self.space, labels, k).div_(sizes.clamp(min=1)[:, :, None]), sizes
 
 
-class Basins(NamedTuple):
-    """Groups of rows from which clusters are built, with what merging them needs."""
-
-    of_row: np.ndarray  # (m,)
-    ties: sparse.csr_array  # (B, B)
-    moments: Moments
-    geometry: Geometry
-
-    @classmethod
-    def of(cls, of_row: np.ndarray, graph: Graph, geometry: Geometry) -> Basins:
-        return cls(of_row, graph.between(of_row), geometry.moments(of_row), geometry)
-
-
-def _sample_size(groups: Moments) -> int:
-    return min(max(_SAMPLE_PAIRS // len(groups.sizes), _LEAST_SAMPLE_ROWS), _SAMPLE_ROWS)
-
-
-def _silhouette(inner: np.ndarray, outer: np.ndarray) -> np.ndarray:
-    inner, outer = np.maximum(inner, 0), np.maximum(outer, 0)
-    return (outer - inner) / np.maximum(np.maximum(outer, inner), 1e-300)
+def _silhouette(inner: Tensor, outer: Tensor) -> Tensor:
+    inner, outer = inner.clamp(min=0), outer.clamp(min=0)
+    return (outer - inner).div_(outer.maximum(inner)).nan_to_num_(0)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from torchdp.core.inputs import Array, Origin
-from torchdp.core.result import Fit, deliver
+from torchdp.core.result import Fit
 from torchdp.core.workspace import Workspace
 from torchdp.ranks import agree, confirm, join, own_span, read_own, whole_space
 from torchdp.space.base import Space
@@ -42,14 +42,14 @@ class RankFit(Fit):
         with join(self.process_group, self.rows, self.device) as group:
             agree(group, "cut", k=k)
             whole = dataclasses.replace(self.whole, _fit=self.plain())
-            return deliver(own_share(whole._cut(k, self._space("cut", group)), group), origin)
+            return own_share(whole._cut(k, self._space("cut", group)), group)._for(origin)
 
     def predict(self, new_x: Any, noise: Any) -> Array:
         with join(self.process_group, self.rows, self.device) as group:
             agree(group, "predict", noise=noise)
             new_rows, _ = read_own(new_x, self.metric, group, "new_x", allow_empty=True)
             labels = self.whole._predict(self._space("predict", group).place(new_rows), noise)
-            return Origin.of(new_x).restore(labels[own_span(new_rows, group)].copy())
+            return Origin.of(new_x).restore(labels[own_span(new_rows, group)].clone())
 
     def _space(self, purpose: str, group: Group) -> Space:
         rows, _ = read_own(self.plain().checked_rows(purpose), self.metric, group)
@@ -59,15 +59,15 @@ class RankFit(Fit):
 
 def own_share(whole: STCluResult, group: Group) -> STCluResult:
     """Keep this rank's rows of each field of `whole` that has a value for each row."""
-    fit, evidence = whole._fit, whole._evidence
+    fit, state = whole._fit, whole._state
     assert fit.rows is not None
     confirm(whole.labels, group)
-    span, whole = own_span(fit.rows, group), deliver(whole, Origin(None))
-    peaks = dataclasses.replace(evidence.peaks, inverse=evidence.peaks.inverse[span])
+    span, whole = own_span(fit.rows, group), whole._for(Origin(None))
+    peaks = dataclasses.replace(state.peaks, inverse=state.peaks.inverse[span])
     return dataclasses.replace(
         whole,
         **{name: getattr(whole, name)[span].copy() for name in _OF_EACH_ROW},
-        _evidence=dataclasses.replace(evidence, peaks=peaks),
+        _state=dataclasses.replace(state, peaks=peaks),
         _fit=RankFit(**_fields(fit), whole=whole.without_data(), process_group=group.process_group),
     )
 

@@ -1,86 +1,87 @@
-"""Moving single rows between clusters, without changing how many clusters there are."""
+"""Moving single rows between clusters, without changing how many clusters there are.
+
+Each function takes a batch of labellings (c, n) with each one's number of clusters.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
-import numpy as np
-from scipy import sparse
+import torch
+from torch import Tensor
 
-from torchdp.graph.knn_graph import Graph, row_maxima
-from torchdp.methods.stclu.moments import Geometry
-
-#: The most clusters whose means every row is compared with.
-MOST_MEANS = 1024
-#: With more rows the first guess is surer, and each round costs more.
-FULL_ROWS = 100_000
-_MEAN_ROUNDS = 2
-_VOTE_ROUNDS = 8
-_TIE_ROUNDS = 3
-_NO_TIE = 1e-3  # above the rounding of a sum of ties, and below any one of them
+from torchdp.graph.votes import keep_clusters, vote
+from torchdp.methods.stclu.context import Context
+from torchdp.space.base import take, true_places
 
 
-def polish_by_means(labels: np.ndarray, graph: Graph, geometry: Geometry) -> np.ndarray:
+def refine_by_means(labels: Tensor, counts: Sequence[int], context: Context) -> Tensor:
     """Refine `labels` by rounds of k-means.
 
     k-means would cut through rings, and through large clusters beside small ones, so a row may
     move only to a cluster that holds one of its neighbors.
     """
+    config = context.config
+    rounds = config.mean_rounds if context.n_rows <= config.refined_rows else 1
 
-    def move(labels: np.ndarray) -> np.ndarray:
-        nearest = geometry.nearest_means(labels)
-        rows = np.flatnonzero(nearest != labels)
-        tied = (labels[graph.indices[rows]] == nearest[rows, None]) & (graph.weights[rows] > 0)
-        stay = rows[~tied.any(1)]
-        nearest[stay] = labels[stay]
-        return nearest
-
-    if labels.max() >= MOST_MEANS:  # small clusters, which the ties place as well
+    def refine(labels: Tensor, k: int, wanted: int) -> Tensor:
+        for _ in range(rounds * wanted):
+            nearest = context.vectors.nearest_means(labels, k).to(labels.device)
+            labels = keep_clusters(labels, _among_neighbors(labels, nearest, context), k)
         return labels
-    return _repeat(move, labels, _MEAN_ROUNDS if len(labels) <= FULL_ROWS else 1)
+
+    return _by_setting(refine, labels, counts, [int(k <= config.max_means) for k in counts])
 
 
-def polish_by_votes(labels: np.ndarray, graph: Graph) -> np.ndarray:
-    """As `polish_by_ties` with all ties alike, since the strong ones only repeat the basins.
+def refine_by_votes(labels: Tensor, counts: Sequence[int], context: Context) -> Tensor:
+    """Refine `labels` by votes with all edges alike, since the heavy ones only repeat the basins.
 
     No more neighbors vote than a cluster has rows on average, or strangers would outvote them.
     """
-    voters = max(len(labels) // (labels.max() + 1), 2)
-    return polish_by_ties(labels, graph.plain(voters), _VOTE_ROUNDS)
+    n, width = context.graph.indices.shape
+    rounds = _affordable(context.config.vote_rounds, context)
+
+    def refine(labels: Tensor, k: int, voters: int) -> Tensor:
+        return vote(context.graph.unweighted(voters), labels, k, rounds, context.work)
+
+    return _by_setting(refine, labels, counts, [min(max(n // k, 2), width) for k in counts])
 
 
-def polish_by_ties(labels: np.ndarray, graph: Graph, rounds: int = _TIE_ROUNDS) -> np.ndarray:
-    """Move each row to the cluster that has most of its ties beyond chance, for a few rounds."""
-    n, degree = len(labels), graph.degrees()
-
-    def move(labels: np.ndarray) -> np.ndarray:
-        shares = np.bincount(labels, degree) / degree.sum()
-        starts, ends, weights = graph.crossing(labels)
-        outside = np.bincount(starts, weights, n) + np.bincount(ends, weights, n)
-        inside = degree - outside
-        staying = np.where(inside > _NO_TIE, inside - degree * shares[labels], -np.inf)
-        tempted = outside > staying  # no other row can gain, and these are few
-        out, back = np.flatnonzero(tempted[starts]), np.flatnonzero(tempted[ends])
-        rows = np.concatenate([starts[out], ends[back]])
-        others = labels[np.concatenate([ends[out], starts[back]])]
-        gain = sparse.csr_array(
-            (weights[np.concatenate([out, back])], (rows, others)), shape=(n, len(shares))
-        )
-        gain.data -= np.repeat(degree, np.diff(gain.indptr)) * shares[gain.indices]
-        best, target = row_maxima(gain)
-        return np.where(best > staying, target, labels)
-
-    return _repeat(move, labels, rounds if n <= FULL_ROWS else 2)
+def refine_by_weights(labels: Tensor, k: int, context: Context) -> Tensor:
+    """Refine one labelling (n,) by votes with the edges' own weights."""
+    rounds = _affordable(context.config.weighted_vote_rounds, context) if k > 1 else 0
+    return vote(context.graph.edges(), labels[None], k, rounds, context.work)[0]
 
 
-def _repeat(
-    move: Callable[[np.ndarray], np.ndarray], labels: np.ndarray, rounds: int
-) -> np.ndarray:
-    for _ in range(rounds if labels.any() else 0):
-        moved = move(labels)
-        while (emptied := np.bincount(moved, minlength=labels.max() + 1) == 0).any():
-            moved = np.where(emptied[labels], labels, moved)
-        if np.array_equal(moved, labels):
-            break
-        labels = moved
-    return labels
+def _affordable(rounds: int, context: Context) -> int:
+    return rounds if context.n_rows <= context.config.refined_rows else min(rounds, 2)
+
+
+def _by_setting(
+    refine: Callable[[Tensor, int, int], Tensor],
+    labels: Tensor,
+    counts: Sequence[int],
+    settings: list[int],
+) -> Tensor:
+    """Call ``refine(labels, k, setting)`` on all the labellings that share a setting at once."""
+    if len(set(settings)) == 1:
+        return refine(labels, max(counts), settings[0])
+    refined = torch.empty_like(labels)
+    for setting in set(settings):
+        which = [at for at, own in enumerate(settings) if own == setting]
+        index = torch.tensor(which).to(labels.device)
+        refined[index] = refine(labels[index], max(counts[at] for at in which), setting)
+    return refined
+
+
+def _among_neighbors(labels: Tensor, wishes: Tensor, context: Context) -> Tensor:
+    """Grant each row its wish if one of its neighbors is in that cluster."""
+    graph, n, moved = context.graph, context.n_rows, labels.clone()
+    places = true_places(wishes != labels)
+    for part in context.work.slices(len(places), 32 * graph.indices.shape[1]):
+        at = places[part]
+        rows, wish = at % n, wishes.take(at)
+        theirs = labels.take(take(graph.indices, rows) + (at - rows)[:, None])
+        granted = (theirs == wish[:, None]).logical_and_(take(graph.weights, rows)).any(1)
+        moved.view(-1).index_copy_(0, at, torch.where(granted, wish, labels.take(at)))
+    return moved

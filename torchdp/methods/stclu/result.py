@@ -6,19 +6,24 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
+import torch
+from torch import Tensor
 
 from torchdp.core.calls import public_call
-from torchdp.core.inputs import Array, Origin, to_host
+from torchdp.core.inputs import Array, Origin, as_tensor
 from torchdp.core.options import check_integer, check_n_clusters, make_generator
-from torchdp.core.result import Record, Result, deliver
-from torchdp.methods.stclu.labels import Evidence, check_noise, decide
+from torchdp.core.result import Record, Result, deliver, moved
+from torchdp.core.workspace import Workspace
+from torchdp.graph.knn_graph import graph_workspace
+from torchdp.graph.sums import leading
+from torchdp.methods.stclu.config import DEFAULT
+from torchdp.methods.stclu.context import Context
+from torchdp.methods.stclu.labels import FitState, check_noise, decide
 from torchdp.methods.stclu.membership import (
-    leading,
+    edge_shares,
+    nearest_vote,
     noise_threshold,
     outlier_scores,
-    tie_shares,
-    vote,
 )
 from torchdp.methods.stclu.ranks import RankFit
 from torchdp.methods.stclu.scoring import Level
@@ -26,8 +31,7 @@ from torchdp.metrics import fitted_space, placed_space
 from torchdp.neighbors.find import find_neighbors
 from torchdp.peaks.outward import OutwardTest
 from torchdp.space.base import Space
-
-_VOTERS = 10
+from torchdp.space.duplicates import restricted
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,9 +41,10 @@ class Memberships(Record):
     Attributes
     ----------
     clusters : (n, top) int64
-        -1 where a row is tied to fewer clusters.
+        -1 where a row has edges to fewer clusters.
     weights : (n, top) float32
-        The share of the row's ties that go to each. They sum to 1 if `top` leaves none out.
+        The share of the row's edge weight that goes to each.
+        They sum to 1 if `top` leaves none out.
     """
 
     clusters: Array
@@ -62,7 +67,7 @@ class STCluResult(Result):
     parent : (n,) int64
         The nearest denser row, or -1 for the densest. The lower index counts as denser.
     strengths : (n,) float32
-        The share of each row's ties that stay in its cluster; 0 for noise.
+        The share of each row's edge weight that stays in its cluster; 0 for noise.
     outlier_scores : (n,) float32
         From 0 to 1. A usual row has 0.5, and one whose neighbors are twice as far has 2/3.
     selection : str
@@ -93,9 +98,10 @@ class STCluResult(Result):
     n_neighbors: int
     exact: bool
     recall: float | None
-    _evidence: Evidence
-    _members: Array  # (m,) each distinct row's cluster, before any is called noise
-    _usual: Array  # (n_clusters,) see `usual_reach`
+    # These are on the device of the public fields, or on the host if the graph outgrew the budget.
+    _state: FitState
+    _members: Tensor  # (m,) each distinct row's cluster, before any is called noise
+    _reference_distances: Tensor  # (n_clusters,) see `reference_distances`
 
     _shown = ("selection",)
 
@@ -107,12 +113,32 @@ class STCluResult(Result):
         """
         if isinstance(self._fit, RankFit):
             return self._fit.cut(k, Origin.of(self.labels))
-        return deliver(self._cut(k, fitted_space(self._fit, "cut")), Origin.of(self.labels))
+        return self._cut(k, fitted_space(self._fit, "cut"))._for(Origin.of(self.labels))
 
     def _cut(self, k: int, space: Space) -> STCluResult:
         k = check_n_clusters(k, len(self._members), "k")
-        fields = decide(self._evidence, k, k, space, self._fit)
-        return dataclasses.replace(self, **fields, selection="given")
+        work = graph_workspace(space.work, self._state.graph.indices.numel())
+        state = moved(self._state, work.device)
+        proxies = None if state.model is None else state.model.outlier_proxy
+        distinct = restricted(space, state.peaks.first)
+        context = Context(distinct, state.graph, state.peaks, proxies, work, DEFAULT)
+        fields = decide(state, k, k, space, self._fit, context)
+        return dataclasses.replace(self, **fields, selection="given")._kept_on(self._members.device)
+
+    def _for(self, origin: Origin) -> STCluResult:
+        """Give the public fields the caller's form. The private ones hold no other device."""
+        stays = self._members.device == origin.device
+        return deliver(self if stays else self._kept_on(torch.device("cpu")), origin)
+
+    def _kept_on(self, device: torch.device) -> STCluResult:
+        names = "_state", "_members", "_reference_distances"
+        return dataclasses.replace(self, **{n: moved(getattr(self, n), device) for n in names})
+
+    def to(self, device: str | torch.device) -> STCluResult:
+        """Return this result with tensors on `device`, where later calls then compute."""
+        result = super().to(device)
+        work = Workspace(result.labels, memory_limit=self._fit.memory_limit)
+        return result._kept_on(graph_workspace(work, self._state.graph.indices.numel()).device)
 
     @public_call
     def predict(self, new_x: Any, *, noise: bool | float | None = None) -> Array:
@@ -130,67 +156,66 @@ class STCluResult(Result):
             return self._fit.predict(new_x, noise)
         return Origin.of(new_x).restore(self._predict(placed_space(self._fit, new_x), noise))
 
-    def _predict(self, space: Space, noise: bool | float | None) -> np.ndarray:
-        evidence, peaks = self._evidence, self._evidence.peaks
-        marks = evidence.noise if noise is None else check_noise(noise)
+    def _predict(self, space: Space, noise: bool | float | None) -> Tensor:
+        state, peaks, voters = self._state, self._state.peaks, DEFAULT.predict_neighbors
+        marks = state.noise if noise is None else check_noise(noise)
         if len(peaks.first) < space.n_cols:
             space = space.select(None, space.work.upload(peaks.first))
-        k = min(space.n_cols, max(_VOTERS, self.n_neighbors) if marks else _VOTERS)
+        k = min(space.n_cols, max(voters, self.n_neighbors) if marks else voters)
         exact = True if self.exact else None
         lists = find_neighbors(space, k, exact=exact, rng=make_generator(0)).lists
-        distances, indices = to_host(lists.distances).astype(np.float64), to_host(lists.indices)
-        voters = slice(0, 1 if evidence.landscape is None else _VOTERS)
-        labels = vote(self._members[indices[:, voters]], distances[:, voters])
-        own, same = indices[:, 0], distances[:, 0] == 0
-        if noise is None or evidence.cutoff is not None:  # as the fit marked its rows
-            marked = to_host(self.labels)[peaks.first[own]] < 0
-            if evidence.cutoff is None:
-                marked &= same
-            else:
-                marked |= distances[:, 0] >= evidence.cutoff
-        else:
-            marked = np.zeros(len(labels), bool)
-        if marks:
-            threshold = noise_threshold(marks, to_host(self.outlier_scores)[peaks.first])
-            reach = distances[:, : self.n_neighbors].mean(1)
-            reach[same] = 1 / peaks.density[own[same]]
-            far = outlier_scores(reach, self._usual[labels]) > threshold
-            marked |= far & ~same if noise is None else far
-        return np.where(marked, -1, labels)
+        work, voters = space.work.beside(self._members.device), 1 if state.model is None else voters
+        was_noise = (as_tensor(self.labels) < 0).to(work.device)[peaks.first]
+        scores = as_tensor(self.outlier_scores).to(work.device)[peaks.first]
+        threshold = noise_threshold(marks, scores, DEFAULT) if marks else None
+        answers = self._members.new_empty(space.n_rows)
+        for rows in work.slices(space.n_rows, 16 * k + 12 * voters**2):
+            distances, indices = (moved(each[rows], work.device) for each in lists)
+            labels = nearest_vote(self._members[indices[:, :voters]], distances[:, :voters])
+            own, same = indices[:, 0], distances[:, 0] == 0
+            if state.cutoff is not None:
+                marked = was_noise[own] | (distances[:, 0] >= state.cutoff)
+            else:  # a fitted row keeps the fit's mark, unless the caller asks anew
+                marked = was_noise[own] & same & (noise is None)
+            if threshold is not None:
+                usual = distances[:, : self.n_neighbors].mean(1)
+                usual = torch.where(same, 1 / peaks.density[own], usual)
+                far = outlier_scores(usual, self._reference_distances[labels]) > threshold
+                marked |= far & ~same if noise is None else far
+            answers[rows] = labels.masked_fill_(marked, -1)
+        return answers
 
     @public_call
     def memberships(self, top: int = 3) -> Memberships:
-        """Return soft memberships: each row's `top` clusters, by its ties to their rows."""
+        """Return soft memberships: each row's `top` clusters, by its edges to their rows."""
         top = min(check_integer("top", top), self.n_clusters)
-        shares = tie_shares(self._members, self._evidence.graph)
-        rows = np.repeat(np.arange(shares.shape[0]), np.diff(shares.indptr))
-        places = leading(rows, shares.data, shares.shape[0], top)[self._evidence.peaks.inverse]
-        soft = Memberships(
-            clusters=np.where(places < 0, -1, shares.indices[places]).astype(np.int64),
-            weights=np.where(places < 0, 0, shares.data[places]).astype(np.float32),
-        )
+        work = Workspace(self._members, memory_limit=self._fit.memory_limit)
+        work, inverse = work.beside(work.device), self._state.peaks.inverse
+        clusters, shares = edge_shares(self._members, self.n_clusters, top, self._state.graph, work)
+        soft = Memberships(clusters=clusters[inverse], weights=shares[inverse])
         return deliver(soft, Origin.of(self.labels))
 
     @public_call
     def exemplars(self, count: int = 5) -> Array:
         """Return each cluster's most typical rows, (n_clusters, count), padded with -1.
 
-        A typical row is dense and has its ties within its cluster. Copies are listed once.
+        A typical row is dense and has its edges within its cluster. Copies are listed once.
         """
         if isinstance(self._fit, RankFit):
             return Origin.of(self.labels).restore(self._fit.whole.exemplars(count))
-        count, peaks = check_integer("count", count), self._evidence.peaks
+        count, peaks = check_integer("count", count), self._state.peaks
         held = peaks.first[peaks.first < len(peaks.inverse)]
-        if not np.array_equal(peaks.inverse[held], np.arange(len(peaks.first))):
+        if not torch.equal(peaks.inverse[held], torch.arange(len(peaks.first), device=held.device)):
             raise ValueError(
                 "exemplars needs the rows of all ranks, but this result is one rank's share. "
                 "Call it before without_data() or save()."
             )
-        labels = to_host(self.labels)[peaks.first]
-        typical = to_host(self.strengths)[peaks.first] * peaks.density
-        rows = np.flatnonzero(labels >= 0)
-        places = leading(labels[rows], typical[rows], self.n_clusters, count)
-        return Origin.of(self.labels).restore(np.where(places < 0, -1, peaks.first[rows[places]]))
+        labels, strengths = (
+            as_tensor(each).to(held.device)[peaks.first] for each in (self.labels, self.strengths)
+        )
+        k = self.n_clusters  # noise is one more group
+        places = leading(labels % (k + 1), strengths * peaks.density, k + 1, count)[:k]
+        return Origin.of(self.labels).restore(peaks.first[places].masked_fill_(places < 0, -1))
 
     def without_data(self) -> STCluResult:
         """Return this result without its reference to the fitted rows, or to a process group."""

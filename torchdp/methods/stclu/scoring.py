@@ -1,28 +1,33 @@
-"""Scores for the levels of a hierarchy: their silhouette, and how well they hold their ties."""
+"""The score of a clustering: its silhouette times its modularity.
+
+Silhouette alone runs to two clusters or to hundreds, and modularity alone has a size that it
+prefers. A clustering does well on both only if its clusters are compact and also hold their edges.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+import torch
+from torch import Tensor
 
+from torchdp.core.inputs import to_host
 from torchdp.core.result import Record
-from torchdp.graph.knn_graph import Graph, contract
-from torchdp.methods.stclu.hierarchy import level
-from torchdp.methods.stclu.moments import Basins, Geometry
+from torchdp.graph.edges import contract, modularities
+from torchdp.graph.sums import Pooling, sum_by_label
+from torchdp.methods.stclu.config import Config
+from torchdp.methods.stclu.context import Context
+from torchdp.methods.stclu.hierarchy import Basins, levels
 
-_JUDGES = 10  # the nearest rows whose ties count for modularity
-_STEP = 1.15
-_LONG_STEP = 1.8  # past _MANY clusters, where a level is costly to score
-_MANY = 256
-_ZOOM_LEVELS = 6
-_ZOOMS = 4
-_MOST_LEVELS = 5
-_LEAST_LEVELS = 3
+_ZOOM_LEVELS = 20
+_ZOOMS = 3
+_MAX_LEVELS = 5
+_MIN_LEVELS = 3
 _DISTINCT_LEVELS = 1.5
-_LEAST_SHARE = 1 / 3  # of the chosen level's score, for a summit to count
-_DIP = 0.1  # the share by which a curve must fall beside a summit; less is a ripple
+_MIN_SHARE = 1 / 3  # of the chosen level's score, for a local maximum to be listed
+_DIP = 0.1  # the share by which a curve must fall beside a local maximum; less is a ripple
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,62 +39,65 @@ class Level(Record):
     n_clusters : int
     score : float
         From 0 to 1: silhouette times modularity. The automatic answer is scored after
-        polishing, the others before. Compare scores within one result only.
+        refinement, the others before. Compare scores within one result only.
     """
 
     n_clusters: int
     score: float
 
 
-def ladder(low: int, high: int) -> list[int]:
+class Choice(NamedTuple):
+    """What a branch selects."""
+
+    labels: Tensor
+    score: float
+    selection: str  # "graph", or "outward" if that test's clusters stand
+    scores: LevelScores
+
+
+def geometric_grid(low: int, high: int, config: Config) -> list[int]:
     """Return numbers of clusters from `low` to `high`, evenly spaced on a log scale."""
-    rungs = [low]
-    while rungs[-1] < high:
-        step = _STEP if rungs[-1] < _MANY else _LONG_STEP
-        rungs.append(min(high, max(rungs[-1] + 1, round(rungs[-1] * step))))
-    return rungs
+    grid = [low]
+    while grid[-1] < high:
+        step = config.grid_step if grid[-1] < config.coarse_grid_from else config.coarse_grid_step
+        grid.append(min(high, max(grid[-1] + 1, round(grid[-1] * step))))
+    return grid
 
 
-def _score(silhouette: float, ties: sparse.csr_array) -> float:
-    """Silhouette times modularity: the share of `ties` within clusters, less that by chance."""
-    shares = ties.sum(1) / ties.sum()
-    modularity = float(ties.diagonal().sum() / ties.sum() - shares @ shares)
-    return max(float(silhouette), 0) * max(modularity, 0)
+def scores_of(labels: Tensor, k: int, context: Context) -> np.ndarray:
+    """Score each labelling in `labels` (c, n), all below `k`."""
+    vectors, rows = context.vectors, context.vectors.sample(context.config.sample)
+    numbers = torch.arange(len(labels), device=labels.device)
+    own = labels[:, rows].add_(numbers[:, None], alpha=k)
+    level_of = numbers[:, None].expand(-1, k).flatten()
+    silhouettes = vectors.silhouettes(vectors.moments(labels, k), None, level_of, rows, own)
+    return _scores(silhouettes, modularities(*context.modularity_graph, labels, k, context.work))[0]
 
 
-def score_of(labels: np.ndarray, graph: Graph, geometry: Geometry) -> float:
-    """Score clusters that are no level of a hierarchy."""
-    if not labels.any():
-        return 0.0
-    groups = geometry.moments(labels)
-    silhouette = geometry.silhouettes(groups, labels, [np.arange(len(groups.sizes))])[0]
-    return _score(silhouette, graph.plain(_JUDGES).between(labels))
+def _scores(silhouettes: Tensor, modularity: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """Return the scores and the silhouettes on the host."""
+    both = to_host(torch.stack([silhouettes.to(modularity.device), modularity]))
+    return both.clip(min=0).prod(0, dtype=np.float64), both[0]
 
 
-class Scores:
-    """The scores found so far, by number of clusters.
+class LevelScores:
+    """The scores of a hierarchy's levels that are known so far, by number of clusters."""
 
-    Silhouette alone runs to two clusters or to hundreds, and modularity alone has a size that it
-    prefers. A level does well on both only if its clusters are compact and also hold their ties.
-    """
-
-    def __init__(self, merges: np.ndarray, basins: Basins, graph: Graph) -> None:
-        self.merges, self._basins = merges, basins
-        self._ties = graph.plain(_JUDGES).between(basins.of_row)
-        self.n_basins = len(merges) + 1
+    def __init__(self, merges: Tensor, basins: Basins, context: Context) -> None:
+        self.merges, self._basins, self._context = merges, basins, context
+        edges, degrees = context.modularity_graph
+        self._edges = contract(edges, basins.of_row, basins.size, context.work)
+        self._degrees = sum_by_label(basins.of_row, degrees, basins.size)
+        self._rows = context.vectors.sample(context.config.level_sample)
         self.found: dict[int, float] = {}
         self._silhouettes: dict[int, float] = {}
 
-    def level(self, k: int) -> np.ndarray:
-        """Return each basin's cluster, of `k`."""
-        return level(self.merges[: self.n_basins - k], self.n_basins)
-
     def best(self, low: int, high: int) -> int:
-        """Return the best level in ``low..high``, by a ladder and then finer ones near its top."""
-        low, high = max(low, 2), min(high, self.n_basins)
+        """Return the best level in ``low..high``, by a grid and then finer ones near its top."""
+        low, high = max(low, 2), min(high, self._basins.size)
         if low >= high:
             return min(low, high)
-        self.add(ladder(low, high))
+        self.add(geometric_grid(low, high, self._context.config))
         for zoom in range(_ZOOMS + 1):
             known = sorted(k for k in self.found if low <= k <= high)
             at = int(np.argmax([self.found[k] for k in known]))
@@ -98,53 +106,67 @@ class Scores:
                 self.add(np.linspace(*ends, _ZOOM_LEVELS + 2).round().astype(int).tolist())
         return known[at]
 
-    def contenders(self, best: int, count: int) -> list[int]:
-        """Return the level `best` and the next best, a rung or more apart, up to `count` in all."""
+    def candidates(self, best: int, count: int) -> list[int]:
+        """Return the level `best` and the next best, a step or more apart, up to `count` in all."""
         picked = [best]
         for k in sorted(self.found, key=lambda k: -self.found[k]):
-            if len(picked) < count and _is_apart(k, picked, _STEP):
+            if len(picked) < count and _is_apart(k, picked, self._context.config.grid_step):
                 picked.append(k)
         return picked
 
     def add(self, counts: list[int]) -> None:
-        """Score those of the levels `counts` that are new."""
-        counts = sorted({k for k in counts if 1 < k <= self.n_basins} - set(self.found))[::-1]
-        if not counts:
-            return
-        levels = [self.level(k) for k in counts]
-        (of_row, _, groups, geometry), ties = self._basins, self._ties
-        silhouettes = geometry.silhouettes(groups, of_row, levels)
-        finer = np.arange(self.n_basins)
-        for k, labels, silhouette in zip(counts, levels, silhouettes):
-            step = np.empty(ties.shape[0], np.int64)
-            step[finer] = labels
-            ties, finer = contract(ties, step), labels
-            self._silhouettes[k] = float(silhouette)
-            self.found[k] = _score(silhouette, ties)
+        """Score those of the levels `counts` that are new: the fine, then the coarse."""
+        new = sorted({k for k in counts if 1 < k <= self._basins.size} - set(self.found))[::-1]
+        n_fine = sum(k > self._context.config.dense_groups for k in new)
+        for batch in filter(None, (new[:n_fine], new[n_fine:])):
+            scores, silhouettes = self._score(batch)
+            self.found.update(zip(batch, scores.tolist()))
+            self._silhouettes.update(zip(batch, silhouettes.tolist()))
 
     def levels(self, chosen: Level) -> tuple[Level, ...]:
         """Return `chosen` and the best levels unlike it, coarse to fine.
 
-        Summits of the score or of the silhouette come before the levels on their slopes.
+        Local maxima of the score or of the silhouette come before the levels on their slopes.
         """
         counts = np.array(sorted(self.found), np.int64)
         values = np.array([self.found[k] for k in counts])
-        summit = _summits(values) | _summits(np.array([self._silhouettes[k] for k in counts]))
-        summit &= values >= _LEAST_SHARE * chosen.score
+        peak = _local_maxima(values) | _local_maxima(
+            np.array([self._silhouettes[k] for k in counts])
+        )
+        peak &= values >= _MIN_SHARE * chosen.score
         picked = [chosen]
-        for at in np.lexsort((-values, ~summit)):
-            k, room = int(counts[at]), _MOST_LEVELS if summit[at] else _LEAST_LEVELS
+        for at in np.lexsort((-values, ~peak)):
+            k, room = int(counts[at]), _MAX_LEVELS if peak[at] else _MIN_LEVELS
             apart = _is_apart(k, [each.n_clusters for each in picked], _DISTINCT_LEVELS)
             if apart and len(picked) < room and values[at] > 0:
                 picked.append(Level(n_clusters=k, score=float(values[at])))
         return tuple(sorted(picked, key=lambda each: each.n_clusters))
+
+    def _score(self, counts: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """Score the levels `counts`, which fall. The finest stands in for the basins."""
+        context, basins, finest = self._context, self._basins, counts[0]
+        table = levels(self.merges, counts)
+        modularity = modularities(self._edges, self._degrees, table, finest, context.work)
+        groups = (
+            basins.moments if finest == basins.size else basins.moments.merged(table[:1], finest)
+        )
+        sizes = context.work.upload(np.array(counts))
+        table += (sizes.cumsum(0) - sizes)[:, None]
+        level_of = torch.repeat_interleave(sizes, output_size=sum(counts))
+        clusters = table.new_empty(len(counts), finest).scatter_(
+            1, table[:1].expand_as(table), table
+        )
+        pooling = Pooling.of(clusters.to(groups.sizes.device), groups.sizes, sum(counts))
+        own = table[:, basins.of_row[self._rows]]
+        silhouettes = context.vectors.silhouettes(groups, pooling, level_of, self._rows, own)
+        return _scores(silhouettes, modularity)
 
 
 def _is_apart(k: int, others: list[int], factor: float) -> bool:
     return all(max(k, other) >= factor * min(k, other) for other in others)
 
 
-def _summits(values: np.ndarray) -> np.ndarray:
+def _local_maxima(values: np.ndarray) -> np.ndarray:
     """Mark the values from which the way to any higher one leads through a clear dip."""
 
     def dips(onward: np.ndarray) -> bool:

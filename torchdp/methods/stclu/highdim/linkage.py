@@ -1,79 +1,94 @@
-"""The top of the hierarchy in many dimensions: merge by the clusters' means, helped by the ties."""
+"""The order of merges in many dimensions: by the edges first, and by the means at the top."""
 
 from __future__ import annotations
 
-import numpy as np
+import torch
+from torch import Tensor
 
-from torchdp.graph.knn_graph import contract
-from torchdp.methods.stclu.hierarchy import holders, join_parts, merge_by_ties, renumbered
-from torchdp.methods.stclu.moments import Basins
-from torchdp.peaks.decision import Peaks
+from torchdp.core.keys import MAX_INDEX, index_of, pack, value_of
+from torchdp.core.workspace import Workspace
+from torchdp.graph.components import renumbered, roots
+from torchdp.graph.edges import Edges, as_table, contract
+from torchdp.graph.sums import sum_by_label
+from torchdp.methods.stclu.config import Config
+from torchdp.methods.stclu.context import Context
+from torchdp.methods.stclu.hierarchy import Basins, join_components, merged_roots
+from torchdp.methods.stclu.highdim.centroid import PAIR_BYTES, centroid_linkage
+from torchdp.space.base import true_places
 
-_MOST_DENSE = 1000  # clusters compared all with all; columns of 1,024 would collide in the cache
-_SIZE_POWER = 0.5  # 1 is Ward's rule, which favours equal sizes; 0 leaves outliers to the last
-_TIE_POWER = 0.15
-_LEAST_TIE = 0.01
 
+def linkage(basins: Basins, edges: Edges, context: Context) -> Tensor:
+    """Order all merges (B - 1, 2) of the `basins`, which the `edges` join.
 
-def merge_by_means(basins: Basins, peaks: Peaks) -> np.ndarray:
-    """Order all merges of the basins.
-
-    The ties alone merge them down to 1,000. From there the cheapest pair goes first, at
-
-        sqrt(n_a n_b / (n_a + n_b)) * (1 - cos(mean_a, mean_b)) / (tie_ab / expected + 0.01)^0.15
-
-    with the angle taken at the mean of all rows. A broad class has many basins that share few ties
-    but one direction, which is where a merge by ties alone goes wrong.
+    The edges alone merge them down to 1,000, and the means take over from there. A broad class has
+    many basins that share few edges but one direction, which is where edges alone go wrong.
     """
-    of_row, ties, groups, geometry = basins
-    n = len(groups.sizes)
-    early = np.empty((0, 2), np.int64)
-    if n > _MOST_DENSE:
-        early = join_parts(merge_by_ties(ties, _MOST_DENSE), of_row, peaks)[: n - _MOST_DENSE]
-    holder = holders(early, n)
-    labels = renumbered(holder)
-    sizes = np.bincount(labels, groups.sizes)
-    late = _greedy(geometry.gram(groups, labels), sizes, contract(ties, labels).toarray())
-    return np.concatenate([early, np.unique(holder)[late]])
+    work, config, n = context.work, context.config, basins.size
+    degrees = context.graph.edges().degrees(context.n_rows, work)
+    volumes = sum_by_label(basins.of_row, degrees, n)
+    count = min(n, config.dense_groups)
+    early = average_linkage(edges, volumes, count, config, work)
+    if len(early) < n - count:
+        early = join_components(early, basins, context.peaks)
+    early = early[: n - count]
+    held_by = merged_roots(early, n)
+    labels = renumbered(held_by)
+    groups = basins.moments.merged(labels[None], count)
+    if not work.on_cpu and count**2 * PAIR_BYTES > work.tile_bytes:
+        work = work.beside(torch.device("cpu"))
+    labels, *parts = (each.to(work.device) for each in (labels, *edges))
+    late = centroid_linkage(
+        context.vectors.gram(groups, work.device),
+        as_table(Edges(*parts), labels, count, work),
+        groups.sizes.to(work.device),
+        sum_by_label(labels, volumes.to(work.device), count),
+        config,
+    )
+    names = true_places(held_by == torch.arange(n, device=held_by.device), count)
+    return torch.cat([early, names[late.to(names.device)]])
 
 
-def _greedy(gram: np.ndarray, sizes: np.ndarray, ties: np.ndarray) -> np.ndarray:
-    """Merge down to one cluster in O(k^2), cheapest pair first."""
-    n = len(sizes)
-    volume, total = ties.sum(1), ties.sum()
-    lengths = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
-    barred = np.zeros(n)
+def average_linkage(
+    edges: Edges, volumes: Tensor, target: int, config: Config, work: Workspace
+) -> Tensor:
+    """Merge nodes by edge weight / (volume * volume) until at most `target` remain, or no edge.
 
-    def costs(a: int) -> np.ndarray:
-        angle = np.maximum(1 - gram[a] / lengths[a] / lengths, 1e-9)
-        size = sizes[a] * sizes / (sizes[a] + sizes)
-        tie = ties[a] * total / (volume[a] * volume) + _LEAST_TIE
-        row = size**_SIZE_POWER * angle / tie**_TIE_POWER + barred
-        row[a] = np.inf
-        return row
+    In each round the groups with the strongest best links all follow them, so the rounds number
+    O(log n). Returns the merges, strongest first; none ranks before those that built its sides.
+    """
+    n = len(volumes)
+    names = torch.arange(n, device=work.device)
+    into, priority = names.clone(), torch.full_like(names, -1)
+    ceilings = torch.full((n,), torch.inf, dtype=torch.float32, device=work.device)
+    while len(names) > target and len(edges.starts):
+        best, partner = _best_links(edges, volumes.float(), work)
+        falling = best.sort(descending=True).values
+        last = ((best > 0).sum(0, keepdim=True).sub_(1) * config.sparse_round_share).long()
+        own = torch.arange(len(names), device=work.device)
+        # A link is never stronger than the best at its other end, so this leaves no cycle.
+        moves = (best >= falling[last]) & ((best[partner] > best) | (partner < own))
+        strength = best.minimum(ceilings).minimum(ceilings[partner])
+        into[names] = names[partner]
+        priority[names] = pack(strength, own.new_full((1,), len(names))).masked_fill_(~moves, -1)
+        step = renumbered(roots(torch.where(moves, partner, own)))
+        names = names[true_places(~moves)]
+        lowered = torch.where(moves, strength, ceilings)
+        ceilings = ceilings.new_full(names.shape, torch.inf).scatter_reduce_(
+            0, step, lowered, "amin"
+        )
+        if len(names) > target:
+            volumes = sum_by_label(step, volumes, len(names))
+            edges = contract(edges, step, len(names), work)
+    gone = priority.argsort(descending=True, stable=True)[: n - len(names)]
+    return torch.stack([gone, into[gone]], 1)
 
-    table = np.array([costs(a) for a in range(n)])
-    floor = table.min(1)  # no row's cheapest cost is lower; it is looked up again when it leads
-    merges = np.empty((n - 1, 2), np.int64)
-    for step in range(n - 1):
-        while True:
-            a = int(floor.argmin())
-            b = int(table[a].argmin())
-            if table[a, b] == floor[a]:
-                break
-            floor[a] = table[a, b]
-        a, b = sorted((a, b))
-        merges[step] = b, a
-        share = sizes[a] / (sizes[a] + sizes[b])
-        for side in (gram, gram.T):
-            side[a] = share * side[a] + (1 - share) * side[b]
-        for side in (ties, ties.T):
-            side[a] += side[b]
-        sizes[a] += sizes[b]
-        volume[a] += volume[b]
-        lengths[a], barred[b] = np.sqrt(max(gram[a, a], 1e-300)), np.inf
-        table[:, b] = np.inf
-        table[a] = table[:, a] = costs(a)
-        np.minimum(floor, table[a], out=floor)
-        floor[a], floor[b] = table[a].min(), np.inf
-    return merges
+
+def _best_links(edges: Edges, volumes: Tensor, work: Workspace) -> tuple[Tensor, Tensor]:
+    """Return each node's strongest link, and its other end: the lowest among equals, or 0."""
+    keys = torch.full_like(volumes, MAX_INDEX, dtype=torch.int64)
+    for part in edges.tiles(work, 64):
+        a, b = part.starts, part.ends[:, 0].long()
+        links = part.weights[:, 0] / (volumes[a] * volumes[b])
+        for here, there in ((a, b), (b, a)):
+            keys.scatter_reduce_(0, here, pack(links, MAX_INDEX - there), "amax")
+    return value_of(keys), MAX_INDEX - index_of(keys)

@@ -1,90 +1,101 @@
-"""Two corrections to the best level: far groups are clusters, and a single cloud is one."""
+"""Two corrections to a level: far groups are clusters, and a single cloud is one."""
 
 from __future__ import annotations
 
 import numpy as np
+import torch
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
+from torch import Tensor
 
-from torchdp.graph.knn_graph import Graph
-from torchdp.methods.stclu.hierarchy import renumbered
-from torchdp.methods.stclu.moments import Basins, Geometry
-from torchdp.methods.stclu.refine import MOST_MEANS, polish_by_ties
+from torchdp.core.inputs import to_host
+from torchdp.core.keys import MAX_INDEX, index_of
+from torchdp.graph.components import count_of, renumbered
+from torchdp.graph.edges import contract
+from torchdp.graph.sums import sum_by_label
+from torchdp.methods.stclu.context import Context
+from torchdp.methods.stclu.hierarchy import Basins
+from torchdp.methods.stclu.refine import refine_by_weights
 
-_FAR = 2  # root mean square radii between the means of two groups
-_LEAST_GROUP = 3
-_STANDARD_ERRORS = 1.25
-_CLEAR_MARGIN = 5  # mean margin over its mean deviation; a cloud's piece has 2 at most
 
+def split_far_groups(table: Tensor, component: Tensor, basins: Basins, context: Context) -> Tensor:
+    """Free each group that has no edge to the main part of its cluster and lies far from it.
 
-def split_far_groups(of_basin: np.ndarray, basins: Basins) -> np.ndarray:
-    """Free each group that has no tie to the main part of its cluster and lies far from it.
-
-    The scores hardly notice a group that holds a thousandth of the rows. Returns row labels.
+    The scores hardly notice a group that holds a thousandth of the rows. `table` (c, B) holds each
+    basin's cluster at some levels, and `component` (B,) its connected component.
     """
-    _, island = connected_components(basins.ties, directed=False)
-    geometry = basins.geometry
-    keys, part_of = np.unique(of_basin * (island.max() + 1) + island, return_inverse=True)
-    cluster, parts = keys // (island.max() + 1), part_of[basins.of_row]
-    if len(keys) == cluster.max() + 1:
-        return cluster[parts]
-    groups = geometry.moments(parts)
-    largest_first, own = np.lexsort((-groups.sizes, cluster)), np.arange(len(keys))
-    main = largest_first[np.searchsorted(cluster, cluster)]  # `cluster` is sorted
-    radius = np.sqrt(groups.variances())
-    far = geometry.gaps(groups, own, main) > _FAR * np.maximum(radius, radius[main])
-    return renumbered(np.where(far & (groups.sizes >= _LEAST_GROUP), own, main))[parts]
+    n_components, config = count_of(component), context.config
+    if n_components == 1:
+        return table
+    clusters = table + torch.arange(len(table), device=table.device)[:, None] * basins.size
+    keys, part_of = torch.add(component, clusters, alpha=n_components).unique(return_inverse=True)
+    parts = basins.moments.merged(part_of, len(keys))
+    cluster = renumbered(keys // n_components, table.numel()).to(parts.sizes.device)
+    own = torch.arange(len(keys), device=cluster.device)
+    by_size = torch.add(MAX_INDEX - own, parts.sizes, alpha=2**32)
+    largest = torch.zeros_like(own).scatter_reduce_(0, cluster, by_size, "amax")
+    main = MAX_INDEX - index_of(largest[cluster])
+    radius = parts.variances().sqrt_()
+    far = context.vectors.gaps(parts, own, main) > config.far_radii * radius.maximum(radius[main])
+    target = torch.where(far & (parts.sizes >= config.min_far_group), own, main)
+    return renumbered(target.to(table.device)[part_of], len(keys))
 
 
-def join_clouds(
-    compact: np.ndarray, graph: Graph, geometry: Geometry, dimension: float
-) -> np.ndarray:
+def merge_unimodal(compact: Tensor, k: int, dimension: float, context: Context) -> Tensor:
     """Merge the clusters of each connected part of the graph that is really a single cloud.
 
     Any cloud can be cut into compact pieces. Either of two signs tells clusters from such pieces:
-    rows thin out towards the borders, or far fewer ties cross them than would between pieces of a
-    cloud with the same silhouette. `compact` holds the clusters as k-means left them.
+    rows thin out towards the borders, or far fewer edges cross them than would between pieces of a
+    cloud with the same silhouette. `compact` holds the `k` clusters as k-means left them.
     A cluster with a clear margin of its own stands in any case.
     """
-    k = compact.max() + 1
-    if not 1 < k <= MOST_MEANS:
+    config, work, graph = context.config, context.work, context.graph
+    if not 1 < k <= config.max_means:
         return compact
-    rows, margins, silhouettes = geometry.margins(compact)
-    own = compact[rows]
+    rows = context.vectors.sample(config.sample)
+    margins, silhouettes = to_host(torch.stack(context.vectors.margins(compact, k, rows)))
+    own = to_host(compact[rows].short())
     counts = np.bincount(own, minlength=k)
     mean = np.bincount(own, margins, k) / np.maximum(counts, 1)
     spread = np.bincount(own, np.abs(margins - mean[own]), k)
-    clear = (mean * (counts - 2) > _CLEAR_MARGIN * spread) & (counts > 2)
+    clear = (mean * (counts - 2) > config.clear_margin * spread) & (counts > 2)
 
-    labels = polish_by_ties(compact, graph)
-    keep = sparse.diags((~clear).astype(float))
-    ties = sparse.csr_array(keep @ graph.between(labels) @ keep)
-    ties.eliminate_zeros()
-    n_parts, part = connected_components(ties, directed=False)
+    labels = refine_by_weights(compact, k, context)
+    starts, ends, weights = contract(graph.edges(), labels, k, work)
+    volumes = sum_by_label(labels, graph.edges().degrees(len(labels), work), k)
+    sizes, volumes = to_host(torch.stack([sum_by_label(labels, None, k), volumes]))
+    a, b, weights = to_host(torch.stack([starts, ends[:, 0], weights[:, 0]]))
+    between = sparse.csr_array((weights.astype(np.float64), (a, b)), (k, k))
+    inside = (volumes - between.sum(0) - between.sum(1)) * ~clear
+    open_ = ~clear[a] & ~clear[b]
+    between = sparse.csr_array((weights[open_].astype(np.float64), (a[open_], b[open_])), (k, k))
+    n_parts, part = connected_components(between, directed=False)
     sampled = np.maximum(np.bincount(part, counts), 1)
     # At even density, a quarter of the rows lie within half the mean margin of a border. Across a
     # Gaussian cloud nearly a third do.
     near = np.bincount(part[own], margins < np.abs(mean[own]) / 2, n_parts) / sampled
-    thin = near < 0.25 - _STANDARD_ERRORS * np.sqrt(0.25 * 0.75 / sampled)
+    thin = near < 0.25 - config.thinning_errors * np.sqrt(0.25 * 0.75 / sampled)
 
-    volume = ties.sum(1)
+    volume = inside + between.sum(0) + between.sum(1)
     total = np.maximum(np.bincount(part, volume), 1e-150)
     by_chance = 1 - np.bincount(part, volume**2) / total**2
-    leak = (1 - np.bincount(part, ties.diagonal()) / total) / np.maximum(by_chance, 1e-9)
+    cut_ratio = (1 - np.bincount(part, inside) / total) / np.maximum(by_chance, 1e-9)
     silhouette = np.bincount(part[own], silhouettes, n_parts) / sampled
-    reach = graph.indices.shape[1] / np.bincount(part[labels])
-    tight = leak < _cloud_leak(silhouette, np.bincount(part), reach, dimension)
-    return renumbered(np.where((thin | tight)[part], n_parts + np.arange(k), part))[compact]
+    covered = graph.indices.shape[1] / np.bincount(part, sizes)
+    tight = cut_ratio < _cloud_cut_ratio(silhouette, np.bincount(part), covered, dimension)
+    targets = np.where((thin | tight)[part], n_parts + np.arange(k), part)
+    kept, targets = np.unique(targets, return_inverse=True)
+    return compact if len(kept) == k else work.upload(targets)[compact]
 
 
-def _cloud_leak(
-    silhouette: np.ndarray, pieces: np.ndarray, reach: np.ndarray, dimension: float
+def _cloud_cut_ratio(
+    silhouette: np.ndarray, pieces: np.ndarray, covered: np.ndarray, dimension: float
 ) -> np.ndarray:
-    """The least share of ties, relative to chance, that cross between `pieces` of one cloud.
+    """The least share of edges, relative to chance, that cross between `pieces` of one cloud.
 
-    The curve is a lower envelope over Gaussian and uniform clouds of 4 to 768 dimensions whose
-    lists `reach` a hundredth of the rows. With more rows, ties shorten and fewer cross.
+    The curve is a lower envelope over Gaussian and uniform clouds of 4 to 768 dimensions of whose
+    rows a list has `covered` a hundredth. With more rows, edges shorten and fewer cross.
     """
-    leak = 1 - 1.15 * np.maximum(silhouette, 0.002) ** 0.23
-    leak *= 1.15 - 0.9 / pieces
-    return leak * np.minimum(100 * reach, 1) ** (1 / dimension)
+    ratio = 1 - 1.15 * np.maximum(silhouette, 0.002) ** 0.23
+    ratio *= 1.15 - 0.9 / pieces
+    return ratio * np.minimum(100 * covered, 1) ** (1 / dimension)

@@ -5,12 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import fdtrc
 
-_LEVEL = 0.01  # about the chance that a border stands within one cloud
 
-
-def join_along_line(labels: np.ndarray, positions: np.ndarray) -> np.ndarray:
+def join_along_line(labels: np.ndarray, positions: np.ndarray, level: float) -> np.ndarray:
     """Join adjacent clusters, the least parted first, until a real dip lies between any two.
 
+    `level` is about the chance that a border stands within one cloud.
     Returns `labels` itself if all stand, or if they interleave, so that another axis parts them.
     """
     order = np.argsort(positions, kind="stable")
@@ -21,7 +20,7 @@ def join_along_line(labels: np.ndarray, positions: np.ndarray) -> np.ndarray:
         return labels
     while len(bounds) > 2:
         chances = _chances(line, bounds)
-        if chances.max() * len(line) < _LEVEL:  # any spacing could have become a border
+        if chances.max() * len(line) < level:  # any spacing could have become a border
             break
         bounds = np.delete(bounds, chances.argmax() + 1)
     if len(bounds) - 1 == runs:

@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-_MOST_COMPONENTS = 8
-_LEAST_ROWS = 20
-_TILING_GAIN = 0.12  # nats a row for each component; tiling a uniform cloud gains up to 0.1
-_LEAST_DIP = 0.1
+from torchdp.methods.stclu.config import Config
+
+_MIN_ROWS = 20
 _TRIAL_STEPS = 6
 _STEPS = 40
 _RIDGE = 1e-3
@@ -32,10 +31,10 @@ class Mixture(NamedTuple):
 class _Fit(NamedTuple):
     likelihood: float  # the mean of the rows' log densities
     mixture: Mixture
-    shares: np.ndarray  # (k, n)
+    responsibilities: np.ndarray  # (k, n)
 
 
-def mixture_labels(coordinates: np.ndarray, sample: np.ndarray) -> np.ndarray:
+def mixture_labels(coordinates: np.ndarray, sample: np.ndarray, config: Config) -> np.ndarray:
     """Return each row's component, or all zeros if the rows are better seen as one cloud.
 
     Components are added while the BIC on the rows `sample` improves. Gaussians can tile any cloud,
@@ -49,51 +48,52 @@ def mixture_labels(coordinates: np.ndarray, sample: np.ndarray) -> np.ndarray:
     best = fit = single = _em(x, np.ones((1, n)), 1)
 
     def gain(fit: _Fit) -> float:
-        return fit.likelihood - single.likelihood - cost * (len(fit.shares) - 1)
+        return fit.likelihood - single.likelihood - cost * (len(fit.responsibilities) - 1)
 
-    most = min(_MOST_COMPONENTS, n // _LEAST_ROWS)
-    while len(fit.shares) < min(most, len(best.shares) + 2):
-        trials = [_em(x, shares, _TRIAL_STEPS) for shares in _splits(x, fit)]
-        fit = _em(x, max(trials, key=lambda trial: trial.likelihood).shares, _STEPS)
+    most = min(config.mixture_components, n // _MIN_ROWS)
+    while len(fit.responsibilities) < min(most, len(best.responsibilities) + 2):
+        trials = [_em(x, responsibilities, _TRIAL_STEPS) for responsibilities in _splits(x, fit)]
+        fit = _em(x, max(trials, key=lambda trial: trial.likelihood).responsibilities, _STEPS)
         best = max(best, fit, key=gain)
-    if gain(best) <= _TILING_GAIN * (len(best.shares) - 1) or not _has_dip(best.mixture):
+    tiling = config.mixture_gain * (len(best.responsibilities) - 1)
+    if gain(best) <= tiling or _deepest_dip(best.mixture) <= config.mixture_dip:
         return np.zeros(len(coordinates), np.int64)
     return best.mixture.log_densities(coordinates).argmax(0)
 
 
-def _has_dip(mixture: Mixture) -> bool:
-    """Whether the density falls and rises again on the way between some two means."""
+def _deepest_dip(mixture: Mixture) -> float:
+    """Return the most that the log density falls and rises again between two means."""
     first, second = np.triu_indices(len(mixture.means), 1)
     along = np.linspace(0, 1, 33)[:, None, None]
     path = (1 - along) * mixture.means[first] + along * mixture.means[second]
     heights = logsumexp(mixture.log_densities(path.reshape(-1, path.shape[2])), axis=0)
     heights = heights.reshape(path.shape[:2])
-    return bool((np.minimum(heights[0], heights[-1]) - heights.min(0)).max() > _LEAST_DIP)
+    return float((np.minimum(heights[0], heights[-1]) - heights.min(0)).max())
 
 
 def _splits(x: np.ndarray, fit: _Fit) -> Iterator[np.ndarray]:
     """Halve each component across each of its axes."""
     for at, (mean, whitener) in enumerate(zip(*fit.mixture[1:])):
         for side in ((x - mean) @ whitener > 0).T:
-            shares = np.vstack([fit.shares, fit.shares[at] * side])
-            shares[at] *= ~side
-            yield shares
+            responsibilities = np.vstack([fit.responsibilities, fit.responsibilities[at] * side])
+            responsibilities[at] *= ~side
+            yield responsibilities
 
 
-def _em(x: np.ndarray, shares: np.ndarray, steps: int) -> _Fit:
+def _em(x: np.ndarray, responsibilities: np.ndarray, steps: int) -> _Fit:
     d = x.shape[1]
     for _ in range(steps):
-        sizes = shares.sum(1) + 1e-9
-        means = shares @ x / sizes[:, None]
+        sizes = responsibilities.sum(1) + 1e-9
+        means = responsibilities @ x / sizes[:, None]
         gaps = x - means[:, None]
-        scatter = (gaps * shares[:, :, None]).transpose(0, 2, 1) @ gaps
+        scatter = (gaps * responsibilities[:, :, None]).transpose(0, 2, 1) @ gaps
         # A little of the pooled scatter keeps a component from collapsing onto a few rows.
         prior = scatter.sum(0) / len(x) + _RIDGE * np.eye(d)
         variances, axes = np.linalg.eigh((scatter + prior) / (sizes + 1)[:, None, None])
         mixture = Mixture(np.log(sizes / len(x)), means, axes / np.sqrt(variances)[:, None])
         logs = mixture.log_densities(x)
         top = logs.max(0)
-        shares = np.exp(logs - top)
-        totals = shares.sum(0)
-        shares /= totals
-    return _Fit(float(np.mean(top + np.log(totals))), mixture, shares)
+        responsibilities = np.exp(logs - top)
+        totals = responsibilities.sum(0)
+        responsibilities /= totals
+    return _Fit(float(np.mean(top + np.log(totals))), mixture, responsibilities)

@@ -1,0 +1,44 @@
+"""From the records of each earlier format to those of the next. All names are the saved ones."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from torchdp.core.archive import VERSION, Node
+
+_TENSORS_SINCE_2 = {
+    "STCluResult": ("_members", "_usual"),
+    "Graph": ("indices", "weights"),
+    "Peaks": ("density", "delta", "parent", "ranks", "weights", "first", "inverse"),
+    "Landscape": ("stand_in", "best"),
+    "Hierarchy": ("uphill", "merges"),
+}
+
+
+def _to_2(node: Node) -> Node:
+    """`stclu` keeps tensors, edge weights in fixed point, and each row's rank and weight."""
+    fields = dict(node.fields)
+    if node.name == "Graph":
+        fields["weights"] = np.rint(fields["weights"] * 2**14).astype(np.int16)
+    if node.name == "Peaks":
+        # One rank's share of a result holds the inverse of its own rows only.
+        copies = np.bincount(fields["inverse"], minlength=len(fields["first"]))
+        fields["weights"] = copies.clip(min=1).astype(np.float32)
+        fields["ranks"] = np.argsort(np.argsort(-fields["density"], kind="stable"))
+    for name in _TENSORS_SINCE_2.get(node.name, ()):
+        fields[name] = torch.from_numpy(fields[name])
+    return Node(node.name, fields)
+
+
+#: What turns a record of each version into one of the next.
+MIGRATIONS: dict[int, Callable[[Node], Node]] = {1: _to_2}
+
+
+def migrated(node: Node, version: int) -> Node:
+    """Bring one record of the format `version` up to today's."""
+    for step in range(version, VERSION):
+        node = MIGRATIONS[step](node)
+    return node

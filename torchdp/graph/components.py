@@ -1,0 +1,47 @@
+"""Trees and connected components, by pointer jumping."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchdp.core.workspace import Workspace
+from torchdp.graph.edges import Edges
+
+_JUMPS = 3  # between two looks at whether they are done
+
+
+def roots(links: Tensor) -> Tensor:
+    """Follow `links` (..., n) to each tree's root, which links to itself, in O(log depth) steps."""
+    while True:
+        for _ in range(_JUMPS):
+            before, links = links, links.gather(-1, links)
+        if torch.equal(before, links):
+            return links
+
+
+def renumbered(labels: Tensor, size: int | None = None) -> Tensor:
+    """Close the gaps in each labelling of `labels` (..., n), keeping their order.
+
+    The labels are from 0 to below `size`, by default n.
+    """
+    used = labels.new_zeros(*labels.shape[:-1], size or labels.shape[-1]).scatter_(-1, labels, 1)
+    return used.cumsum(-1).sub_(1).gather(-1, labels)
+
+
+def count_of(labels: Tensor) -> int:
+    """Return how many groups there are in `labels`, which have no gaps."""
+    return int(labels.amax()) + 1
+
+
+def components(edges: Edges, n: int, work: Workspace) -> Tensor:
+    """Return the connected component of each of `n` nodes, numbered by their lowest nodes."""
+    labels = torch.arange(n, device=work.device)
+    while True:
+        links = labels.clone()
+        for part in edges.tiles(work, 48):
+            a, b = part.labelled(labels)
+            links.scatter_reduce_(0, a.maximum(b).flatten(), a.minimum(b).flatten(), "amin")
+        if torch.equal(links, labels):
+            return renumbered(labels)
+        labels = roots(links)

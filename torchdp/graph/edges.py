@@ -1,0 +1,104 @@
+"""Undirected edges with integer weights: their sums, contraction and modularity."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdp.core.workspace import Workspace
+from torchdp.graph.sums import sum_by_key, sum_by_label
+from torchdp.space.base import take, true_places
+
+#: What summing by key holds for each entry.
+SORT_BYTES = 64
+
+
+class Edges(NamedTuple):
+    """Node ``starts[i]`` is joined to each of ``ends[i]``. Edges between the same nodes add up."""
+
+    starts: Tensor  # (m,) int64
+    ends: Tensor  # (m, w) int32 or int64
+    weights: Tensor  # (m, w) integers, or booleans; 0 is no edge
+
+    def tiles(self, work: Workspace, edge_bytes: int) -> Iterator[Edges]:
+        """Cut the edges into tiles, given what the work on one allocates."""
+        for part in work.slices(len(self.starts), edge_bytes * self.ends.shape[1]):
+            yield Edges(*(each[part] for each in self))
+
+    def labelled(self, labels: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the `labels` (n, ...) of the starts (m, 1, ...) and of the ends (m, w, ...)."""
+        ends = take(labels, self.ends.flatten()).unflatten(0, self.ends.shape)
+        return take(labels, self.starts)[:, None], ends
+
+    def degrees(self, n: int, work: Workspace) -> Tensor:
+        """Return the summed weights (n,) of each node's edges."""
+        sums = torch.zeros(n, dtype=torch.int64, device=work.device)
+        for part in self.tiles(work, 24):
+            weights = part.weights.long()
+            sums.scatter_add_(0, part.starts, weights.sum(1))
+            sums.scatter_add_(0, part.ends.flatten().long(), weights.flatten())
+        return sums
+
+    def crossing(self, labels: Tensor, work: Workspace) -> Tensor:
+        """Return the summed weights (c, n) of each node's edges that leave its cluster."""
+        sums, narrow = torch.zeros_like(labels), labels.T.int().contiguous()
+        for part in self.tiles(work, 24 * len(labels)):
+            a, b = part.labelled(narrow)
+            weights = (part.weights[:, :, None].long() * (a != b)).permute(2, 0, 1)
+            ends = part.ends.flatten().long().expand(len(labels), -1)
+            sums.scatter_add_(1, part.starts.expand(len(labels), -1), weights.sum(2))
+            sums.scatter_add_(1, ends, weights.flatten(1))
+        return sums
+
+
+def contract(edges: Edges, labels: Tensor, count: int, work: Workspace) -> Edges:
+    """Return the edges between the `count` groups in `labels`, one for each pair that has any.
+
+    Many edges are sorted in several passes, each of which takes its own share of the pairs.
+    """
+    passes, pieces = work.passes(SORT_BYTES * edges.ends.numel()), []
+    for at in range(passes):
+        keys, weights = [labels[:0]], [labels[:0]]
+        for part in edges.tiles(work, 40):
+            a, b = part.labelled(labels)
+            wanted = (a != b).logical_and_(part.weights)
+            if passes > 1:
+                wanted &= (a + b).remainder_(passes) == at
+            places = true_places(wanted)
+            keys.append(torch.add(a.maximum(b), a.minimum(b), alpha=count).take(places))
+            weights.append(part.weights.take(places))
+            del a, b, wanted, places
+        joined = torch.cat(keys), torch.cat(weights)
+        del keys, weights
+        pieces.append(sum_by_key(*joined))
+        del joined
+    pairs, sums = (torch.cat(each) if passes > 1 else each[0] for each in zip(*pieces))
+    del pieces
+    starts = pairs // count
+    return Edges(starts, pairs.sub_(starts, alpha=count).int()[:, None], sums[:, None])
+
+
+def as_table(edges: Edges, labels: Tensor, count: int, work: Workspace) -> Tensor:
+    """Return the symmetric sums (count, count) of the edges between the groups in `labels`."""
+    table = labels.new_zeros(count * count)
+    for part in edges.tiles(work, 32):
+        a, b = part.labelled(labels)
+        table.scatter_add_(0, b.add_(a, alpha=count).flatten(), part.weights.flatten().long())
+    return table.view(count, count) + table.view(count, count).T
+
+
+def modularities(edges: Edges, degrees: Tensor, labels: Tensor, k: int, work: Workspace) -> Tensor:
+    """Return the share of the weight within clusters, less that by chance, of each labelling.
+
+    `labels` (c, n) are below `k`. The nodes' `degrees` count the edges inside a node too.
+    """
+    narrow = labels.T.to(torch.int16 if k <= 2**15 else torch.int32).contiguous()
+    cut = labels.new_zeros(len(labels))
+    for part in edges.tiles(work, 24 * len(labels)):
+        a, b = part.labelled(narrow)
+        cut += torch.where(a != b, part.weights[:, :, None].long(), 0).sum((0, 1))
+    total = degrees.sum().clamp_(min=1).float()
+    return 1 - 2 * cut / total - (sum_by_label(labels, degrees, k) / total).square_().sum(1)

@@ -1,0 +1,153 @@
+"""Each row's edges summed by cluster, and rounds in which rows move to where most of them lead."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from torchdp.core.workspace import Workspace
+from torchdp.graph.edges import SORT_BYTES, Edges
+from torchdp.graph.sums import sum_by_key, sum_by_label
+from torchdp.space.base import take, true_places
+
+#: From labels (c, n) and each cluster's share (c, k) of all edges to the labels that rows prefer.
+Ballot = Callable[[Tensor, Tensor], Tensor]
+
+
+def vote(edges: Edges, labels: Tensor, k: int, rounds: int, work: Workspace) -> Tensor:
+    """Move each row to the cluster that has most of its edge weight beyond chance, `rounds` times.
+
+    `edges` has one line for each row, in order. The labellings `labels` (c, n), all below `k`, are
+    refined side by side. A row stays unless it gains; else it takes the first of the best clusters.
+    """
+    (c, n), width = labels.shape, edges.ends.shape[1]
+    degrees = edges.degrees(n, work)
+    total = degrees.sum().float()
+    ballot: Ballot = partial(_sparse_ballot, edges, degrees, work)
+    if work.on_cpu and n * (4 * c * k + 40 * width) <= work.usable // 4:
+        ballot = _RunningTable(edges, degrees, labels, k, work)
+    elif not work.on_cpu and c * n * (10 * k + 24 * width) <= work.tile_bytes:
+        ballot = partial(_dense_ballot, edges, degrees)
+    for _ in range(rounds):
+        moved = keep_clusters(labels, ballot(labels, sum_by_label(labels, degrees, k) / total), k)
+        if work.on_cpu and torch.equal(moved, labels):  # a device would wait longer than it saves
+            break
+        labels = moved
+    return labels
+
+
+def keep_clusters(old: Tensor, new: Tensor, k: int) -> Tensor:
+    """Return the labels `new` (c, n), but if all rows would leave a cluster of `old`, none do."""
+    return torch.where(sum_by_label(old, old == new, k).gather(1, old) > 0, new, old)
+
+
+def to_other_clusters(
+    edges: Edges, labels: Tensor, k: int, asked: Tensor, work: Workspace
+) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Sum the edges from the rows `asked` to each cluster but their own.
+
+    `asked` holds rising flat places in `labels` (c, n). Yields, for one share of them after
+    another, the place, the cluster and the sum of each pair that has an edge, in rising order.
+    """
+    (c, n), narrow = labels.shape, labels.T.int().contiguous()
+    passes = work.passes(2 * edges.ends.shape[1] * len(asked) * SORT_BYTES)
+    for some in asked.tensor_split(passes) if len(asked) else ():
+        marks = torch.zeros(c * n, dtype=torch.bool, device=work.device).index_fill_(0, some, True)
+        marks, keys, weights = marks.view(c, n).T.contiguous(), [], []
+        for part in edges.tiles(work, 16 * c):
+            a, b = part.labelled(narrow)
+            crossing = (a != b).logical_and_(part.weights[:, :, None])
+            for outgoing, marked in zip((True, False), part.labelled(marks)):
+                places = true_places(crossing & marked)
+                edge, which = places // c, places % c
+                ends = take(part.starts, edge // b.shape[1]), part.ends.take(edge).long()
+                row, other = (each.add_(which, alpha=n) for each in ends[:: 1 if outgoing else -1])
+                keys.append(labels.take(other).add_(row, alpha=k))
+                weights.append(part.weights.take(edge))
+        pairs, sums = sum_by_key(torch.cat(keys), torch.cat(weights).long())
+        del keys, weights
+        yield pairs // k, pairs % k, sums
+
+
+def _gains(sums: Tensor, degrees: Tensor, shares: Tensor) -> Tensor:
+    """Return the weight beyond chance; minus infinity for a cluster to which no edge leads."""
+    return (degrees * shares).neg_().add_(sums).masked_fill_(sums == 0, -torch.inf)
+
+
+def _preferred(gains: Tensor, labels: Tensor) -> Tensor:
+    best, target = gains.max(-1)
+    return torch.where(best > gains.gather(-1, labels[..., None])[..., 0], target, labels)
+
+
+def _dense_ballot(edges: Edges, degrees: Tensor, labels: Tensor, shares: Tensor) -> Tensor:
+    (c, k), (n, width) = shares.shape, edges.ends.shape
+    table = torch.zeros(c, n, k, dtype=torch.int32, device=labels.device)
+    ends, weights = edges.ends.long(), edges.weights.int()
+    table.scatter_add_(2, labels[:, ends], weights.expand(c, n, width))
+    places = torch.add(labels[:, :, None], ends, alpha=k).view(c, -1)
+    table.view(c, -1).scatter_add_(1, places, weights.reshape(1, -1).expand(c, -1))
+    del ends, places
+    return _preferred(_gains(table, degrees[:, None], shares[:, None]), labels)
+
+
+def _sparse_ballot(
+    edges: Edges, degrees: Tensor, work: Workspace, labels: Tensor, shares: Tensor
+) -> Tensor:
+    n, k = labels.shape[1], shares.shape[1]
+    outside = edges.crossing(labels, work)
+    staying = _gains(degrees - outside, degrees, shares.gather(1, labels))
+    tempted = true_places(outside > staying)  # no other row can gain
+    best, moved = staying.flatten().clone(), torch.full_like(labels, k).flatten()
+    for places, clusters, sums in to_other_clusters(edges, labels, k, tempted, work):
+        gains = _gains(sums, take(degrees, places % n), shares.take(places // n * k + clusters))
+        losers = gains < take(best.scatter_reduce_(0, places, gains, "amax"), places)
+        moved.scatter_reduce_(0, places, clusters.masked_fill_(losers, k), "amin")
+    return torch.where(best.view_as(labels) > staying, moved.view_as(labels), labels)
+
+
+class _RunningTable:
+    """The CPU's shortcut: one table of rows by clusters, corrected for the few rows that move."""
+
+    def __init__(
+        self, edges: Edges, degrees: Tensor, labels: Tensor, k: int, work: Workspace
+    ) -> None:
+        n, width = edges.ends.shape
+        parts = edges.weights.int().flatten().numpy(), edges.ends.flatten().numpy()
+        outgoing = sparse.csr_array((*parts, np.arange(n + 1, dtype=np.int32) * width), (n, n))
+        self._sides = outgoing, outgoing.T.tocsr()
+        self._degrees, self._labels, self._work = degrees, labels, work
+        self._table = torch.zeros(len(labels), n, k, dtype=torch.int32)
+        for table, own in zip(self._table.numpy(), labels.int().numpy()):
+            for side in self._sides:
+                towards = side.data, own.take(side.indices), side.indptr
+                table += sparse.csr_array(towards, (n, k)).toarray()
+
+    def __call__(self, labels: Tensor, shares: Tensor) -> Tensor:
+        self._follow(labels)
+        n, k = self._table.shape[1:]
+        inside = self._table.gather(2, labels[:, :, None])[:, :, 0]
+        staying = _gains(inside, self._degrees, shares.gather(1, labels))
+        tempted, moved = true_places(self._degrees - inside > staying), labels.clone()
+        for part in self._work.slices(len(tempted), 48 * k):
+            at = tempted[part]
+            sums, degrees = take(self._table.view(-1, k), at), take(self._degrees, at % n)
+            gains = _gains(sums, degrees[:, None].float(), take(shares, at // n))
+            moved.view(-1)[at] = _preferred(gains, labels.take(at))
+        return moved
+
+    def _follow(self, labels: Tensor) -> None:
+        n, k = self._table.shape[1:]
+        movers = true_places(labels != self._labels)
+        for side in self._sides if len(movers) else ():
+            reached = side[movers.numpy() % n]
+            counts, weights = np.diff(reached.indptr), torch.from_numpy(reached.data)
+            lines = reached.indices.astype(np.int64) * k
+            for own, signed in ((self._labels, -weights), (labels, weights)):
+                places = lines + (movers // n * (n * k) + own.take(movers)).numpy().repeat(counts)
+                self._table.view(-1).scatter_add_(0, torch.from_numpy(places), signed)
+        self._labels = labels

@@ -1,0 +1,136 @@
+"""The tuned constants of the graph route, each with what it trades."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config:
+    """`stclu` uses the defaults. Benchmarks and tests pass others to `call.with_config`."""
+
+    # The graph
+    #: K is this times the root of the rows. More smooths the density, and blurs small clusters.
+    neighbors_per_root: float = 0.7
+    #: Fewer neighbors would let chance cut the graph.
+    min_neighbors: int = 5
+    #: Edge weights cost K^2 a row.
+    max_neighbors: int = 30
+    #: The least factor between two consecutive distances that ends a list. Lower frees small groups
+    #: sooner, and cuts clouds.
+    list_jump: float = 1.5
+    #: Minus the log of the chance of such a jump among even rows; the same trade.
+    list_surprise: float = 11
+    #: The nearest rows that a row may follow. More makes fewer basins, and more that straddle two
+    #: clusters.
+    ascent_neighbors: int = 2
+    #: A row this many times as far from its neighbors as is usual is left out of means.
+    outlier_factor: float = 20
+
+    # The branch
+    #: The share of the variance in three axes for the low-dimensional branch. Lower admits shapes
+    #: under faint noise, and data that has no valleys.
+    lowdim_variance: float = 0.998
+    #: The local dimension above which that branch is left all the same.
+    lowdim_dimension: float = 3.6
+    #: Up to this many distinct rows that form one cloud are a cluster each,
+    few_values: int = 16
+    #: if each appears at least this often.
+    few_values_repeats: int = 3
+
+    # Merges in many dimensions
+    #: The share of the groups that may merge in a round of average linkage. More is faster, and
+    #: further from the sequential order.
+    sparse_round_share: float = 0.4
+    #: Groups that are compared all with all, by their means. More is slower, and keeps broad
+    #: classes together better.
+    dense_groups: int = 1000
+    #: The share of those groups that may merge in a round; as `sparse_round_share`.
+    dense_round_share: float = 0.5
+    #: The last so many merge one pair at a time, on the host.
+    greedy_groups: int = 128
+    #: 1 is Ward's rule, which favors equal sizes; 0 leaves outliers to the last.
+    size_power: float = 0.5
+    #: How much shared edges cheapen a merge. 0 goes by the means alone.
+    edge_power: float = 0.15
+    #: The edge weight, relative to chance, that unconnected groups are given.
+    edge_floor: float = 0.01
+
+    # Scores of levels
+    #: The nearest rows whose edges count for modularity. More favors coarse levels.
+    modularity_neighbors: int = 10
+    #: The ratio between scored levels. Finer costs time.
+    grid_step: float = 1.15
+    #: From this many clusters on, where a level is costly to score,
+    coarse_grid_from: int = 256
+    #: the ratio is this.
+    coarse_grid_step: float = 1.8
+    #: Rows on which levels are compared. More is steadier and slower.
+    level_sample: int = 1024
+    #: The same for refined candidates, and for the test of single clouds.
+    sample: int = 4096
+    #: The most levels that are refined and scored again. More is better and slower.
+    candidates: int = 8
+    #: Candidates times rows stays within this. With more rows, rounds are cut too.
+    refined_rows: int = 100_000
+
+    # Refinement
+    #: Rounds of k-means. More evens out sizes, rightly or not.
+    mean_rounds: int = 2
+    #: Past this many clusters they are so small that the edges place rows as well as means do.
+    max_means: int = 1024
+    #: Rounds of votes with equal weights. More straightens borders, and wears small clusters down.
+    vote_rounds: int = 8
+    #: Rounds of votes with the edge weights.
+    weighted_vote_rounds: int = 3
+
+    # Far groups and single clouds
+    #: Root mean square radii between two means, at which an unconnected group is a cluster.
+    far_radii: float = 2
+    #: Fewer rows than this are outliers, not a group.
+    min_far_group: int = 3
+    #: Standard errors by which rows must thin out towards a border. Lower splits clouds.
+    thinning_errors: float = 1.25
+    #: A cluster stands if its mean margin is this many mean deviations. A cloud's piece has 2.
+    clear_margin: float = 5
+
+    # Valleys in few dimensions
+    #: A neck wider than this is no valley, whatever the dip.
+    open_neck: float = 0.5
+    #: A neck narrower than this is one, whatever the dip.
+    closed_neck: float = 0.06
+    #: How much a narrow neck adds to a dip.
+    neck_in_dip: float = 0.1
+    #: Standard errors that a dip must exceed. Lower finds shallow valleys, and chance ones.
+    dip_errors: float = 4.5
+    #: About how many independent rows a unit of edge weight across a border stands for.
+    rows_per_edge: float = 0.15
+    #: A basin has no inner border to measure; this share of its edges stands in.
+    basin_width: float = 0.1
+    #: About the chance that a border along a line stands within one cloud.
+    line_level: float = 0.01
+    #: Past this many rows, lists of sqrt(n) neighbors cost more than the outward test is worth.
+    max_tested_rows: int = 20_000
+    #: The share of the outward test's clusters that valleys must part, for its answer to stand.
+    outward_agreement: float = 0.7
+    #: The most Gaussians tried where no valley is found.
+    mixture_components: int = 8
+    #: Rows that they are fitted to.
+    mixture_sample: int = 1500
+    #: Nats a row that each must gain. Tiling a uniform cloud gains up to 0.1.
+    mixture_gain: float = 0.12
+    #: The dip in log density that the mixture must have between two means.
+    mixture_dip: float = 0.1
+
+    # Outliers
+    #: The factor within which a cluster's reference distance follows that of all rows.
+    reference_factor: float = 1.5
+    #: The threshold of ``noise=True``, in steps from the median score to the upper quartile.
+    noise_quartiles: float = 2.25
+    #: And its least excess over the median.
+    noise_excess: float = 0.01
+    #: The nearest fitted rows that vote in `predict`.
+    predict_neighbors: int = 10
+
+
+DEFAULT = Config()
