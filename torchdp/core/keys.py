@@ -16,8 +16,7 @@ _INDEX_BITS = 32
 
 def pack(values: Tensor, indices: Tensor) -> Tensor:
     """Return the keys of float32 `values` and their `indices`."""
-    bits = values.view(torch.int32).long()
-    return torch.add(indices, bits, alpha=1 << _INDEX_BITS, out=bits)
+    return torch.add(indices.long(), values.view(torch.int32), alpha=1 << _INDEX_BITS)
 
 
 def value_of(keys: Tensor) -> Tensor:

@@ -78,13 +78,13 @@ def _onednn_is_allowed() -> bool:
 
 @functools.cache
 def _blas_is_slow() -> bool:
-    """MKL, which is behind ``@``, leaves AVX-512 unused on AMD's processors: half their rate."""
+    """MKL, which is behind ``@``, reaches 50% to 85% of oneDNN's rate on AMD's processors."""
     if not hasattr(torch.cpu, "get_capabilities"):  # older releases of torch do not say
         return False
     cpu = torch.cpu.get_capabilities()
     return (
         "AMD" in cpu.get("cpu_name", "")
-        and cpu.get("avx512_f", False)
+        and cpu.get("avx2", False)
         and torch.backends.mkl.is_available()
         and hasattr(torch.ops.mkldnn, "_linear_pointwise")
     )

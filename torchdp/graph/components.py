@@ -8,13 +8,14 @@ from torch import Tensor
 from torchdp.core.workspace import Workspace
 from torchdp.graph.edges import Edges
 
-_JUMPS = 3  # between two looks at whether they are done
 
+def roots(links: Tensor, jumps: int = 3) -> Tensor:
+    """Follow `links` (..., n) to each tree's root, which links to itself, in O(log depth) steps.
 
-def roots(links: Tensor) -> Tensor:
-    """Follow `links` (..., n) to each tree's root, which links to itself, in O(log depth) steps."""
+    The host waits for the device once for every so many `jumps`.
+    """
     while True:
-        for _ in range(_JUMPS):
+        for _ in range(jumps):
             before, links = links, links.gather(-1, links)
         if torch.equal(before, links):
             return links

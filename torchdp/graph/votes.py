@@ -19,11 +19,14 @@ from torchdp.space.base import take, true_places
 Ballot = Callable[[Tensor, Tensor], Tensor]
 
 
-def vote(edges: Edges, labels: Tensor, k: int, rounds: int, work: Workspace) -> Tensor:
+def vote(
+    edges: Edges, labels: Tensor, k: int, rounds: int, settled: float, work: Workspace
+) -> Tensor:
     """Move each row to the cluster that has most of its edge weight beyond chance, `rounds` times.
 
     `edges` has one line for each row, in order. The labellings `labels` (c, n), all below `k`, are
     refined side by side. A row stays unless it gains; else it takes the first of the best clusters.
+    The rounds end early once no more than the share `settled` of the rows moves in any labelling.
     """
     (c, n), width = labels.shape, edges.ends.shape[1]
     degrees = edges.degrees(n, work)
@@ -32,18 +35,20 @@ def vote(edges: Edges, labels: Tensor, k: int, rounds: int, work: Workspace) -> 
     if work.on_cpu and n * (4 * c * k + 40 * width) <= work.usable // 4:
         ballot = _RunningTable(edges, degrees, labels, k, work)
     elif not work.on_cpu and c * n * (10 * k + 24 * width) <= work.tile_bytes:
-        ballot = partial(_dense_ballot, edges, degrees)
+        ballot = partial(_dense_ballot, edges.ends.long(), edges.weights.int(), degrees)
     for _ in range(rounds):
         moved = keep_clusters(labels, ballot(labels, sum_by_label(labels, degrees, k) / total), k)
-        if work.on_cpu and torch.equal(moved, labels):  # a device would wait longer than it saves
+        labels, changes = moved, (moved != labels).sum(1)
+        if max(changes.tolist()) <= settled * n:
             break
-        labels = moved
     return labels
 
 
 def keep_clusters(old: Tensor, new: Tensor, k: int) -> Tensor:
     """Return the labels `new` (c, n), but if all rows would leave a cluster of `old`, none do."""
-    return torch.where(sum_by_label(old, old == new, k).gather(1, old) > 0, new, old)
+    staying = old.new_zeros((len(old), k + 1), dtype=torch.bool)
+    staying.scatter_(1, torch.where(old == new, old, k), True)
+    return torch.where(staying.gather(1, old), new, old)
 
 
 def to_other_clusters(
@@ -76,7 +81,7 @@ def to_other_clusters(
 
 def _gains(sums: Tensor, degrees: Tensor, shares: Tensor) -> Tensor:
     """Return the weight beyond chance; minus infinity for a cluster to which no edge leads."""
-    return (degrees * shares).neg_().add_(sums).masked_fill_(sums == 0, -torch.inf)
+    return torch.addcmul(sums, degrees, shares, value=-1).masked_fill_(sums == 0, -torch.inf)
 
 
 def _preferred(gains: Tensor, labels: Tensor) -> Tensor:
@@ -84,14 +89,15 @@ def _preferred(gains: Tensor, labels: Tensor) -> Tensor:
     return torch.where(best > gains.gather(-1, labels[..., None])[..., 0], target, labels)
 
 
-def _dense_ballot(edges: Edges, degrees: Tensor, labels: Tensor, shares: Tensor) -> Tensor:
-    (c, k), (n, width) = shares.shape, edges.ends.shape
+def _dense_ballot(
+    ends: Tensor, weights: Tensor, degrees: Tensor, labels: Tensor, shares: Tensor
+) -> Tensor:
+    (c, k), (n, width) = shares.shape, ends.shape
     table = torch.zeros(c, n, k, dtype=torch.int32, device=labels.device)
-    ends, weights = edges.ends.long(), edges.weights.int()
     table.scatter_add_(2, labels[:, ends], weights.expand(c, n, width))
     places = torch.add(labels[:, :, None], ends, alpha=k).view(c, -1)
     table.view(c, -1).scatter_add_(1, places, weights.reshape(1, -1).expand(c, -1))
-    del ends, places
+    del places
     return _preferred(_gains(table, degrees[:, None], shares[:, None]), labels)
 
 

@@ -181,12 +181,12 @@ def _scan(space: Vectors, queries: Tensor, probes: Tensor, members: Tensor) -> T
     table = queries.new_empty(probes.numel() + 1, _BLOCK)  # padding goes to the last row
     targets = visits.items.long().remainder_(len(table))
     asking = (targets // n_probes).clamp_(max=len(queries) - 1)
+    listed = take(members, visits.keys)
+    missing, listed = listed[:, None] < 0, listed.clamp_(min=0)
     block_bytes = _BLOCK * (4 * queries.shape[1] + points.half_bytes + 2 * _BLOCK)
     for part in work.slices(len(targets), 2 * block_bytes):
-        listed = take(members, visits.keys[part])
-        lifted = points.half(listed.clamp(min=0).flatten()).view(len(listed), _BLOCK, -1)
-        scores = queries[asking[part]] @ lifted.mT
-        scores.masked_fill_(listed[:, None] < 0, torch.inf)
+        lifted = points.half(listed[part].flatten()).unflatten(0, (-1, _BLOCK))
+        scores = (queries[asking[part]] @ lifted.mT).masked_fill_(missing[part], torch.inf)
         table.index_copy_(0, targets[part].flatten(), scores.view(-1, _BLOCK))
         del lifted, scores
     return table[:-1]

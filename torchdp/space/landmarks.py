@@ -15,7 +15,8 @@ _STRAY = 20  # a landmark this many times as far out as most would take an axis 
 
 def spectrum(space: Space, count: int = 128) -> np.ndarray:
     """Return the variance along each principal axis of `count` rows, the largest first."""
-    return _axes(space, count)[2]
+    # NumPy's own BLAS threads would go on spinning, and take cores from the search that follows.
+    return torch.linalg.eigvalsh(_gram(space, count)[2]).flip(0).clamp_(min=0).numpy()
 
 
 def as_vectors(space: Space, count: int = 384) -> Vectors:
@@ -23,7 +24,8 @@ def as_vectors(space: Space, count: int = 384) -> Vectors:
     if isinstance(space, Vectors):
         return space
     work = space.work
-    landmarks, scale, variances, axes = _axes(space, count)
+    landmarks, scale, gram = _gram(space, count)
+    variances, axes = (each.flip(-1).numpy() for each in torch.linalg.eigh(gram))
     used = max(1, min(_MOST_AXES, int(np.count_nonzero(variances > 1e-5 * variances[0]))))
     basis = axes[:, :used] / np.sqrt(np.maximum(variances[:used], 1e-30))
     basis_here = work.upload(basis / -2, torch.float32)
@@ -35,8 +37,8 @@ def as_vectors(space: Space, count: int = 384) -> Vectors:
     return Vectors.of(rows, work)
 
 
-def _axes(space: Space, count: int) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
-    """Return the landmarks, their usual distance, and their Gram matrix's eigenpairs in it."""
+def _gram(space: Space, count: int) -> tuple[np.ndarray, float, torch.Tensor]:
+    """Return the landmarks, their usual distance, and their Gram matrix in that unit."""
     landmarks = np.sort(
         np.random.default_rng(0).choice(space.n_rows, min(count, space.n_rows), False)
     )
@@ -50,5 +52,4 @@ def _axes(space: Space, count: int) -> tuple[np.ndarray, float, np.ndarray, np.n
     squares = ((table + table.T)[np.ix_(inside, inside)] / (2 * scale)) ** 2
     squares -= squares.mean(0)
     squares -= squares.mean(1, keepdims=True)
-    variances, axes = np.linalg.eigh(squares / -2)
-    return landmarks[inside], scale, np.maximum(variances[::-1], 0), axes[:, ::-1]
+    return landmarks[inside], scale, torch.from_numpy(squares / -2)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdp.core.products import FULL_BITS
 from torchdp.space.vectors import Vectors
 
 
@@ -21,7 +22,7 @@ def cluster_sums(space: Vectors, labels: Tensor, k: int) -> Tensor:
     # Float atomics would add in another order each run, so a device adds in fixed point.
     scale = 2.0 ** (61 - math.frexp(space.n_rows * (space.frame.radius or 1))[1])
     sums = labels.new_zeros(c, k, d)
-    for rows in work.slices(space.n_rows, space.item_bytes + 12 * d):
+    for rows in work.slices(space.n_rows, space.centered_bytes + 12 * d):
         points = (space.centered(rows) * scale).long().expand(c, -1, -1)
         sums.scatter_add_(1, labels[:, rows, None].expand_as(points), points)
         del points
@@ -33,8 +34,9 @@ def nearest_means(space: Vectors, means: Tensor, offsets: Tensor) -> Tensor:
     """Return, for each set of `means` (c, k, d), the one (c, n) of least ``offset - 2 x.mean``."""
     work, (c, k, d) = space.work.with_large_tiles(), means.shape
     labels = torch.empty(c, space.n_rows, dtype=torch.int64, device=work.device)
+    split = work.product_bits < FULL_BITS  # then a product copies its factors
     doubled = means.view(-1, d) * -2
-    for rows in work.slices(space.n_rows, 8 * c * k + space.item_bytes):
+    for rows in work.slices(space.n_rows, 8 * c * k + space.centered_bytes + 12 * d * split):
         scores = work.matmul(space.centered(rows), doubled.T).view(-1, c, k).add_(offsets)
         labels[:, rows] = (
             torch.from_numpy(scores.numpy().argmin(2)) if work.on_cpu else scores.argmin(2)
@@ -48,7 +50,7 @@ def _sums_on_cpu(space: Vectors, labels: Tensor, k: int) -> Tensor:
     work, c, points = space.work.with_large_tiles(), len(labels), space.row_points
     sums = torch.zeros(c * k, space.d + 2, dtype=torch.float32)
     keys = (labels + torch.arange(c)[:, None] * k).numpy().astype(np.min_scalar_type(c * k))
-    for rows in work.slices(space.n_rows, space.item_bytes // 2):
+    for rows in work.slices(space.n_rows, space.centered_bytes + 512):
         lifted, part = points.lifted(space.stored_rows(rows)), keys[:, rows].ravel()
         order = np.argsort(part, kind="stable")
         part = part[order]

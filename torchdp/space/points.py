@@ -113,6 +113,11 @@ class Points:
         return self._lift_half(index)
 
     @property
+    def centered_bytes(self) -> int:
+        """What `centered` or `lifted` allocates for one row of a run."""
+        return self.row_bytes if self._kept is None else 0
+
+    @property
     def half_bytes(self) -> int:
         """What `half` allocates for one row beside its answer."""
         return 0 if self._kept_half is not None else self.d * (2 * self._wide.itemsize + 4) + 32

@@ -68,10 +68,15 @@ class Vectors(Space):
         """Return these rows as float32 in the frame's coordinates. Do not write to them."""
         return self.row_points.centered(self.stored_rows(rows))
 
+    @property
+    def centered_bytes(self) -> int:
+        """What `centered` allocates for one row of a run."""
+        return self.row_points.centered_bytes + 4 * (self.d + 2) * self.is_subset + 16
+
     def norms(self) -> Tensor:
         """Return the length of each row in the frame's coordinates."""
         norms = torch.empty(self.n_rows, dtype=torch.float32, device=self.work.device)
-        for rows in self.work.slices(self.n_rows, self.item_bytes):
+        for rows in self.work.slices(self.n_rows, self.centered_bytes):
             norms[rows] = torch.linalg.vector_norm(self.centered(rows), dim=1)
         return norms
 
@@ -133,7 +138,7 @@ class Vectors(Space):
             if out is not None:
                 return self._with_blanks(out, ends[0], ends[1].flatten(), cols.shape[1])
         out = torch.empty(cols.shape, dtype=self.dtype, device=cols.device)
-        copies = 3 if self.frame.narrowed or self.col_points.raw.dtype != self.dtype else 1.5
+        copies = 3 if self.frame.narrowed or self.col_points.raw.dtype != self.dtype else 1.05
         gathered = (
             int(copies * self.d * max(self.dtype.itemsize, self.col_points.raw.itemsize)) + 32
         )
@@ -144,8 +149,8 @@ class Vectors(Space):
                 there = self.stored_cols(cols[part, span].reshape(-1))
                 gaps = self.col_points.exact(there).view(-1, width, self.d)
                 gaps -= self.row_points.exact(here)[:, None]
-                lengths = torch.linalg.vector_norm(gaps, dim=2)
-                out[part, span] = self._with_blanks(lengths, here, there, width)
+                lengths = torch.linalg.vector_norm(gaps, dim=2, out=out[part, span])
+                self._with_blanks(lengths, here, there, width)
                 del gaps
         return out
 
@@ -184,7 +189,7 @@ class Vectors(Space):
         return self._with_blanks(squares.sqrt_(), rows, cols, squares.shape[1])
 
     def _with_blanks(self, lengths: Tensor, rows: Index, cols: Index, width: int) -> Tensor:
-        """Lift each row of zeros one unit out of the space, at right angles to all others."""
+        """Lift each row of zeros one unit out of the space, at right angles. Works in place."""
         if self.row_points.blank is not None:
             lengths = lengths.square_().add_(take(self.row_points.blank, rows)[:, None]).sqrt_()
         if self.col_points.blank is not None:

@@ -41,7 +41,7 @@ class Config:
     # Merges in many dimensions
     #: The share of the groups that may merge in a round of average linkage. More is faster, and
     #: further from the sequential order.
-    sparse_round_share: float = 0.4
+    sparse_round_share: float = 0.5
     #: Groups that are compared all with all, by their means. More is slower, and keeps broad
     #: classes together better.
     dense_groups: int = 1000
@@ -71,6 +71,9 @@ class Config:
     sample: int = 4096
     #: The most levels that are refined and scored again. More is better and slower.
     candidates: int = 8
+    #: The share of the best score that a finer level needs to be among them. Refinement lifts
+    #: coarse levels most, and costs most on fine ones.
+    finer_candidate_share: float = 0.9
     #: Candidates times rows stays within this. With more rows, rounds are cut too.
     refined_rows: int = 100_000
 
@@ -81,6 +84,8 @@ class Config:
     max_means: int = 1024
     #: Rounds of votes with equal weights. More straightens borders, and wears small clusters down.
     vote_rounds: int = 8
+    #: Votes end early once no larger share of the rows moves. More saves rounds.
+    settled_share: float = 0.001
     #: Rounds of votes with the edge weights.
     weighted_vote_rounds: int = 3
 

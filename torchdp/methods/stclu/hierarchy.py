@@ -19,6 +19,8 @@ from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.moments import Moments
 from torchdp.peaks.decision import Peaks
 
+_JUMPS = 6  # enough for most chains of merges
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Hierarchy(Record):
@@ -69,7 +71,7 @@ def ascent_parents(graph: KnnGraph, ranks: Tensor, count: int) -> Tensor:
 def merged_roots(merges: Tensor, n_basins: int) -> Tensor:
     """Return the basin that holds each basin after `merges`."""
     links = torch.arange(n_basins, device=merges.device)
-    return roots(links.index_copy_(0, merges[:, 0], merges[:, 1]))
+    return roots(links.index_copy_(0, merges[:, 0], merges[:, 1]), _JUMPS)
 
 
 def levels(merges: Tensor, counts: Sequence[int]) -> Tensor:
@@ -78,7 +80,7 @@ def levels(merges: Tensor, counts: Sequence[int]) -> Tensor:
     into = own.index_copy(0, merges[:, 0], merges[:, 1])
     left = torch.zeros_like(own).index_copy_(0, merges[:, 0], len(merges) - own[:-1])
     wanted = torch.tensor(counts).to(merges.device)
-    return renumbered(roots(torch.where(left >= wanted[:, None], into, own)))
+    return renumbered(roots(torch.where(left >= wanted[:, None], into, own), _JUMPS))
 
 
 def join_components(merges: Tensor, basins: Basins, peaks: Peaks) -> Tensor:

@@ -111,23 +111,22 @@ class RowVectors:
         a mean of those, so all levels share one product.
         """
         work = self.work.with_large_tiles()
-        level_of, rows, own = map(work.upload, (level_of, rows, own))
-        inner, outer = own.new_full((2, *own.shape), torch.inf, dtype=torch.float32)
-        row_bytes = 8 * (len(groups.sizes) + len(level_of)) + self.space.item_bytes
+        level_of, rows = work.upload(level_of), work.upload(rows)
+        sizes, total = (groups if pooling is None else pooling).sizes, groups.squares.new_zeros(1)
+        row_bytes = 8 * (len(groups.sizes) + len(level_of)) + 48 * len(own) + self.space.item_bytes
         for part in work.slices(len(rows), row_bytes):
             table = work.matmul(groups.means, (self.space.centered(rows[part]) * -2).T)
             table += groups.squares[:, None]
             table = table if pooling is None else pooling.means(table)
-            inner[:, part] = table.gather(0, own[:, part])
-            table.scatter_(0, own[:, part], torch.inf)
-            least = outer[:, part].contiguous()
-            outer[:, part] = least.scatter_reduce_(
-                0, level_of[:, None].expand_as(table), table, "amin"
-            )
+            mine, squares = work.upload(own[:, part]), self._squares[rows[part]]
+            inner, size = table.gather(0, mine), sizes[mine]
+            levels = level_of[:, None].expand_as(table)
+            outer = torch.full_like(inner, torch.inf)
+            outer.scatter_reduce_(0, levels, table.scatter_(0, mine, torch.inf), "amin")
             del table
-        squares, sizes = self._squares[rows], (groups if pooling is None else pooling).sizes[own]
-        inner = inner.add_(squares).mul_(sizes).div_(sizes - 1)
-        return _silhouette(inner, outer.add_(squares)).masked_fill_(sizes == 1, 0).mean(1)
+            values = _silhouette(inner.add_(squares).mul_(size).div_(size - 1), outer.add_(squares))
+            total = values.masked_fill_(size == 1, 0).sum(1).add_(total)
+        return total / len(rows)
 
     def margins(self, labels: Tensor, k: int, rows: Tensor) -> tuple[Tensor, Tensor]:
         """Return the distances of `rows` to their clusters' borders, and their silhouettes.

@@ -108,11 +108,12 @@ class LevelScores:
 
     def candidates(self, best: int, count: int) -> list[int]:
         """Return the level `best` and the next best, a step or more apart, up to `count` in all."""
-        picked = [best]
+        picked, config = [best], self._context.config
         for k in sorted(self.found, key=lambda k: -self.found[k]):
-            if len(picked) < count and _is_apart(k, picked, self._context.config.grid_step):
+            if len(picked) < count and _is_apart(k, picked, config.grid_step):
                 picked.append(k)
-        return picked
+        needed = config.finer_candidate_share * self.found.get(best, 0)
+        return [k for k in picked if k <= best or self.found[k] >= needed]
 
     def add(self, counts: list[int]) -> None:
         """Score those of the levels `counts` that are new: the fine, then the coarse."""

@@ -18,6 +18,7 @@ from torchdp.methods.stclu.config import Config
 PAIR_BYTES = 40
 
 _MIN_ANGLE = 1e-9
+_HOST_GROUPS = 320  # a round on so few takes the host no longer than launching it would
 
 
 def centroid_linkage(
@@ -36,6 +37,8 @@ def centroid_linkage(
     names, floors = np.arange(len(sizes)), np.zeros(len(sizes))
     merges, costs = [], []
     while len(names) > config.greedy_groups:
+        if len(names) <= _HOST_GROUPS:
+            tables, masses = tables.cpu(), masses.cpu()
         least, partner = _cheapest(tables, masses, config)
         own = np.arange(len(names))
         cheap = least <= np.quantile(least, config.dense_round_share)
@@ -63,8 +66,8 @@ def _cheapest(tables: Tensor, masses: Tensor, config: Config) -> tuple[np.ndarra
     (gram, edges), (inverse_sizes, inverse_volumes) = tables, masses.reciprocal()
     inverse_lengths = gram.diagonal().clamp(min=1e-30).rsqrt_()
     # Logarithms order the costs as well, and spare two powers.
-    costs = (inverse_lengths[:, None] * inverse_lengths).mul_(gram)
-    costs = costs.neg_().add_(1).clamp_(min=_MIN_ANGLE).log_()
+    costs = 1 - (inverse_lengths[:, None] * inverse_lengths).mul_(gram)
+    costs.clamp_(min=_MIN_ANGLE).log_()
     costs.sub_((inverse_sizes[:, None] + inverse_sizes).log_(), alpha=config.size_power)
     shared = (inverse_volumes[:, None] * inverse_volumes).mul_(edges).add_(config.edge_floor)
     costs.sub_(shared.log_(), alpha=config.edge_power).diagonal().fill_(torch.inf)

@@ -57,38 +57,37 @@ def average_linkage(
     O(log n). Returns the merges, strongest first; none ranks before those that built its sides.
     """
     n = len(volumes)
-    names = torch.arange(n, device=work.device)
-    into, priority = names.clone(), torch.full_like(names, -1)
+    names = nodes = torch.arange(n, device=work.device)
+    into, priority = torch.zeros(2, n, dtype=torch.int64, device=work.device)
     ceilings = torch.full((n,), torch.inf, dtype=torch.float32, device=work.device)
     while len(names) > target and len(edges.starts):
         best, partner = _best_links(edges, volumes.float(), work)
         falling = best.sort(descending=True).values
-        last = ((best > 0).sum(0, keepdim=True).sub_(1) * config.sparse_round_share).long()
-        own = torch.arange(len(names), device=work.device)
+        last = (best.count_nonzero().view(1).sub_(1) * config.sparse_round_share).long()
+        own = nodes[: len(names)]
         # A link is never stronger than the best at its other end, so this leaves no cycle.
-        moves = (best >= falling[last]) & ((best[partner] > best) | (partner < own))
-        strength = best.minimum(ceilings).minimum(ceilings[partner])
-        into[names] = names[partner]
-        priority[names] = pack(strength, own.new_full((1,), len(names))).masked_fill_(~moves, -1)
-        step = renumbered(roots(torch.where(moves, partner, own)))
-        names = names[true_places(~moves)]
-        lowered = torch.where(moves, strength, ceilings)
-        ceilings = ceilings.new_full(names.shape, torch.inf).scatter_reduce_(
-            0, step, lowered, "amin"
-        )
+        stays = (best < falling[last]) | ((best[partner] == best) & (partner > own))
+        lowered = best.minimum(ceilings).minimum(ceilings[partner]).masked_fill_(stays, torch.inf)
+        # Among equally strong merges, those of an earlier round have more nodes and come first.
+        into[names], priority[names] = names[partner], pack(lowered, own[-1:])
+        kept = true_places(stays)
+        step = torch.searchsorted(kept, roots(torch.where(stays, own, partner)))
+        names, ceilings = names[kept], ceilings[kept].scatter_reduce_(0, step, lowered, "amin")
         if len(names) > target:
             volumes = sum_by_label(step, volumes, len(names))
             edges = contract(edges, step, len(names), work)
-    gone = priority.argsort(descending=True, stable=True)[: n - len(names)]
+    gone = priority.index_fill_(0, names, -1).argsort(descending=True, stable=True)[
+        : n - len(names)
+    ]
     return torch.stack([gone, into[gone]], 1)
 
 
 def _best_links(edges: Edges, volumes: Tensor, work: Workspace) -> tuple[Tensor, Tensor]:
     """Return each node's strongest link, and its other end: the lowest among equals, or 0."""
     keys = torch.full_like(volumes, MAX_INDEX, dtype=torch.int64)
-    for part in edges.tiles(work, 64):
-        a, b = part.starts, part.ends[:, 0].long()
-        links = part.weights[:, 0] / (volumes[a] * volumes[b])
-        for here, there in ((a, b), (b, a)):
-            keys.scatter_reduce_(0, here, pack(links, MAX_INDEX - there), "amax")
-    return value_of(keys), MAX_INDEX - index_of(keys)
+    for part in edges.tiles(work, 80):
+        pairs = torch.stack([part.starts, part.ends[:, 0]])
+        links = part.weights[:, 0] / volumes[pairs].prod(0)
+        offers = pack(links, MAX_INDEX - pairs.flip(0))
+        keys.scatter_reduce_(0, pairs.flatten(), offers.flatten(), "amax")
+    return value_of(keys), index_of(~keys)
