@@ -9,7 +9,7 @@ BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
 	$(BIN)/python -m pytest -q -p no:benchmark -n logical --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint format packaging bench
+.PHONY: demo test lint format packaging bench gpu
 
 demo: .venv/dev
 	$(BIN)/torchdp demo
@@ -28,6 +28,9 @@ lint: .venv/dev
 format: .venv/dev
 	$(BIN)/ruff check --select I --fix .
 	$(BIN)/ruff format .
+
+gpu: .venv/dev
+	$(BIN)/python -m bench.gpu $(ARGS)
 
 packaging: .venv/dev
 	$(BIN)/python .ci/check_install.py

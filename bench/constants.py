@@ -6,33 +6,34 @@ left out. The embeddings come with their subsamples, and their neighbors are sea
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
-from unittest import mock
 
 import numpy as np
 
 import torchdp
 from bench import harness
 from bench import quality_sets as sets
+from torchdp.methods.stclu.call import with_config
+from torchdp.methods.stclu.config import DEFAULT, Config
 from torchdp.scores import ari
 
 MANY_DIMENSIONS = {
-    "levels._JUDGES": (5, 10, 20),
-    "landscape._CONTENDERS": (1, 8),
-    "linkage._SIZE_POWER": (0.3, 0.5, 0.7),
-    "linkage._TIE_POWER": (0.0, 0.15, 0.3),
-    "hierarchy._CLIMB": (2, 4),
-    "polish._MEAN_ROUNDS": (0, 2, 5),
-    "polish._VOTE_ROUNDS": (3, 8),
+    "modularity_neighbors": (5, 10, 20),
+    "candidates": (1, 8),
+    "size_power": (0.3, 0.5, 0.7),
+    "edge_power": (0.0, 0.15, 0.3),
+    "ascent_neighbors": (2, 4),
+    "mean_rounds": (0, 2, 5),
+    "vote_rounds": (3, 8),
 }
 FEW_DIMENSIONS = {
-    "valleys._OPEN_NECK": (0.35, 0.5, 0.7),
-    "valleys._CLOSED_NECK": (0.03, 0.06, 0.12),
-    "valleys._NECK_IN_DIP": (0, 0.1, 0.2),
-    "valleys._STANDARD_ERRORS": (3.5, 4.5, 5.5),
-    "landscape._AGREEMENT": (0.5, 0.7, 0.9),
+    "open_neck": (0.35, 0.5, 0.7),
+    "closed_neck": (0.03, 0.06, 0.12),
+    "neck_in_dip": (0, 0.1, 0.2),
+    "dip_errors": (3.5, 4.5, 5.5),
+    "outward_agreement": (0.5, 0.7, 0.9),
 }
 CANDIDATES = MANY_DIMENSIONS | FEW_DIMENSIONS
 
@@ -41,18 +42,16 @@ def sweep(cases: list[sets.Case], names: list[str], lists: list[Any]) -> Iterato
     sources = np.array([case.name.partition(":")[0] for case in cases])
     whole = np.array([":" not in case.name for case in cases])
 
-    def run() -> np.ndarray:
-        fits = (torchdp.stclu(case.x, neighbors=near) for case, near in zip(cases, lists))
+    def run(config: Config) -> np.ndarray:
+        fits = (with_config(case.x, config, neighbors=near) for case, near in zip(cases, lists))
         return np.array([ari(y[y >= 0], fit.labels[y >= 0]) for (_, _, y), fit in zip(cases, fits)])
 
-    shipped = run()
+    shipped = run(DEFAULT)
     for name in names:
-        home, _, constant = name.partition(".")
-        module, values = importlib.import_module(f"torchdp.peaks.{home}"), CANDIDATES[name]
-        current, table = getattr(module, constant), np.empty((len(values), len(cases)))
-        for at, value in enumerate(values):
-            with mock.patch.object(module, constant, value):
-                table[at] = shipped if value == current else run()
+        values, current = CANDIDATES[name], getattr(DEFAULT, name)
+        table = np.array(
+            [shipped if v == current else run(replace(DEFAULT, **{name: v})) for v in values]
+        )
         held_out, votes = np.empty(len(cases)), np.zeros(len(values), int)
         for source in np.unique(sources):
             pick = table[:, sources != source].mean(1).argmax()

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import sys
 import tempfile
-import tracemalloc
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any, NamedTuple
@@ -19,14 +18,15 @@ from torch.utils.flop_counter import FlopCounterMode
 import torchdp
 from bench import harness
 from bench.synthetic import embeddings
-from torchdp.peaks import landscape, stclu
+from torchdp.methods.stclu import call, fit
+from torchdp.methods.stclu.config import Config
 from torchdp.space.group import Group
 
 _RANKS = 2
 _SIZES = (10**7, 8), (10**8, 8), (10**8, 64)  # rows and ranks
 _ROUTING = 1024 + 384  # the most centers on a row's way to its cells; a small shard has few
-_LIST_BYTES = 16  # for each neighbor, in tensors, which tracemalloc does not see
-_BASIN_BYTES = 28  # for each coordinate of a basin's mean: three sums in 64 bits, and the mean
+_EDGE_BYTES = 44  # for each neighbor: its list entry, and the work on the graph at its peak
+_BASIN_BYTES = 12  # for each coordinate of a basin's mean: its sum in 64 bits, and the mean
 
 
 class Count(NamedTuple):
@@ -36,7 +36,7 @@ class Count(NamedTuple):
     delta: int
     flops: int  # of the whole call
     received: int  # bytes
-    host: int  # bytes at the peak of the graph stage
+    graph: int  # bytes at the peak of the graph stage
     basins: int
 
 
@@ -45,14 +45,12 @@ def count(x: np.ndarray, exact: bool, group: Any) -> Count:
     counter, spent, received = FlopCounterMode(display=False), {}, []
 
     def stage(name: str) -> Callable[..., Any]:
-        function = getattr(stclu, name)
+        function = getattr(fit, name)
 
         def counted(*args: Any, **kwargs: Any) -> Any:
             before = counter.get_total_flops()
             answer = function(*args, **kwargs)
             spent[name] = counter.get_total_flops() - before
-            if name == "find_peaks":
-                tracemalloc.start()
             return answer
 
         return counted
@@ -68,16 +66,17 @@ def count(x: np.ndarray, exact: bool, group: Any) -> Count:
         return counted
 
     with counter, ExitStack() as stack:
-        stack.enter_context(mock.patch.object(landscape, "_CONTENDERS", 1))  # as on many rows
+        stack.enter_context(
+            mock.patch.object(call, "DEFAULT", Config(candidates=1))
+        )  # as on many rows
         for name in ("find_neighbors", "find_peaks"):
-            stack.enter_context(mock.patch.object(stclu, name, stage(name)))
+            stack.enter_context(mock.patch.object(fit, name, stage(name)))
         for name in ("gather", "send_back", "sum"):
             stack.enter_context(mock.patch.object(Group, name, transfer(name)))
         result = torchdp.stclu(x, metric="cosine", exact=exact, process_group=group)
-    host = tracemalloc.get_traced_memory()[1] + _LIST_BYTES * result._evidence.graph.indices.size
-    tracemalloc.stop()
-    basins = result._evidence.landscape.hierarchy.n_basins
-    return Count(*spent.values(), counter.get_total_flops(), sum(received), host, basins)
+    graph = _EDGE_BYTES * result._state.graph.indices.numel()
+    basins = result._state.model.hierarchy.n_basins
+    return Count(*spent.values(), counter.get_total_flops(), sum(received), graph, basins)
 
 
 def estimate(counted: Count, exact: bool, size: int, d: int, n: int, ranks: int) -> list[str]:
@@ -90,7 +89,7 @@ def estimate(counted: Count, exact: bool, size: int, d: int, n: int, ranks: int)
         flops = counted.search * growth + 2 * d * _ROUTING * n + counted.delta * growth * share
         flops += rest
     means = _BASIN_BYTES * d * counted.basins * growth
-    amounts = counted.received * growth, 4 * d * n / ranks, means, counted.host * growth
+    amounts = counted.received * growth, 4 * d * n / ranks, means, counted.graph * growth
     return [f"{n:,}", str(ranks), f"{flops:.1e}", *(f"{each / 1e9:,.1f}" for each in amounts)]
 
 
@@ -108,13 +107,13 @@ def _rank(rank: int, folder: str, size: int, d: int) -> None:
         return
     for name, most in counts.items():
         alone = count(x, name == "exact", None).flops
-        per_row = (f"{each / size:,.0f}" for each in (most.received, most.host))
+        per_row = (f"{each / size:,.0f}" for each in (most.received, most.graph))
         table.append([name, f"{most.flops:.2e}", f"{most.flops / alone:.0%}", *per_row])
     print(f"Counted for {size:,} x {d}, on the busier of {_RANKS} ranks:\n")
-    header = ["Search", "FLOPs", "Of one process's", "Bytes received a row", "Host bytes a row"]
+    header = ["Search", "FLOPs", "Of one process's", "Bytes received a row", "Graph bytes a row"]
     harness.print_table(header, table)
     print("Estimated for each rank:\n")
-    amounts = [f"{each} (GB)" for each in ("Received", "Own rows", "Basin means", "Host graph")]
+    amounts = [f"{each} (GB)" for each in ("Received", "Own rows", "Basin means", "Graph")]
     harness.print_table(
         ["Search", "Rows", "Ranks", "FLOPs", *amounts],
         (

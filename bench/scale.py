@@ -1,10 +1,8 @@
-"""The default `stclu` on many rows beside EVoC, and approximate against exact search."""
+"""The default `stclu` beside EVoC at every size, and approximate against exact search."""
 
 from __future__ import annotations
 
-import cProfile
-import pstats
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,50 +11,41 @@ import numpy as np
 
 import torchdp
 from bench import harness, peers, quality_sets
+from bench.quality_sets import Case
 from bench.synthetic import embeddings
 from torchdp.scores import ari
 
-#: The functions whose work runs on the device. All other time is the host's.
-DEVICE_STAGES = {
-    *("read_items", "make_space", "distinct_rows", "is_flat", "find_neighbors", "nearest_denser"),
-    *("_shared_on_host", "_shared_on_device", "_centroids"),
-    *("moments", "nearest_means", "gram", "silhouettes", "margins"),
-}
+#: Real rows, as a set and how many of its first rows.
+REAL = ("bbc", 300), ("bbc", 2225), ("agnews", 8000), ("stackoverflow", 20_000)
 
 
-def ours(sizes: list[int], device: str) -> Iterator[list[Any]]:
-    torchdp.stclu(embeddings(3000)[0], exact=False, device=device)
-    for n in sizes:
-        yield [f"{n:,}", *profiled(*embeddings(n), device)]
+def real_cases(data: Path | None) -> Iterator[Case]:
+    sets = {case.name: case for case in quality_sets.embeddings(data)}
+    for name, n in REAL:
+        yield Case(name, sets[name].x[:n], sets[name].y[:n])
 
 
-def profiled(x: np.ndarray, y: np.ndarray, device: str) -> list[Any]:
-    profile = cProfile.Profile()
-    call = partial(harness.timed, partial(profile.runcall, torchdp.stclu, x, device=device))
-    (fit, seconds), peak = harness.peak_memory(call, device)
-    spent = pstats.Stats(profile).get_stats_profile().func_profiles
-    host = 1 - sum(spent[name].cumtime for name in DEVICE_STAGES if name in spent) / seconds
-    return [
-        y.max() + 1,
-        fit.n_clusters,
-        ari(y, fit.labels),
-        seconds,
-        peak / 2**30,
-        fit.recall,
-        host,
-    ]
-
-
-def evoc(sizes: list[int]) -> Iterator[list[Any]]:
-    """Warm, and without the time that labelling its noise rows takes."""
+def beside_evoc(cases: Iterable[Case], device: str, repeats: int) -> Iterator[list[Any]]:
+    """Both warm, one after the other. EVoC's time leaves out the labelling of its noise rows."""
     from evoc import EVoC
 
+    torchdp.stclu(embeddings(3000)[0], device=device)
     EVoC().fit_predict(embeddings(3000)[0])
-    for n in sizes:
-        x, y = embeddings(n)
-        labels, seconds = harness.timed(partial(EVoC().fit_predict, x))
-        labels = peers.without_noise(x, labels)
-        yield [f"{n:,}", y.max() + 1, labels.max() + 1, ari(y, labels), seconds]
+    for name, x, y in cases:
+        # Runs in turns would slow each other: a thread pool spins for a while after its work.
+        ours = partial(harness.timed, partial(torchdp.stclu, x, device=device), repeats)
+        (fit, seconds), peak = harness.peak_memory(ours, device)
+        labels, peer_seconds = harness.timed(partial(EVoC().fit_predict, x), repeats)
+        times = seconds, peer_seconds
+        scores = ari(y, fit.labels), ari(y, peers.without_noise(x, labels))
+        yield [
+            f"{len(x):,}, {name}",
+            *times,
+            times[0] / times[1],
+            *scores,
+            peak / 2**30,
+            fit.recall,
+        ]
 
 
 def approximate(data: Path | None, device: str) -> Iterator[list[Any]]:
@@ -71,13 +60,13 @@ def approximate(data: Path | None, device: str) -> Iterator[list[Any]]:
 def main() -> None:
     options = harness.parser(__doc__)
     options.add_argument("--rows", nargs="+", type=int, default=[100_000, 1_000_000])
-    args = harness.parse(options, ["torchdp", "evoc", "approximate"])
-    header = ["k", "Found", "ARI", "Seconds"]
-    if "torchdp" in args.tables:
-        more = ["GiB beyond the input", "Recall", "Host's share"]
-        harness.print_table(["torchdp", *header, *more], ours(args.rows, args.device))
-    if "evoc" in args.tables:
-        harness.print_table(["EVoC", *header], evoc(args.rows))
+    args = harness.parse(options, ["real", "generated", "approximate"])
+    header = ["Rows", "Seconds", "EVoC", "Ratio", "ARI", "EVoC", "GiB beyond the input", "Recall"]
+    if "real" in args.tables:
+        harness.print_table(header, beside_evoc(real_cases(args.data), args.device, 9))
+    if "generated" in args.tables:
+        cases = (Case("generated", *embeddings(n)) for n in args.rows)
+        harness.print_table(header, beside_evoc(cases, args.device, 1))
     if "approximate" in args.tables:
         header = ["Set", "Recall", "ARI, exact", "ARI, approximate"]
         harness.print_table(header, approximate(args.data, args.device))

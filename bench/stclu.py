@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 
 import torchdp
@@ -50,22 +51,42 @@ def exact_memory(device: str) -> Iterator[list[Any]]:
     yield ["stclu", seconds, peak / 2**30, ari(y, fit.labels)]
 
 
-def simulated(device: str) -> Iterator[list[Any]]:
+def simulated(device: str, sizes: tuple[int, ...] = (20_000, 100_000)) -> Iterator[list[Any]]:
     if device != "cpu":  # the simulated device cannot share a process with a real one
         return
     from tests import simdevice
 
-    x = torch.from_numpy(embeddings(20_000)[0]).to("sim")
-    with simdevice.measure() as cost:
-        torchdp.stclu(x)
-    yield [cost.ops, cost.syncs, cost.host_flops, cost.peak_bytes >> 20, cost.bytes_to_host >> 20]
+    def cost_of(call: Callable[[], Any]) -> Any:
+        with simdevice.measure() as cost:
+            call()
+        return np.array([
+            cost.ops, cost.syncs + cost.uploads, cost.bytes_to_host + cost.bytes_to_device,
+            cost.half_flops, cost.device_flops, cost.peak_bytes,
+        ])  # fmt: skip
+
+    def row(name: str, x: torch.Tensor, counts: np.ndarray) -> list[Any]:
+        ops, waits, traffic, half, flops, peak = counts.tolist()
+        return [f"{name}, {len(x):,}", ops, waits, traffic // len(x), half / flops, peak >> 20]
+
+    for n in sizes:
+        x = torch.from_numpy(embeddings(n)[0]).to("sim")
+        yield row("stclu", x, cost_of(partial(torchdp.stclu, x)))
+        yield row("knn", x, cost_of(partial(torchdp.knn, x, K, exact=None)))
+    x = x[:100_000]
+    one, five = (
+        cost_of(partial(torchdp.kmeans, x, 256, init=x[:256], max_iter=steps)) for steps in (1, 5)
+    )
+    yield row("a kmeans step", x, np.append((five - one)[:-1] // 4, five[-1]))
 
 
 TABLES = {
     "memory": (exact_memory, ["100,000 x 384, exact", "Seconds", "GiB beyond the input", "ARI"]),
     "searches": (beside_searches, ["20,000 x 384", "Seconds", "stclu's ratio"]),
     "pydpc": (beside_pydpc, ["10,000 x 2", "Seconds", "Speed-up", "ARI"]),
-    "simulated": (simulated, ["Operations", "Syncs", "Host FLOPs", "Peak MiB", "MiB to the host"]),
+    "simulated": (
+        simulated,
+        ["Rows x 384", "Operations", "Syncs and uploads", "Host bytes a row", "In 16 bits", "MiB"],
+    ),
 }
 
 

@@ -41,7 +41,7 @@ class Config:
     # Merges in many dimensions
     #: The share of the groups that may merge in a round of average linkage. More is faster, and
     #: further from the sequential order.
-    sparse_round_share: float = 0.5
+    sparse_round_share: float = 0.4
     #: Groups that are compared all with all, by their means. More is slower, and keeps broad
     #: classes together better.
     dense_groups: int = 1000

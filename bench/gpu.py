@@ -1,0 +1,177 @@
+"""Check the labels on a GPU against the CPU's, and time each stage beside plain torch and FlashLib.
+
+It needs no data. Times are warm medians in milliseconds.
+"""
+
+from __future__ import annotations
+
+import argparse
+import importlib.util
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import torch
+from torch import Tensor
+
+import torchdp
+from bench import harness
+from bench.synthetic import embeddings
+from torchdp.scores import ari
+
+K = 30
+STEPS = 10
+#: The functions behind each stage, under torchdp.methods.stclu.
+STAGES = {
+    "Search": ["fit.find_neighbors"],
+    "Peaks": ["fit.find_peaks"],
+    "Edge weights": ["fit.shared_neighbor_graph"],
+    "Merges": ["highdim.select.contract", "highdim.select.linkage", "highdim.select.components"],
+    "Levels": ["scoring.LevelScores.add", "highdim.select.scores_of"],
+    "Refinement": [
+        f"highdim.select.{name}"
+        for name in ("refine_by_means", "refine_by_votes", "merge_unimodal")
+    ],
+    "Labels": ["fit.decide"],
+}
+_MAX_CPU_ROWS = 100_000
+_MAX_EXACT_ROWS = 100_000
+#: The ARI with the CPU's labels, after an exact search and after each device's approximate one.
+_AGREEMENT = {True: 0.99, False: 0.9}
+
+
+def milliseconds(call: Callable[[], Any], repeats: int) -> str:
+    call()
+    return f"{1000 * harness.timed(call, repeats)[1]:.1f}"
+
+
+def stage_times(x: Tensor) -> Counter[str]:
+    """Run `stclu` once, waiting for the device around each stage."""
+    spent: Counter[str] = Counter()
+
+    def clocked(stage: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*args: Any, **kwargs: Any) -> Any:
+            answer, seconds = harness.timed(partial(function, *args, **kwargs))
+            spent[stage] += seconds
+            return answer
+
+        return call
+
+    with ExitStack() as stack:
+        for stage, names in STAGES.items():
+            for name in names:
+                patch = mock.patch(f"torchdp.methods.stclu.{name}")
+                patch.new = clocked(stage, getattr(patch.getter(), patch.attribute))
+                stack.enter_context(patch)
+        total = harness.timed(partial(torchdp.stclu, x))[1]
+    spent["Rest"] = total - sum(spent.values())
+    return spent
+
+
+def whole_calls(
+    sets: Sequence[tuple[Tensor, Any]], repeats: int, faults: list[str]
+) -> Iterator[Any]:
+    for x, y in sets:
+        fit = torchdp.stclu(x)
+        agreement: Any = ""
+        if len(x) <= _MAX_CPU_ROWS:
+            agreement = ari(fit.labels.cpu(), torchdp.stclu(x.cpu()).labels)
+            if agreement < _AGREEMENT[fit.exact]:
+                faults.append(
+                    f"On {len(x):,} rows the ARI with the CPU's labels is {agreement:.3f}."
+                )
+        if not torch.equal(fit.labels, torchdp.stclu(x).labels):
+            faults.append(f"On {len(x):,} rows a second run gave other labels.")
+        total, spent = milliseconds(partial(torchdp.stclu, x), repeats), stage_times(x)
+        stages = (f"{1000 * spent[stage]:.1f}" for stage in (*STAGES, "Rest"))
+        yield [f"{len(x):,}", total, *stages, ari(y, fit.labels.cpu()), agreement]
+
+
+def plain_knn(x: Tensor) -> Tensor:
+    """A float16 product and `topk`, with no rerank and no proof."""
+    rows = x.half()
+    norms = rows.square().sum(1)
+    tiles = (torch.addmm(norms, part, rows.T, alpha=-2) for part in rows.split(2**28 // len(x)))
+    return torch.cat([tile.topk(K + 1, largest=False).indices for tile in tiles])
+
+
+def plain_kmeans(x: Tensor, centers: Tensor) -> Tensor:
+    for _ in range(STEPS):
+        norms, parts = centers.square().sum(1), x.split(2**27 // len(centers))
+        labels = torch.cat([torch.addmm(norms, p, centers.T, alpha=-2).argmin(1) for p in parts])
+        sizes = torch.bincount(labels, minlength=len(centers)).clamp_(min=1)
+        centers = torch.zeros_like(centers).index_add_(0, labels, x) / sizes[:, None]
+    return centers
+
+
+def flashlib_time(name: str, repeats: int, x: Tensor, *args: Any, **options: Any) -> str:
+    if not x.is_cuda or importlib.util.find_spec("flashlib") is None:
+        return "not installed"
+    function = getattr(importlib.import_module("flashlib"), name)
+    return milliseconds(partial(function, x, *args, **options), repeats)
+
+
+def searches(sets: Sequence[tuple[Tensor, Any]], repeats: int) -> Iterator[list[Any]]:
+    for x, _ in sets:
+        approximate = partial(torchdp.knn, x, K, exact=False)
+        times = ["", milliseconds(approximate, repeats), approximate().recall, "", ""]
+        if len(x) <= _MAX_EXACT_ROWS:
+            half = x.half()
+            times[0] = milliseconds(partial(torchdp.knn, x, K), repeats)
+            times[3] = milliseconds(partial(plain_knn, x), repeats)
+            times[4] = flashlib_time("flash_knn", repeats, half, half, K + 1)
+        yield [f"{len(x):,}", *times]
+
+
+def kmeans_steps(x: Tensor, counts: Sequence[int], repeats: int) -> Iterator[list[Any]]:
+    half = x.half()
+    for k in counts:
+        ours = partial(torchdp.kmeans, x, k, init=x[:k], max_iter=STEPS, tol=0)
+        options = {"max_iters": STEPS, "init_centroids": half[:k]}
+        yield [
+            f"{len(x):,} x {x.shape[1]}, k = {k:,}",
+            milliseconds(ours, repeats),
+            milliseconds(partial(plain_kmeans, x, x[:k]), repeats),
+            flashlib_time("flash_kmeans", repeats, half, k, **options),
+        ]
+
+
+def report(device: Any, sizes: Sequence[int], counts: Sequence[int], repeats: int = 3) -> list[str]:
+    """Print the tables, and return the checks that failed."""
+    sets = [(torch.from_numpy(x).to(device), y) for x, y in map(embeddings, sizes)]
+    faults: list[str] = []
+    header = ["Rows x 384", "`stclu`", *STAGES, "Rest", "ARI", "ARI with the CPU"]
+    harness.print_table(header, whole_calls(sets, repeats, faults))
+    header = [
+        "30-NN",
+        "Exact",
+        "Approximate",
+        "Its recall",
+        "float16 + `topk`",
+        "FlashLib, float16",
+    ]
+    harness.print_table(header, searches(sets, repeats))
+    header = [f"{STEPS} k-means steps", "`kmeans`", "Plain float32", "FlashLib, float16"]
+    harness.print_table(header, kmeans_steps(sets[-1][0][:, :128].contiguous(), counts, repeats))
+    return faults
+
+
+def main() -> None:
+    options = argparse.ArgumentParser(description=__doc__)
+    options.add_argument("--device", default="cuda")
+    options.add_argument("--rows", nargs="+", type=int, default=[300, 2225, 20_000, 10**5, 10**6])
+    args = options.parse_args()
+    if not torch.cuda.is_available():
+        raise SystemExit("torch sees no GPU. Install a CUDA build of torch, on a machine with one.")
+    print(harness.hardware(args.device), end="\n\n")
+    counts = [k for k in (256, 4096) if k <= args.rows[-1]]
+    if faults := report(args.device, args.rows, counts):
+        raise SystemExit("\n".join(faults))
+    print("The labels agree with the CPU's, and repeat.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,23 @@
+"""`make gpu`, at small sizes."""
+
+import dataclasses
+
+import torchdp
+from bench import gpu
+
+
+def test_the_report_runs_and_finds_no_fault(accelerator, capsys):
+    assert gpu.report(accelerator, [300, 1500], [16], repeats=1) == []
+    lines = [line.split(" | ") for line in capsys.readouterr().out.splitlines()]
+    calls = [line for line in lines if line[0] == "| 1,500"]
+    assert len(calls) == 2 and all(float(cell) > 0 for cell in calls[0][1:-1])
+
+
+def test_other_labels_than_the_cpus_are_a_fault(accelerator, monkeypatch):
+    def wrong_on_the_device(x, fit=torchdp.stclu):
+        result = fit(x)
+        return result if x.is_cpu else dataclasses.replace(result, labels=result.labels.flip(0))
+
+    monkeypatch.setattr(torchdp, "stclu", wrong_on_the_device, raising=False)
+    (fault,) = gpu.report(accelerator, [300], [4], repeats=1)
+    assert "ARI with the CPU's labels" in fault
