@@ -6,7 +6,7 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 from triton.runtime.jit import mangle_type
 
-from torchdp.kernels import all_pairs, assign, dispatch, ivf_scan, rerank
+from torchdp.kernels import all_pairs, assign, dispatch, ivf_scan, rerank, settle
 
 
 def compile_launch(kernel, grid, *args, **options):
@@ -34,3 +34,4 @@ if __name__ == "__main__":
     all_pairs.run(lifted, lifted, 4096)
     ivf_scan.run(lifted, table.int(), table[:, 0], table.int(), 16, source, source.raw[0], 1.0)
     assign.run(lifted, lifted)
+    settle.run(lifted, lifted, source.factors, source.raw, source.raw)

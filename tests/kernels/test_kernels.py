@@ -19,7 +19,7 @@ from torchdp.neighbors import ivf_blocks
 from torchdp.space.assign import nearest_centers
 from torchdp.space.vectors import Vectors
 
-KERNELS = ("rerank", "all_pairs", "ivf_scan", "assign")
+KERNELS = ("rerank", "all_pairs", "ivf_scan", "assign", "settle")
 
 
 def space_of(x, device, cosine=False, dtype=torch.float32):
@@ -50,9 +50,13 @@ def test_assign(launches, accelerator, kind):
     space = space_of(awkward(kind, 7100), accelerator)
     centers = space.centered(slice(0, 300)).clone()
     found = host(nearest_centers(space, centers))
-    assert launches == ["_two_least"] * 2
-    switch_off(accelerator, "assign")
-    np.testing.assert_array_equal(found, host(nearest_centers(space, centers)))
+    assert launches == ["_two_least"] * 2 + ["_nearest_rival"] * 2
+    switch_off(accelerator, "assign", "settle")
+    expected = host(nearest_centers(space, centers))
+    points = host(space.centered(slice(0, 7100))).astype(np.float64)
+    lengths = [np.linalg.norm(points - points[each], axis=1) for each in (found, expected)]
+    np.testing.assert_allclose(*lengths, rtol=1e-6)
+    assert kind == "far rows" or (found == expected).all()  # float32 has ties that far out
 
 
 def test_all_pairs(launches, accelerator):

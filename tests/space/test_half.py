@@ -43,9 +43,10 @@ def test_the_bound_under_tf32_holds_for_truncating_sums(d):
     assert products.error_bound(d, 10) / 8 < share < products.error_bound(d, 10)
 
 
+@pytest.mark.parametrize("limit", [None, 2**26])
 @pytest.mark.parametrize("kind", AWKWARD)
-def test_nearest_centers_are_exact(accelerator, kind):
-    space = space_of(awkward(kind, 10_000), accelerator)
+def test_nearest_centers_are_exact(accelerator, kind, limit):
+    space = space_of(awkward(kind, 10_000), accelerator, limit)
     points = space.centered(slice(0, 10_000))
     centers = points[:250].clone()
     assert assign.takes_half(space, 250)

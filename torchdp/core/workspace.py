@@ -81,11 +81,16 @@ class Workspace:
             return max(1, n_rows), other(n_rows)
         return (other(n_cols), max(1, n_cols)) if n_cols < side else (side, side)
 
-    def reserve(self, nbytes: int) -> bool:
-        """Claim room for a copy that only saves time. False means: do without it."""
-        if nbytes > self._spare_bytes:
+    def reserve(self, nbytes: int, *, borrow: bool = False) -> bool:
+        """Claim room for a copy that only saves time. False means: do without it.
+
+        With `borrow`, up to half of the tile's room may go to it.
+        """
+        lacking = max(nbytes - self._spare_bytes, 0)
+        if lacking > (self.tile_bytes // 2 if borrow else 0):
             return False
-        self._spare_bytes -= nbytes
+        self._spare_bytes -= nbytes - lacking
+        self.tile_bytes -= lacking
         return True
 
     def storage_device(self, nbytes: int) -> torch.device:
@@ -110,7 +115,7 @@ class Workspace:
         """Return a workspace on `device` for work beside arrays that take much of the budget."""
         other = Workspace(torch.empty(0, device=device), memory_limit=self.limit)
         other._tqdm = self._tqdm
-        other.tile_bytes = max(min(other.tile_bytes, other.usable // 3), _LEAST_TILE_BYTES)
+        other.tile_bytes = max(min(other.tile_bytes, other.usable // 4), _LEAST_TILE_BYTES)
         return other
 
     def passes(self, nbytes: int) -> int:

@@ -59,6 +59,10 @@ def contract(edges: Edges, labels: Tensor, count: int, work: Workspace) -> Edges
 
     Many edges are sorted in several passes, each of which takes its own share of the pairs.
     """
+    if 32 * count**2 <= min(work.tile_bytes, 32 * edges.ends.numel()):  # a table spares the sort
+        table = as_table(edges, labels, count, work).triu_(1)
+        places = true_places(table > 0)
+        return Edges(places // count, (places % count).int()[:, None], table.take(places)[:, None])
     passes, pieces = work.passes(SORT_BYTES * edges.ends.numel()), []
     for at in range(passes):
         keys, weights = [labels[:0]], [labels[:0]]

@@ -19,8 +19,6 @@ ONE = 2**14
 
 _EDGE_BYTES = 32  # what the work on a graph holds for each edge at its peak, tiles included
 _SAMPLE_ROWS = 20_000
-_TABLE_BYTES = 2**25
-_TABLE_ROWS = 64
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -117,16 +115,17 @@ def _shared_on_device(sets: Tensor, work: Workspace) -> Tensor:
 
 
 def _shared_on_cpu(tensor: Tensor) -> Tensor:
-    """The CPU's shortcut: a few rows at a time mark their members in a table, to look them up."""
+    """The CPU's shortcut: 32 rows at a time mark their members with a bit, to look them up."""
     sets = tensor.numpy()
     n, k = len(sets), sets.shape[1] - 1
-    step = min(max(_TABLE_BYTES // n, 1), _TABLE_ROWS)
-    table, shared = np.zeros(step * n, np.uint8), np.empty((n, k), np.uint8)
-    for rows in even_slices(n, step):
+    marks, shared = np.zeros(n, np.uint32), np.empty((n, k), np.uint8)
+    bits = np.uint32(1) << np.arange(32, dtype=np.uint32)
+    for rows in even_slices(n, len(bits)):
         own = sets[rows]
-        starts = np.arange(len(own))[:, None] * n
-        table[own + starts] = 1
-        theirs = sets.take(own[:, :k], axis=0) + starts[:, None]
-        shared[rows] = np.einsum("ijk->ij", table.take(theirs))
-        table[own + starts] = 0
+        members, mine = own.ravel(), bits[: len(own)]
+        np.add.at(marks, members, mine.repeat(k + 1))
+        found = marks.take(sets.take(own[:, :k], axis=0))
+        found &= mine[:, None, None]
+        shared[rows] = np.einsum("ijk->ij", (found != 0).view(np.uint8))
+        marks[members] = 0
     return torch.from_numpy(shared)

@@ -83,7 +83,7 @@ def run(
         *(source.raw, source.factors, source.raw.stride(0), source.factor, center, scale, n_probes),
         *(len(center), queries.shape[1], visits.shape[1], members.shape[1], _DEPTH),
         num_warps=8,
-        num_stages=2,
+        num_stages=1,
         enable_fp_fusion=True,
     )
     return out

@@ -19,7 +19,7 @@ def search(space: Space, width: int, found: Lists, doubtful: Tensor) -> None:
     columns = space.col_points.exact(space.stored_cols(slice(0, space.n_cols))).numpy()
     tree = cKDTree(columns, balanced_tree=False)
     # Queries in the tree's own order find their leaves in the cache.
-    order = torch.from_numpy(tree.indices) if space.symmetric else torch.arange(space.n_rows)
+    order = torch.tensor(tree.indices) if space.symmetric else torch.arange(space.n_rows)
     for part in space.work.slices(space.n_rows, 24 * width, "neighbors"):
         rows = order[part]
         queries = space.row_points.exact(space.stored_rows(rows)).numpy()

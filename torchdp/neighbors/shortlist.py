@@ -13,6 +13,7 @@ from torchdp.space.base import Space, take, true_places
 #: Sets the scores of masked pairs to infinity, given a tile with its rows and columns.
 Mask = Callable[[Tensor, slice, slice], None]
 
+_WAITING_BYTES = 512  # of a tile for each entry that waits, which holds 12
 _CROWDED = 8  # a tile in which more than one score in this many passes is not worth filtering
 
 
@@ -36,6 +37,8 @@ def shortlists(
     row_blocks, col_blocks = enlarged.blocks(int(mask is not None), 48 * width)
     mirrored = mirror and space.symmetric and mask is None and row_blocks == col_blocks
     begun: dict[int, TopK] = {}
+    done: list[tuple[Tensor, Tensor]] = []
+    start = 0
 
     def scores(screen: Callable[[slice], Tensor], rows: slice, cols: slice) -> Tensor:
         tile = screen(cols)
@@ -62,7 +65,13 @@ def shortlists(
                 offer_tile(scores(screen, rows, cols), top_of(at), cols.start, other, rows.start)
             best, columns = begun.pop(at).finish()
         del screen
-        accept(rows, best.to(dtype), columns)
+        done.append((best.to(dtype), columns))
+        # A device accepts several blocks at once, since each call takes many launches.
+        waiting = (rows.stop - start) * width * _WAITING_BYTES
+        if work.on_cpu or waiting > work.tile_bytes or at == len(row_blocks) - 1:
+            lists = (torch.cat(each) if len(done) > 1 else each[0] for each in zip(*done))
+            accept(slice(start, rows.stop), *lists)
+            done, start = [], rows.stop
 
 
 def offer_tile(

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import singledispatch
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,6 +21,7 @@ _GROUP = 16
 _NEVER = 1e36  # the score of a center that only pads the last group
 _FARTHEST = 0x7FFFFFFF << 32  # a key above that of any distance
 _MAX_RIVALS = 4  # a row on average; past that, float32 sorts them out sooner than differences
+_MAX_DOUBTFUL = 0.5  # the share of the rows, past which the same holds
 _PAIR_BYTES = 19  # a score, its mark and its two indices
 
 
@@ -39,35 +41,31 @@ def nearest_centers(space: Vectors, centers: Tensor) -> Tensor:
     if not takes_half(space, len(centers)):
         return bounded_assignment(space, centers).labels
     queries = half.lift(centers, space.frame.half_scale, query=True, step=8)
-    found = _by_kernel(space, queries[: len(centers)])
-    if found is None:
+    nbytes = space.n_rows * (_PAIR_BYTES * len(queries) + _lifting_bytes(space))
+    if nbytes <= space.work.tile_bytes and not dispatch.runs_on(space.work.device):
         return _in_half(space, centers, queries)
-    labels, best, second, norms = found
-    doubtful = true_places(second <= _reach(space.d, best, norms, queries, labels))
-    rest = space.select(doubtful)
-    if takes_half(rest, len(centers)):
-        labels[doubtful] = _in_half(rest, centers, queries)
-    elif len(doubtful):
-        labels[doubtful] = bounded_assignment(rest, centers).labels
+    labels, best, second, norms = _screen(space, queries, len(centers))
+    reach = _reach(space.d, best, norms, queries, labels)
+    doubtful = true_places(second <= reach)
+    if len(doubtful) > _MAX_DOUBTFUL * space.n_rows:
+        return bounded_assignment(space, centers).labels
+    if len(doubtful):
+        rest = space.select(doubtful)
+        labels[doubtful] = _settle_rivals(rest, centers, queries, take(reach, doubtful))
     return labels
 
 
 def roughly_nearest(space: Vectors, centers: Tensor) -> Tensor:
     """Return each row's nearest of `centers` as far as float16 can tell, without waiting."""
     queries = half.lift(centers, space.frame.half_scale, query=True, step=8)
-    if (found := _by_kernel(space, queries[: len(centers)])) is not None:
-        return found[0]
-    points, labels = space.row_points, []
-    for rows in space.work.slices(space.n_rows, 2 * len(queries) + _lifting_bytes(space)):
-        labels.append((points.half(space.stored_rows(rows)) @ queries.T).argmin(1))
-    return torch.cat(labels)
+    return _screen(space, queries, len(centers))[0]
 
 
 def takes_half(space: Vectors, k: int) -> bool:
     """Whether the rows of `space` are compared with `k` centers in float16."""
     if not half.has_tensor_cores(space.work.device) or not half.suits(space.n_rows, k, space.d):
         return False
-    return half.suits(space.n_rows // len(_half_tiles(space, k)), k, space.d)
+    return half.suits(min(space.n_rows, space.work.tile_bytes // (8 * k)), k, space.d)
 
 
 def _lifting_bytes(space: Vectors) -> int:
@@ -75,26 +73,47 @@ def _lifting_bytes(space: Vectors) -> int:
     return lifting + (2 * half.width(space.d) if lifting or space.is_subset else 0) + 64
 
 
-def _half_tiles(space: Vectors, k: int) -> list[slice]:
-    row_bytes = _PAIR_BYTES * (k + -k % 8) + _lifting_bytes(space)
-    return even_slices(space.n_rows, space.work.tile_bytes // row_bytes)
+def _screen(space: Vectors, queries: Tensor, k: int) -> list[Tensor]:
+    """Return each row's best of `k` centers, its score, the next score, and the row's own norm."""
+    work, points = space.work, space.row_points
+
+    def screened(row_bytes: int, two_least: Callable[[Tensor], Any]) -> list[Tensor] | None:
+        parts = []
+        for rows in work.slices(space.n_rows, row_bytes + _lifting_bytes(space)):
+            lifted = points.half(space.stored_rows(rows))
+            if (found := two_least(lifted)) is None:
+                return None
+            parts.append([*found, lifted[:, space.d].clone()])
+            del lifted
+        return parts[0] if len(parts) == 1 else [torch.cat(each) for each in zip(*parts)]
+
+    def by_kernel(lifted: Tensor) -> Any:
+        return dispatch.fused("assign", work.device, lifted.numel() * k, lifted, queries[:k])
+
+    def by_tile(lifted: Tensor) -> Any:
+        tile = (lifted @ queries.T)[:, :k]
+        best, labels = tile.min(1)
+        return labels, best, tile.scatter_(1, labels[:, None], torch.inf).amin(1)
+
+    found = screened(0, by_kernel) if dispatch.runs_on(work.device) else None
+    found = found or screened(2 * len(queries), by_tile)
+    assert found is not None
+    return found
 
 
-def _by_kernel(space: Vectors, queries: Tensor) -> list[Tensor] | None:
-    """Return each row's best center, its score, the next score, and the row's squared norm."""
+def _settle_rivals(space: Vectors, centers: Tensor, queries: Tensor, reach: Tensor) -> Tensor:
+    """Return each row's nearest center, given that none which scores beyond its `reach` is."""
     work, parts = space.work, []
     if not dispatch.runs_on(work.device):
-        return None
-    for rows in work.slices(space.n_rows, _lifting_bytes(space)):
-        lifted = space.row_points.half(space.stored_rows(rows))
-        found = dispatch.fused(
-            "assign", work.device, lifted.numel() * len(queries), lifted, queries
-        )
-        if found is None:
-            return None
-        parts.append([*found, lifted[:, space.d].clone()])
-        del lifted
-    return parts[0] if len(parts) == 1 else [torch.cat(each) for each in zip(*parts)]
+        return bounded_assignment(space, centers).labels
+    for rows in work.slices(space.n_rows, space.item_bytes + _lifting_bytes(space)):
+        halves = space.row_points.half(space.stored_rows(rows)), queries, reach[rows].float()
+        # The first kernel is built by now, so that even a few rows are worth this one.
+        args = *halves, space.centered(rows), centers
+        if (labels := dispatch.fused("settle", work.device, dispatch.MIN_WORK, *args)) is None:
+            return bounded_assignment(space, centers).labels
+        parts.append(labels)
+    return torch.cat(parts)
 
 
 def _reach(d: int, best: Tensor, norms: Tensor, queries: Tensor, labels: Tensor) -> Tensor:
@@ -110,24 +129,20 @@ def _reach(d: int, best: Tensor, norms: Tensor, queries: Tensor, labels: Tensor)
 
 
 def _in_half(space: Vectors, centers: Tensor, queries: Tensor) -> Tensor:
-    parts = []
-    for rows in _half_tiles(space, len(centers)):
-        lifted = space.row_points.half(space.stored_rows(rows))
-        tile = (lifted @ queries.T)[:, : len(centers)]
-        best, labels = tile.min(1)
-        rivals = tile <= _reach(space.d, best, lifted[:, space.d], queries, labels)[:, None]
-        del tile, lifted
-        pairs = rivals.logical_and_(rivals.sum(1, keepdim=True) > 1).nonzero()
-        del rivals
-        some = space if len(labels) == space.n_rows else space.select(space.numbers(rows))
-        if len(pairs) > _MAX_RIVALS * len(labels):
-            del pairs
-            parts.append(bounded_assignment(some, centers).labels)
-        else:
-            keys = labels.add_(_FARTHEST)
-            _keep_nearest(some, centers, pairs, keys)
-            parts.append(index_of(keys))
-    return parts[0] if len(parts) == 1 else torch.cat(parts)
+    """Assign rows whose scores fit one tile, for which the host waits only once."""
+    lifted = space.row_points.half(space.stored_rows(slice(0, space.n_rows)))
+    tile = (lifted @ queries.T)[:, : len(centers)]
+    best, labels = tile.min(1)
+    rivals = tile <= _reach(space.d, best, lifted[:, space.d], queries, labels)[:, None]
+    del tile, lifted
+    pairs = rivals.logical_and_(rivals.sum(1, keepdim=True) > 1).nonzero()
+    del rivals
+    if len(pairs) > _MAX_RIVALS * len(labels):
+        del pairs
+        return bounded_assignment(space, centers).labels
+    keys = labels.add_(_FARTHEST)
+    _keep_nearest(space, centers, pairs, keys)
+    return index_of(keys)
 
 
 def bounded_assignment(space: Vectors, centers: Tensor) -> Assignment:

@@ -19,6 +19,7 @@ Index: TypeAlias = slice | Tensor
 _SpaceT = TypeVar("_SpaceT", bound="Space")
 
 _PAIRED_ROWS = 64
+_MANY_ITEMS, _NARROW_BYTES = 2048, 64
 
 
 class Space(ABC):
@@ -155,7 +156,16 @@ def take(values: Tensor, index: Index) -> Tensor:
     """Return rows of `values`, which may be on the host while `index` is on the device."""
     if isinstance(index, slice):
         return values[index]
-    return values.index_select(0, index.to(values.device))
+    index = index.to(values.device)
+    if values.is_cpu and len(index) > _MANY_ITEMS and _is_narrow(values):
+        return torch.from_numpy(values.numpy().take(index.numpy(), axis=0))
+    return values.index_select(0, index)
+
+
+def _is_narrow(values: Tensor) -> bool:
+    """Whether NumPy gathers the rows of `values` sooner than torch: several times, if short."""
+    short = values.nbytes <= _NARROW_BYTES * len(values)
+    return short and values.is_contiguous() and values.dtype != torch.bfloat16
 
 
 def true_places(mask: Tensor, count: int | None = None) -> Tensor:

@@ -37,15 +37,26 @@ def as_vectors(space: Space, count: int = 384) -> Vectors:
     return Vectors.of(rows, work)
 
 
+def _distances(among: Space) -> np.ndarray:
+    work, n = among.work, among.n_rows
+    if isinstance(among, Vectors) and n * among.item_bytes <= work.tile_bytes:
+        rows = among.centered(slice(0, n))  # one product keeps enough digits for variances
+        products = to_host(work.matmul(rows, rows.T)).astype(np.float64)
+        norms = products.diagonal()
+        return np.sqrt((norms[:, None] + norms - 2 * products).clip(min=0))
+    table = np.empty((n, n))
+    for down, across in among.tiles():
+        table[down, across] = to_host(among.distances(down, across))
+    return table
+
+
 def _gram(space: Space, count: int) -> tuple[np.ndarray, float, torch.Tensor]:
     """Return the landmarks, their usual distance, and their Gram matrix in that unit."""
     landmarks = np.sort(
         np.random.default_rng(0).choice(space.n_rows, min(count, space.n_rows), False)
     )
     index = space.work.upload(landmarks)
-    among, table = space.select(index, index), np.empty((len(landmarks),) * 2)
-    for rows, cols in among.tiles():
-        table[rows, cols] = to_host(among.distances(rows, cols))
+    table = _distances(space.select(index, index))
     usual = np.quantile(table, 0.75, axis=1)
     scale = float(np.median(usual)) or float(table.max()) or 1.0
     inside = usual <= _STRAY * scale

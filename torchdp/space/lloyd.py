@@ -106,6 +106,7 @@ class _Screened:
     """The rows' labels, found anew at each step."""
 
     def __init__(self, space: Vectors, centers: Tensor) -> None:
+        space.row_points.reused = True
         self.space, self.labels = space, nearest_centers(space, centers)
 
     def follow(self, centers: Tensor, moves: Tensor | None) -> None:

@@ -67,6 +67,8 @@ class Points:
         if raw.device != self._site and work.reserve(raw.nbytes):
             raw = raw.to(self._site)
         self.raw = raw
+        #: Set by work that reads the rows at every step, for which a copy is worth smaller tiles.
+        self.reused = False
         self._inverse_norms: Tensor | None = None
         #: Under cosine, 1 for each row of zeros and else 0; None if there is no such row.
         self.blank: Tensor | None = None
@@ -156,7 +158,7 @@ class Points:
 
     @cached_property
     def _kept_half(self) -> Tensor | None:
-        if not self.work.reserve(2 * self.n * half.width(self.d)):
+        if not self.work.reserve(2 * self.n * half.width(self.d), borrow=self.reused):
             return None
         kept = torch.empty(self.n, half.width(self.d), dtype=torch.float16, device=self.work.device)
         for part in self.work.slices(self.n, self.row_bytes):

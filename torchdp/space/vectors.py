@@ -214,6 +214,10 @@ class HalfScreen(Vectors):
 
         return scores
 
+    def _column_copies(self) -> int:
+        gathered = self._col_map is not None or self.col_points.half_bytes > 0
+        return gathered + (self.n_cols % 8 > 0)
+
     def floor(self, scores: Tensor) -> Tensor:
         return half.lower_bound(scores, self.d, self.frame.half_scale)
 
@@ -221,7 +225,7 @@ class HalfScreen(Vectors):
         """A tile takes all columns if it can, so that each row is selected once."""
         budget, lifted = self.work.tile_bytes, 4 * half.width(self.d)
         width = min(self.n_cols, max(8, budget // (3 * (lifted + self.col_points.half_bytes))))
-        budget -= width * (lifted + self.col_points.half_bytes)
+        budget -= width * (lifted // 2 * self._column_copies() + self.col_points.half_bytes)
         # Selecting among a row's scores takes eight times the caller's own share.
         row_bytes = (2 + pair_bytes) * width + 8 * item_bytes + lifted + self.row_points.half_bytes
         return even_slices(self.n_rows, budget // row_bytes), even_slices(self.n_cols, width + 7, 8)

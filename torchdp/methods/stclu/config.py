@@ -48,7 +48,7 @@ class Config:
     #: The share of those groups that may merge in a round; as `sparse_round_share`.
     dense_round_share: float = 0.5
     #: The last so many merge one pair at a time, on the host.
-    greedy_groups: int = 128
+    greedy_groups: int = 256
     #: 1 is Ward's rule, which favors equal sizes; 0 leaves outliers to the last.
     size_power: float = 0.5
     #: How much shared edges cheapen a merge. 0 goes by the means alone.

@@ -41,6 +41,11 @@ class Context:
         return RowVectors(self.space, self.outlier_proxy, self.peaks.by_density())
 
     @cached_property
+    def degrees(self) -> Tensor:
+        """The summed weight of each row's edges."""
+        return self.graph.edges().degrees(self.n_rows, self.work)
+
+    @cached_property
     def modularity_graph(self) -> tuple[Edges, Tensor]:
         """The edges that count for modularity, and each row's degree in them."""
         edges = self.graph.unweighted(self.config.modularity_neighbors)

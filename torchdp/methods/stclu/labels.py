@@ -68,7 +68,7 @@ def decide(
         noise |= dissolved | (scores > membership.noise_threshold(state.noise, scores, config))
         noise.index_fill_(0, centers, False)
 
-    strengths = membership.strengths(members, state.graph, context.work).masked_fill_(noise, 0)
+    strengths = membership.strengths(members, context).masked_fill_(noise, 0)
     labels = members.masked_fill(noise, k)[peaks.inverse]
     sizes = sum_by_label(labels, None, k + 1)[:k]
     return {

@@ -87,11 +87,10 @@ def outlying_clusters(labels: Tensor, k: int, noise: bool | float, context: Cont
     return 2 * outliers > sum_by_label(labels, None, k)
 
 
-def strengths(labels: Tensor, graph: KnnGraph, work: Workspace) -> Tensor:
+def strengths(labels: Tensor, context: Context) -> Tensor:
     """Return the share of each row's edge weight that stays in its cluster."""
-    edges = graph.edges()
-    degrees = edges.degrees(len(labels), work)
-    return (degrees - edges.crossing(labels[None], work)[0]).float() / degrees
+    outside = context.graph.edges().crossing(labels[None], context.work)[0]
+    return (context.degrees - outside).float() / context.degrees
 
 
 def edge_shares(

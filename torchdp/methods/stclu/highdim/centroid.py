@@ -18,7 +18,6 @@ from torchdp.methods.stclu.config import Config
 PAIR_BYTES = 40
 
 _MIN_ANGLE = 1e-9
-_HOST_GROUPS = 320  # a round on so few takes the host no longer than launching it would
 
 
 def centroid_linkage(
@@ -37,8 +36,6 @@ def centroid_linkage(
     names, floors = np.arange(len(sizes)), np.zeros(len(sizes))
     merges, costs = [], []
     while len(names) > config.greedy_groups:
-        if len(names) <= _HOST_GROUPS:
-            tables, masses = tables.cpu(), masses.cpu()
         least, partner = _cheapest(tables, masses, config)
         own = np.arange(len(names))
         cheap = least <= np.quantile(least, config.dense_round_share)

@@ -24,8 +24,7 @@ def linkage(basins: Basins, edges: Edges, context: Context) -> Tensor:
     many basins that share few edges but one direction, which is where edges alone go wrong.
     """
     work, config, n = context.work, context.config, basins.size
-    degrees = context.graph.edges().degrees(context.n_rows, work)
-    volumes = sum_by_label(basins.of_row, degrees, n)
+    volumes = sum_by_label(basins.of_row, context.degrees, n)
     count = min(n, config.dense_groups)
     early = average_linkage(edges, volumes, count, config, work)
     if len(early) < n - count:

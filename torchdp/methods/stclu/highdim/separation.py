@@ -62,7 +62,7 @@ def merge_unimodal(compact: Tensor, k: int, dimension: float, context: Context) 
 
     labels = refine_by_weights(compact, k, context)
     starts, ends, weights = contract(graph.edges(), labels, k, work)
-    volumes = sum_by_label(labels, graph.edges().degrees(len(labels), work), k)
+    volumes = sum_by_label(labels, context.degrees, k)
     sizes, volumes = to_host(torch.stack([sum_by_label(labels, None, k), volumes]))
     a, b, weights = to_host(torch.stack([starts, ends[:, 0], weights[:, 0]]))
     between = sparse.csr_array((weights.astype(np.float64), (a, b)), (k, k))
