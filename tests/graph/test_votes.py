@@ -14,13 +14,13 @@ def test_each_round_moves_a_row_to_its_largest_gain(ring, labellings, work, roun
     for _ in range(rounds):
         before, expected = expected, np.array([reference.vote(table, each) for each in expected])
     assert (expected != before).sum() > 20
-    found = vote(edges, work.upload(labellings), 40, rounds, 0, work)
+    found = vote(edges, edges.degrees(200, work), work.upload(labellings), 40, rounds, 0, work)
     np.testing.assert_array_equal(host(found), expected)
 
 
 def test_the_rounds_end_when_few_rows_move(ring, labellings, work):
-    labels = work.upload(labellings)
-    assert torch.equal(vote(ring[0], labels, 40, 5, 1, work), vote(ring[0], labels, 40, 1, 0, work))
+    start = ring[0], ring[0].degrees(200, work), work.upload(labellings), 40
+    assert torch.equal(vote(*start, 5, 1, work), vote(*start, 1, 0, work))
 
 
 def test_no_cluster_is_emptied(device):

@@ -68,6 +68,19 @@ def agglomerate(labels, cost):
     return levels
 
 
+def mutual_rounds(labels, cost):
+    """Merge all pairs that are each other's cheapest, round by round; return the clusters made."""
+    made = set()
+    while len(left := np.unique(labels)) > 1:
+        masks = {a: labels == a for a in left}
+        best = {a: min(set(left) - {a}, key=lambda b: cost(masks[a], masks[b])) for a in left}
+        for a, b in best.items():
+            if a < b and best[b] == a:
+                labels = np.where(masks[b], a, labels)
+                made.add(frozenset(np.flatnonzero(labels == a)))
+    return made
+
+
 def average_cost(table):
     return lambda a, b: -table[a][:, b].sum() / (table[a].sum() * table[b].sum())
 

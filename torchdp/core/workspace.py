@@ -120,7 +120,8 @@ class Workspace:
 
     def passes(self, nbytes: int) -> int:
         """Return in how many passes to do work that holds `nbytes`, and that no cache speeds up."""
-        room = max(self.usable // 3, _CPU_TILE_BYTES) if self.on_cpu else self.tile_bytes
+        # A CPU sorts in place, in half of what a device needs.
+        room = max(2 * self.usable // 3, _CPU_TILE_BYTES) if self.on_cpu else self.tile_bytes
         return max(1, -(-nbytes // room))
 
     def require(self, nbytes: int, what: str, way_out: str) -> None:

@@ -101,8 +101,8 @@ def modularities(edges: Edges, degrees: Tensor, labels: Tensor, k: int, work: Wo
     """
     narrow = labels.T.to(torch.int16 if k <= 2**15 else torch.int32).contiguous()
     cut = labels.new_zeros(len(labels))
-    for part in edges.tiles(work, 24 * len(labels)):
+    for part in edges.tiles(work, 16 * len(labels)):
         a, b = part.labelled(narrow)
-        cut += torch.where(a != b, part.weights[:, :, None].long(), 0).sum((0, 1))
+        cut += (part.weights[:, :, None] * (a != b)).sum((0, 1))
     total = degrees.sum().clamp_(min=1).float()
     return 1 - 2 * cut / total - (sum_by_label(labels, degrees, k) / total).square_().sum(1)

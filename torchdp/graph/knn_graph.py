@@ -103,11 +103,12 @@ def _shared_on_device(sets: Tensor, work: Workspace) -> Tensor:
     """Count the members that each row's set shares with those of its first k members."""
     n, k = len(sets), sets.shape[1] - 1
     shared = torch.empty(n, k, dtype=torch.uint8, device=work.device)
-    for rows in work.slices(n, 17 * k * (k + 1), "graph"):
+    for rows in work.slices(n, 13 * k * (k + 1), "graph"):
         own = sets[rows].sort(dim=1).values
         theirs = take(sets, sets[rows, :k].flatten()).view(len(own), -1)
-        found = own.gather(1, torch.searchsorted(own[:, :k].contiguous(), theirs)) == theirs
-        del theirs
+        places = torch.searchsorted(own, theirs, out_int32=True)
+        found = torch.searchsorted(own, theirs, out_int32=True, right=True) > places
+        del theirs, places
         torch.sum(
             found.view(torch.uint8).view(-1, k, k + 1), 2, dtype=torch.uint8, out=shared[rows]
         )

@@ -65,11 +65,12 @@ class Pooling(NamedTuple):
     @classmethod
     def of(cls, groups: Tensor, sizes: Tensor, count: int) -> Pooling:
         """Item i, of ``sizes[i]``, is in the groups ``groups[:, i]``, of `count` in all."""
-        totals = sum_by_label(groups.flatten(), sizes.repeat(len(groups)), count)
         owners, order = groups.flatten().sort(stable=True)
         members = order.remainder_(len(sizes))
         starts = torch.searchsorted(owners, torch.arange(count, device=owners.device))
-        return cls(members, starts, take(sizes, members).float() / take(totals, owners), totals)
+        own = take(sizes, members)
+        totals = sum_by_label(owners, own, count)
+        return cls(members, starts, own.float() / take(totals, owners), totals)
 
     def means(self, table: Tensor) -> Tensor:
         """Return each group's mean (count, w) of the items' rows in `table`."""

@@ -20,16 +20,22 @@ Ballot = Callable[[Tensor, Tensor], Tensor]
 
 
 def vote(
-    edges: Edges, labels: Tensor, k: int, rounds: int, settled: float, work: Workspace
+    edges: Edges,
+    degrees: Tensor,
+    labels: Tensor,
+    k: int,
+    rounds: int,
+    settled: float,
+    work: Workspace,
 ) -> Tensor:
     """Move each row to the cluster that has most of its edge weight beyond chance, `rounds` times.
 
-    `edges` has one line for each row, in order. The labellings `labels` (c, n), all below `k`, are
+    `edges` has one line for each row, in order, and sums to `degrees`.
+    The labellings `labels` (c, n), all below `k`, are
     refined side by side. A row stays unless it gains; else it takes the first of the best clusters.
     The rounds end early once no more than the share `settled` of the rows moves in any labelling.
     """
     (c, n), width = labels.shape, edges.ends.shape[1]
-    degrees = edges.degrees(n, work)
     total = degrees.sum().float()
     ballot: Ballot = partial(_sparse_ballot, edges, degrees, work)
     if work.on_cpu and n * (4 * c * k + 40 * width) <= work.usable // 4:

@@ -60,13 +60,18 @@ def merged_levels(fitted, config):
     return dict(enumerate(host(table[:, basins.of_row]), 1))
 
 
-@pytest.mark.parametrize("config", [Config(), Config(greedy_groups=2, dense_round_share=0)])
-def test_centroid_linkage_by_pairs_and_by_rounds_of_one(fitted, config):
+def test_centroid_linkage_by_pairs(fitted):
+    found = merged_levels(fitted, Config())
     cost = reference.centroid_cost(np.float64(X), fitted.table)
     expected = reference.agglomerate(host(fitted.basins.of_row), cost)
-    assert all(
-        same_partition(each, expected[k]) for k, each in merged_levels(fitted, config).items()
-    )
+    assert all(same_partition(labels, expected[k]) for k, labels in found.items())
+
+
+def test_centroid_linkage_by_rounds(fitted):
+    found = merged_levels(fitted, Config(greedy_groups=2))
+    clusters = {frozenset(np.flatnonzero(found[k] == c)) for k in found for c in range(k)}
+    cost = reference.centroid_cost(np.float64(X), fitted.table)
+    assert reference.mutual_rounds(host(fitted.basins.of_row), cost) <= clusters
 
 
 def test_average_linkage_by_rounds_of_one(fitted):

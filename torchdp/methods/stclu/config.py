@@ -45,9 +45,7 @@ class Config:
     #: Groups that are compared all with all, by their means. More is slower, and keeps broad
     #: classes together better.
     dense_groups: int = 1000
-    #: The share of those groups that may merge in a round; as `sparse_round_share`.
-    dense_round_share: float = 0.5
-    #: The last so many merge one pair at a time, on the host.
+    #: The last so many merge one pair at a time, on the host. More is slower, and steadier.
     greedy_groups: int = 256
     #: 1 is Ward's rule, which favors equal sizes; 0 leaves outliers to the last.
     size_power: float = 0.5
@@ -71,8 +69,8 @@ class Config:
     sample: int = 4096
     #: The most levels that are refined and scored again. More is better and slower.
     candidates: int = 8
-    #: The share of the best score that a finer level needs to be among them. Refinement lifts
-    #: coarse levels most, and costs most on fine ones.
+    #: The share of the best score that a level over twice as fine needs to be among them.
+    #: Refinement lifts coarse levels most, and costs most on fine ones.
     finer_candidate_share: float = 0.9
     #: Candidates times rows stays within this. With more rows, rounds are cut too.
     refined_rows: int = 100_000

@@ -43,7 +43,15 @@ def refine_by_votes(labels: Tensor, counts: Sequence[int], context: Context) -> 
 
     def refine(labels: Tensor, k: int, voters: int) -> Tensor:
         edges = context.graph.unweighted(voters)
-        return vote(edges, labels, k, rounds, context.config.settled_share, context.work)
+        return vote(
+            edges,
+            edges.degrees(n, context.work),
+            labels,
+            k,
+            rounds,
+            context.config.settled_share,
+            context.work,
+        )
 
     return _by_setting(refine, labels, counts, [min(max(n // k, 2), width) for k in counts])
 
@@ -52,7 +60,9 @@ def refine_by_weights(labels: Tensor, k: int, context: Context) -> Tensor:
     """Refine one labelling (n,) by votes with the edges' own weights."""
     rounds = _affordable(context.config.weighted_vote_rounds, context) if k > 1 else 0
     settled = context.config.settled_share
-    return vote(context.graph.edges(), labels[None], k, rounds, settled, context.work)[0]
+    return vote(
+        context.graph.edges(), context.degrees, labels[None], k, rounds, settled, context.work
+    )[0]
 
 
 def _affordable(rounds: int, context: Context) -> int:

@@ -113,7 +113,7 @@ class LevelScores:
             if len(picked) < count and _is_apart(k, picked, config.grid_step):
                 picked.append(k)
         needed = config.finer_candidate_share * self.found.get(best, 0)
-        return [k for k in picked if k <= best or self.found[k] >= needed]
+        return [k for k in picked if k <= 2 * best or self.found[k] >= needed]
 
     def add(self, counts: list[int]) -> None:
         """Score those of the levels `counts` that are new: the fine, then the coarse."""

@@ -25,8 +25,8 @@ def centroid_linkage(
 ) -> Tensor:
     """Order all merges (k - 1, 2) of k groups, on the host.
 
-    `gram` holds the products of their sums, and `edges` the weights between them. In each round the
-    cheaper of the pairs that are each other's cheapest all merge. The last few groups, whose order
+    `gram` holds the products of their sums, and `edges` the weights between them. In each round all
+    pairs that are each other's cheapest merge. The last few groups, whose order
     decides the levels that matter most, merge one pair at a time.
     """
     root_total = volumes.sum().float().sqrt_()
@@ -38,8 +38,7 @@ def centroid_linkage(
     while len(names) > config.greedy_groups:
         least, partner = _cheapest(tables, masses, config)
         own = np.arange(len(names))
-        cheap = least <= np.quantile(least, config.dense_round_share)
-        goes = (partner[partner] == own) & (partner < own) & cheap
+        goes = (partner[partner] == own) & (partner < own)
         if not goes.any():  # rounding made the table lopsided
             pair = least.argmin(), partner[least.argmin()]
             goes[max(pair)], partner[max(pair)] = True, min(pair)
