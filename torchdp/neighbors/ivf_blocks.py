@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchdp.core.inputs import to_host
+from torchdp.core.workspace import Workspace
 from torchdp.kernels import dispatch
 from torchdp.neighbors.lists import Lists, ordered, without_self
 from torchdp.neighbors.topk import smallest
@@ -31,7 +32,7 @@ _PROBED_LISTS = 8, 32  # about the least and the most that a row visits
 _SPARE = 9  # candidates beyond k, for the rounding of their scores
 _BINS = 4096
 _MAX_ALL_PAIRS = 2**32  # up to here one pass over all pairs is quicker than building lists
-_MAX_COLUMNS = 2**25
+_MAX_COLUMNS = 2**24
 _MIN_TILE_BYTES = 2**24
 _RESOLUTION = 4  # times the error bound, at which a squared distance is ranked well enough
 
@@ -122,10 +123,10 @@ def search_lists(
 
     width = min(k + space.fitted + _SPARE, n_probes * _BLOCK)
     lists = Lists.empty(space.n_rows, k, space.dtype, work.device)
-    row_bytes = max(n_probes * (2 * _BLOCK + 64), 2 * len(lifted)) + 2 * half.width(space.d)
+    row_bytes = n_probes * (2 * _BLOCK + 64) + 2 * half.width(space.d)
     for rows in work.slices(space.n_rows, row_bytes + 128 * width, "neighbors"):
         queries = space.half_queries(rows)
-        probes = _route(queries, lifted, members, n_probes)
+        probes = _route(queries, lifted, members, n_probes, work)
         table = _scan(space, queries, probes, stored)
         scores, places = smallest(table.view(len(queries), -1), width)
         del table
@@ -142,10 +143,14 @@ def _train(rows: Vectors, centers: Tensor, steps: int = 3) -> Tensor:
     return centers
 
 
-def _route(queries: Tensor, lifted: Tensor, members: Blocks, n_probes: int) -> Tensor:
+def _route(
+    queries: Tensor, lifted: Tensor, members: Blocks, n_probes: int, work: Workspace
+) -> Tensor:
     """Return the first `n_probes` blocks of each query's nearest lists; the empty one pads."""
-    n_lists = len(members.counts)
-    scores, lists = smallest((queries @ lifted.T)[:, :n_lists], min(_PROBED_LISTS[1], n_probes))
+    n_lists, count, parts = len(members.counts), min(_PROBED_LISTS[1], n_probes), []
+    for part in work.slices(len(queries), 3 * len(lifted) + 400 * count):
+        parts.append(smallest((queries[part] @ lifted.T)[:, :n_lists], count))
+    scores, lists = (torch.cat(each) for each in zip(*parts))
     lists = ordered(scores.float(), lists, lists.shape[1]).indices
     counts = members.counts[lists]
     ends = counts.cumsum(1)
@@ -161,7 +166,7 @@ def _probes_needed(
     """Return the fewest blocks that bring the sample the wanted share of its neighbors."""
     per_list = space.n_cols / len(members.counts) / _BLOCK + 0.5
     low, high = (min(round(each * per_list), len(members.items)) for each in _PROBED_LISTS)
-    probes = _route(space.half_queries(sample), lifted, members, high)
+    probes = _route(space.half_queries(sample), lifted, members, high, space.work)
     wanted = members.row_of[truth.indices].sort(1).values
     met = torch.searchsorted(wanted, probes, right=True) - torch.searchsorted(wanted, probes)
     recalls = np.cumsum(to_host(met.sum(0))) / wanted.numel()

@@ -125,7 +125,7 @@ def _reach(d: int, best: Tensor, norms: Tensor, queries: Tensor, labels: Tensor)
     # A row or center that was pulled in to the radius has no upper bound. It overflows here.
     overflow = 1.01 * torch.finfo(torch.float16).max / half.RADIUS**2
     share = 1.1 * half.error(d) + half.OUTPUT_ERROR
-    return torch.add(best, squares.mul_(overflow), alpha=share / overflow)
+    return torch.add(best, squares.mul_(overflow).to(best.dtype), alpha=share / overflow)
 
 
 def _in_half(space: Vectors, centers: Tensor, queries: Tensor) -> Tensor:
