@@ -66,7 +66,8 @@ def fit(options: Options, config: Config) -> STCluResult:
     test = outward_test(to_host(peaks.gamma), options.alpha)
     if by_graph:
         centers = strongest(peaks.gamma, peaks.parent, test.n_centers) if tested else None
-        model = build_model(context, distances, few_axes, centers)
+        alpha = options.alpha if selection == "auto" else None
+        model = build_model(context, distances, few_axes, alpha, centers)
         chosen = model.best_within(low, high)
         selection = model.selection if chosen == model.n_best else "graph"
     else:

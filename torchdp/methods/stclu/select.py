@@ -57,7 +57,7 @@ class GraphModel(Record):
 
 
 def build_model(
-    context: Context, distances: Tensor, few_axes: bool, centers: Tensor | None
+    context: Context, distances: Tensor, few_axes: bool, alpha: float | None, centers: Tensor | None
 ) -> GraphModel:
     """Build the hierarchy and select its level. `centers` are those of the outward test, if any."""
     config, peaks, m = context.config, context.peaks, context.n_rows
@@ -66,7 +66,7 @@ def build_model(
     dimension = local_dimension(distances)
     low_dimensional = few_axes and dimension <= config.lowdim_dimension
     if low_dimensional:
-        labels, score, selection, scores = lowdim.select(basins, distances, centers, context)
+        labels, score, selection, scores = lowdim.select(basins, distances, alpha, centers, context)
     else:
         labels, score, selection, scores = highdim.select(basins, dimension, context)
     k = count_of(labels)

@@ -29,7 +29,9 @@ def spans_few_axes(space: Space, config: Config) -> bool:
     return bool(variances[:_AXES].sum() >= config.lowdim_variance * variances.sum())
 
 
-def select(basins: Basins, distances: Tensor, centers: Tensor | None, context: Context) -> Choice:
+def select(
+    basins: Basins, distances: Tensor, alpha: float | None, centers: Tensor | None, context: Context
+) -> Choice:
     """Part clusters at the valleys; if there are none, try a Gaussian mixture."""
     choice, config = _by_valleys(basins, distances, centers, context), context.config
     coordinates = context.vectors.principal_coordinates(_AXES)
