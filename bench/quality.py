@@ -20,6 +20,7 @@ OURS = ("torchdp", "torchdp-k")
 #: The sets of each table, and the methods that it runs unless --methods says otherwise.
 TABLES: dict[str, tuple[Callable[..., Iterable[sets.Case]], tuple[str, ...]]] = {
     "embeddings": (sets.embeddings, (*OURS, *PEERS)),
+    "features": (partial(sets.stored, folder="features"), ("torchdp", "evoc", "leiden", "kmeans")),
     "subsamples": (sets.subsamples, (*OURS, "evoc", "leiden", "kmeans")),
     "redrawn": (partial(sets.subsamples, seed=7), ("torchdp", "evoc", "leiden", "kmeans")),
     "overlapping": (sets.overlapping, ("torchdp", "evoc", "leiden", "kmeans")),
