@@ -25,7 +25,7 @@ from numpy.lib import format as npy
 from torch import Tensor
 
 #: Raise it whenever a record gains, loses or changes a field; add a migration and tests/saved.
-VERSION = 2
+VERSION = 3
 
 Path: TypeAlias = "str | os.PathLike[str]"
 

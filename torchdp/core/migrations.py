@@ -33,8 +33,15 @@ def _to_2(node: Node) -> Node:
     return Node(node.name, fields)
 
 
+def _to_3(node: Node) -> Node:
+    """Each row of `stclu` has a leader: itself, unless it is a hub or a near-copy."""
+    if node.name != "Landscape":
+        return node
+    return Node(node.name, {**node.fields, "leaders": torch.arange(len(node.fields["best"]))})
+
+
 #: What turns a record of each version into one of the next.
-MIGRATIONS: dict[int, Callable[[Node], Node]] = {1: _to_2}
+MIGRATIONS: dict[int, Callable[[Node], Node]] = {1: _to_2, 2: _to_3}
 
 
 def migrated(node: Node, version: int) -> Node:

@@ -37,6 +37,11 @@ class KnnGraph(Record):
         rows, ends, weights = self.edges()
         return Edges(rows, ends[:, :count], weights[:, :count] > 0)
 
+    def mapped(self, lines: Tensor, names: Tensor) -> KnnGraph:
+        """Return the graph of the rows `lines`, in which neighbor j is called ``names[j]``."""
+        indices = take(names.int(), take(self.indices, lines).flatten()).view(len(lines), -1)
+        return KnnGraph(indices=indices, weights=take(self.weights, lines))
+
 
 def graph_workspace(work: Workspace, n_edges: int) -> Workspace:
     """Return where to work on a graph: the device if the budget has room for it, else the host."""
@@ -96,7 +101,7 @@ def local_dimension(distances: Tensor) -> float:
     growth = float((sample[:, -1] / inner).masked_fill_(inner == 0, torch.nan).nanmedian())
     if math.isnan(growth):
         return 1.0
-    return min(max(math.log(k / (k // 2)) / max(math.log(growth), 1e-6), 1), 100)
+    return min(max(math.log(k / (k // 2)) / max(math.log(growth), 1e-6), 1), 1000)
 
 
 def _shared_on_device(sets: Tensor, work: Workspace) -> Tensor:

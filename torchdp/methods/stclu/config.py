@@ -27,16 +27,38 @@ class Config:
     #: A row this many times as far from its neighbors as is usual is left out of means.
     outlier_factor: float = 20
 
+    # Hubs and near-copies
+    #: A hub is in this many times as many lists as usual,
+    hub_lists: float = 4
+    #: and within this share of the usual distance from the center of all rows.
+    hub_radius: float = 0.6
+    #: Rows this near, as a share of the usual delta, are equal for all purposes.
+    jitter: float = 1e-4
+    #: Rows this near are near-copies.
+    close_copies: float = 0.05
+    #: So are rows this near in a crowd. More catches looser copies, and thins dense clusters.
+    loose_copies: float = 0.6
+    #: Near-copies stand aside from this many pairs of them a row. Lower costs a second search.
+    copy_pairs: float = 0.1
+    #: More rows than this are a dense cluster, and no group of copies.
+    largest_group: int = 128
+    #: Nor is a larger share of the rows, which is also too much for hubs.
+    largest_share: float = 0.1
+    #: A tight group's diameter, as a share of the distance between groups.
+    tight_group: float = 0.75
+    #: Tight groups are copies if they form clusters of at least so many groups on average.
+    groups_per_cluster: int = 10
+
     # The branch
-    #: The share of the variance in three axes for the low-dimensional branch. Lower admits shapes
-    #: under faint noise, and data that has no valleys.
-    lowdim_variance: float = 0.998
-    #: The local dimension above which that branch is left all the same.
+    #: The share of the variance beyond three axes, up to which the rows are taken as they are.
+    lowdim_residual: float = 0.002
+    #: The local dimension above which they are not.
     lowdim_dimension: float = 3.6
-    #: Up to this many distinct rows that form one cloud are a cluster each,
+    #: Axes with up to this share of the clusters' variance are dropped. More admits shapes under
+    #: stronger noise, and data that has no valleys.
+    faint_share: float = 0.02
+    #: Up to this many distinct rows that form one cloud are a cluster each, if each is repeated.
     few_values: int = 16
-    #: if each appears at least this often.
-    few_values_repeats: int = 3
 
     # Merges in many dimensions
     #: The share of the groups that may merge in a round of average linkage. More is faster, and
@@ -87,11 +109,12 @@ class Config:
     #: Rounds of votes with the edge weights.
     weighted_vote_rounds: int = 3
 
-    # Far groups and single clouds
-    #: Root mean square radii between two means, at which an unconnected group is a cluster.
-    far_radii: float = 2
-    #: Fewer rows than this are outliers, not a group.
-    min_far_group: int = 3
+    # Islands and single clouds
+    #: Standard deviations by which the log squared distance to an island exceeds that within a
+    #: cluster. Lower frees small groups sooner, and splits a handful of rows by chance.
+    island_errors: float = 2
+    #: A step between consecutive distances that parts a group. Lower gives more groups to test.
+    island_jump: float = 1.2
     #: Standard errors by which rows must thin out towards a border. Lower splits clouds.
     thinning_errors: float = 1.25
     #: A cluster stands if its mean margin is this many mean deviations. A cloud's piece has 2.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -15,6 +15,7 @@ from torchdp.methods.stclu.config import Config
 from torchdp.methods.stclu.moments import RowVectors
 from torchdp.peaks.decision import Peaks
 from torchdp.space.base import Space
+from torchdp.space.duplicates import restricted
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,23 @@ class Context:
     @property
     def n_rows(self) -> int:
         return self.space.n_rows
+
+    def among(self, kept: Tensor, place: Tensor) -> Context:
+        """Return the leaders `kept`, to which all edges lead, given each row's leader's `place`."""
+        assert self.outlier_proxy is not None
+        ranks = self.peaks.ranks[kept].argsort().argsort()
+        peaks = replace(self.peaks, ranks=ranks)  # refinement reads no more of them
+        graph, proxies = self.graph.mapped(kept, place), place[self.outlier_proxy[kept]]
+        return Context(restricted(self.space, kept), graph, peaks, proxies, self.work, self.config)
+
+    def within(self, groups: Tensor) -> Context:
+        """Return these rows without the edges between `groups` (m,)."""
+        weights, narrow = self.graph.weights.clone(), groups.int()
+        for part in self.graph.edges()._replace(weights=weights).tiles(self.work, 16):
+            part.weights.mul_(torch.eq(*part.labelled(narrow)))
+        cut = replace(self, graph=KnnGraph(indices=self.graph.indices, weights=weights))
+        vars(cut)["vectors"] = self.vectors
+        return cut
 
     @cached_property
     def vectors(self) -> RowVectors:

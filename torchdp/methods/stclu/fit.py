@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import Any
 
@@ -12,15 +13,16 @@ from torchdp.core.inputs import Origin, float_dtype, saturated, to_host
 from torchdp.core.options import check_integer, make_generator
 from torchdp.core.result import Fit
 from torchdp.core.workspace import DEFAULT_MEMORY_LIMIT, Workspace
-from torchdp.graph.knn_graph import graph_workspace, list_lengths, shared_neighbor_graph
+from torchdp.graph.knn_graph import graph_workspace
+from torchdp.methods.stclu.axes import residual_share
 from torchdp.methods.stclu.config import Config
-from torchdp.methods.stclu.context import Context, outlier_proxies
+from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.labels import FitState, decide
-from torchdp.methods.stclu.lowdim.select import spans_few_axes
 from torchdp.methods.stclu.options import Options
 from torchdp.methods.stclu.ranks import own_share
 from torchdp.methods.stclu.result import STCluResult
-from torchdp.methods.stclu.select import build_model
+from torchdp.methods.stclu.route import graph_route
+from torchdp.methods.stclu.rows import MAX_GRAPH_NEIGHBORS, Rows, Search, graph_width
 from torchdp.neighbors.find import find_neighbors
 from torchdp.neighbors.given import read_neighbors
 from torchdp.neighbors.lists import Lists
@@ -30,8 +32,6 @@ from torchdp.peaks.outward import outward_test
 from torchdp.ranks import all_neighbors, read_own, whole_space
 from torchdp.space.base import Space
 from torchdp.space.duplicates import Distinct, RowGroups, group_equal_rows, restricted
-
-_MAX_GRAPH_NEIGHBORS = 64  # whatever `n_neighbors` is; edge weights cost the square of this
 
 
 def fit(options: Options, config: Config) -> STCluResult:
@@ -48,7 +48,8 @@ def fit(options: Options, config: Config) -> STCluResult:
     low, high = options.cluster_bounds(n, m)
 
     by_graph = selection != "outward" and m > 1
-    few_axes = by_graph and spans_few_axes(space, config)
+    residual = residual_share(space) if by_graph else 1
+    few_axes = residual <= config.lowdim_residual
     tested = selection == "outward" or (
         selection == "auto" and few_axes and n <= config.max_tested_rows
     )
@@ -56,23 +57,33 @@ def fit(options: Options, config: Config) -> STCluResult:
     lists, k, exact, recall = _neighbor_lists(options, rows, space, groups, k, width)
     work = graph_workspace(space.work, m * min(width, lists.indices.shape[1]))
     peaks = find_peaks(space, lists, groups, k, exact, work)
-    distances = lists.distances[:, :width].to(work.device)
-    lengths = list_lengths(distances, config.list_jump, config.list_surprise, work)
-    graph = shared_neighbor_graph(lists.indices[:, :width], lengths, work)
-    proxies = outlier_proxies(graph, distances, config.outlier_factor) if by_graph else None
-    context = Context(space, graph, peaks, proxies, work, config)
-    del lists, lengths
+    own = torch.arange(m, device=work.device)
+    distinct = Rows(
+        space=space,
+        distances=lists.distances[:, :width].to(work.device),
+        indices=lists.indices[:, :width].int().to(work.device),
+        peaks=dataclasses.replace(peaks, first=own, inverse=own),
+        exact=exact,
+        few_axes=few_axes,
+        search=Search(options.n_neighbors, options.exact, options.random_state),
+        work=work,
+        config=config,
+    )
+    del lists
 
     test = outward_test(to_host(peaks.gamma), options.alpha)
     if by_graph:
         centers = strongest(peaks.gamma, peaks.parent, test.n_centers) if tested else None
         alpha = options.alpha if selection == "auto" else None
-        model = build_model(context, distances, few_axes, alpha, centers)
+        graph, model = graph_route(distinct, residual, alpha, centers)
         chosen = model.best_within(low, high)
         selection = model.selection if chosen == model.n_best else "graph"
     else:
-        model, chosen, selection = None, min(max(test.n_centers, low), high), "outward"
-    del distances
+        graph, model = distinct.graph(), None
+        chosen, selection = min(max(test.n_centers, low), high), "outward"
+    proxies = None if model is None else model.outlier_proxy
+    context = Context(space, graph, peaks, proxies, work, config)
+    del distinct
 
     state = FitState(
         peaks=peaks,
@@ -102,10 +113,7 @@ def fit(options: Options, config: Config) -> STCluResult:
 
 def _list_sizes(options: Options, config: Config, n: int, m: int, tested: bool) -> tuple[int, int]:
     """Return how many neighbors count for the density, and how many for the graph."""
-    width = math.ceil(config.neighbors_per_root * math.sqrt(m))
-    width = min(config.max_neighbors, max(config.min_neighbors, width))
-    if options.n_neighbors is not None and options.selection != "outward":
-        width = min(max(options.n_neighbors, 2), _MAX_GRAPH_NEIGHBORS)
+    width = graph_width(m, None if options.selection == "outward" else options.n_neighbors, config)
     return options.n_neighbors or min(math.ceil(math.sqrt(n)) if tested else width, n - 1), width
 
 
@@ -131,7 +139,7 @@ def _neighbor_lists(
 def _check_lists_fit(n: int, width: int, work: Workspace) -> None:
     """Short lists come on top of any budget; the paper's long ones can outgrow a machine."""
     nbytes, limit = 12 * n * width, max(work.limit, DEFAULT_MEMORY_LIMIT)
-    if width > _MAX_GRAPH_NEIGHBORS and nbytes > limit:
+    if width > MAX_GRAPH_NEIGHBORS and nbytes > limit:
         raise ValueError(
             f"n_neighbors={width} for {n:,} rows needs {nbytes:,} bytes, more than memory_limit="
             f"{work.limit:,}. Raise memory_limit, or pass a smaller n_neighbors."

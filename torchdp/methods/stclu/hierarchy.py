@@ -42,7 +42,7 @@ class Hierarchy(Record):
             return levels(self.merges, [k])[0][self.basins()]
         links = self.ascent_parent
         is_peak = links == torch.arange(len(links), device=links.device)
-        order = gamma.masked_fill(is_peak, -1).argsort(descending=True, stable=True)
+        order = gamma.masked_fill(is_peak, -torch.inf).argsort(descending=True, stable=True)
         freed = order[: k - self.n_basins]
         return renumbered(roots(links.index_copy(0, freed, freed)))
 

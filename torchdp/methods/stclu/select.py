@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,13 +11,13 @@ from torch import Tensor
 
 from torchdp.core.result import Record
 from torchdp.graph.components import count_of, renumbered, roots
-from torchdp.graph.knn_graph import local_dimension
 from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.hierarchy import Basins, Hierarchy, ascent_parents
 from torchdp.methods.stclu.highdim import select as highdim
 from torchdp.methods.stclu.lowdim import select as lowdim
 from torchdp.methods.stclu.refine import refine_by_means, refine_by_votes, refine_by_weights
 from torchdp.methods.stclu.scoring import Level
+from torchdp.space.base import true_places
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -25,6 +25,7 @@ class GraphModel(Record):
     """All that the graph route needs to decide again, for the distinct rows."""
 
     hierarchy: Hierarchy
+    leaders: Tensor  # (m,) the row that stands for a hub or near-copy; for any other, itself
     outlier_proxy: Tensor  # (m,) see `outlier_proxies`
     low_dimensional: bool  # then clusters may have any shape, and means say nothing about them
     best: Tensor  # (m,) the automatic answer
@@ -41,12 +42,32 @@ class GraphModel(Record):
         """Return `k` refined clusters."""
         if k == self.n_best:
             return self.best
-        labels = self.hierarchy.labels(k, context.peaks.gamma)
+        gamma, own = context.peaks.gamma, torch.arange(len(self.best), device=self.best.device)
+        leads = self.leaders == own
+        labels = self.hierarchy.labels(k, gamma.where(leads, -1 / (1 + gamma)))  # copies part last
         if k == 1 or k > self.hierarchy.n_basins:
             return labels
+        if len(kept := true_places(leads)) == len(own):
+            return self._refined(labels, k, context)
+        place = renumbered(self.leaders)
+        return self._refined(labels[kept], k, context.among(kept, place))[place]
+
+    def _refined(self, labels: Tensor, k: int, context: Context) -> Tensor:
         if self.low_dimensional:
             return refine_by_weights(labels, k, context)
         return refine_by_votes(refine_by_means(labels[None], [k], context), [k], context)[0]
+
+    def spread(self, kept: Tensor, place: Tensor) -> GraphModel:
+        """Extend this model of the rows `kept` to all rows, given their leaders' `place`."""
+        leaders = kept[place]
+        parents = leaders.index_copy(0, kept, kept[self.hierarchy.ascent_parent])
+        return replace(
+            self,
+            hierarchy=replace(self.hierarchy, ascent_parent=parents),
+            leaders=leaders,
+            outlier_proxy=kept[self.outlier_proxy][place],
+            best=self.best[place],
+        )
 
     def best_within(self, low: int, high: int) -> int:
         """Return the automatic number of clusters, or the nearest or best one in the bounds."""
@@ -57,20 +78,22 @@ class GraphModel(Record):
 
 
 def build_model(
-    context: Context, distances: Tensor, few_axes: bool, alpha: float | None, centers: Tensor | None
+    context: Context,
+    distances: Tensor,
+    low_dimensional: bool,
+    alpha: float | None,
+    centers: Tensor | None,
 ) -> GraphModel:
     """Build the hierarchy and select its level. `centers` are those of the outward test, if any."""
     config, peaks, m = context.config, context.peaks, context.n_rows
     parents = ascent_parents(context.graph, peaks.ranks, config.ascent_neighbors)
     basins = Basins.of(renumbered(roots(parents)), context)
-    dimension = local_dimension(distances)
-    low_dimensional = few_axes and dimension <= config.lowdim_dimension
     if low_dimensional:
         labels, score, selection, scores = lowdim.select(basins, distances, alpha, centers, context)
     else:
-        labels, score, selection, scores = highdim.select(basins, dimension, context)
+        labels, score, selection, scores = highdim.select(basins, distances, context)
     k = count_of(labels)
-    if k == 1 and m <= config.few_values and peaks.weights.amin() >= config.few_values_repeats:
+    if k == 1 and m <= config.few_values and peaks.weights.amin() > 1:
         labels, k = torch.arange(m, device=labels.device), m
 
     chosen = Level(n_clusters=k, score=score if k > 1 else 0.0)
@@ -78,6 +101,7 @@ def build_model(
     assert context.outlier_proxy is not None
     return GraphModel(
         hierarchy=Hierarchy(ascent_parent=parents, merges=scores.merges),
+        leaders=torch.arange(m, device=labels.device),
         outlier_proxy=context.outlier_proxy,
         low_dimensional=low_dimensional,
         best=labels,

@@ -2,36 +2,56 @@
 
 from __future__ import annotations
 
-from torchdp.graph.components import components, count_of
+from torch import Tensor
+
+from torchdp.graph.components import count_of
 from torchdp.graph.edges import contract
+from torchdp.graph.knn_graph import local_dimension
 from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.hierarchy import Basins, levels
+from torchdp.methods.stclu.highdim.islands import find_islands, within_islands
 from torchdp.methods.stclu.highdim.linkage import linkage
-from torchdp.methods.stclu.highdim.separation import merge_unimodal, split_far_groups
+from torchdp.methods.stclu.highdim.separation import merge_unimodal
 from torchdp.methods.stclu.refine import refine_by_means, refine_by_votes
 from torchdp.methods.stclu.scoring import Choice, LevelScores, scores_of
 
 
-def select(basins: Basins, dimension: float, context: Context) -> Choice:
+def select(basins: Basins, distances: Tensor, context: Context) -> Choice:
     """Refine the few best levels, and keep the one that then scores highest.
 
     A level of the hierarchy has its borders where whole basins end, which costs coarse levels most.
     """
     config, work = context.config, context.work
     edges = contract(context.graph.edges(), basins.of_row, basins.size, work)
-    merges, component = linkage(basins, edges, context), components(edges, basins.size, work)
+    merges = linkage(basins, edges, context)
     del edges
     scores = LevelScores(merges, basins, context)
     affordable = min(config.candidates, config.refined_rows // context.n_rows)
     table = levels(merges, scores.candidates(scores.best(2, basins.size), affordable))
-    table = split_far_groups(table, component, basins, context)
     counts = (table.amax(1) + 1).tolist()
     compact = refine_by_means(table[:, basins.of_row], counts, context)
     refined = refine_by_votes(compact, counts, context)
     final = scores_of(refined, max(counts), context)
     at = int(final.argmax())
-    labels, pieces = refined[at].clone(), compact[at]
-    joined = merge_unimodal(pieces, counts[at], dimension, context)
-    if joined is not pieces:
-        labels = refine_by_votes(joined[None], [count_of(joined)], context)[0]
+    labels = _corrected(refined[at].clone(), compact[at], counts[at], distances, context)
     return Choice(labels, float(final[at]), "graph", scores)
+
+
+def _corrected(
+    labels: Tensor, compact: Tensor, k: int, distances: Tensor, context: Context
+) -> Tensor:
+    """Part the islands and join each cloud's pieces. `compact` is `labels` before the votes."""
+    dimension, smallest = local_dimension(distances), distances.shape[1]
+    island = find_islands(labels, k, distances, dimension, context)
+
+    def parted(labels: Tensor, k: int) -> Tensor:
+        return labels if island is None else within_islands(labels, k, island, smallest)
+
+    if island is not None:
+        context = context.within(island)
+    pieces = parted(compact, k)
+    joined = merge_unimodal(pieces, dimension, context)
+    if joined is not pieces:
+        k = count_of(joined)
+        labels = refine_by_votes(joined[None], [k], context)[0]
+    return parted(labels, k)

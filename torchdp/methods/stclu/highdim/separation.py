@@ -1,4 +1,4 @@
-"""Two corrections to a level: far groups are clusters, and a single cloud is one."""
+"""A single cloud is one cluster, into however many compact pieces a level cuts it."""
 
 from __future__ import annotations
 
@@ -9,47 +9,23 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from torchdp.core.inputs import to_host
-from torchdp.core.keys import MAX_INDEX, index_of
-from torchdp.graph.components import count_of, renumbered
+from torchdp.graph.components import count_of
 from torchdp.graph.edges import contract
 from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu.context import Context
-from torchdp.methods.stclu.hierarchy import Basins
 from torchdp.methods.stclu.refine import refine_by_weights
 
 
-def split_far_groups(table: Tensor, component: Tensor, basins: Basins, context: Context) -> Tensor:
-    """Free each group that has no edge to the main part of its cluster and lies far from it.
-
-    The scores hardly notice a group that holds a thousandth of the rows. `table` (c, B) holds each
-    basin's cluster at some levels, and `component` (B,) its connected component.
-    """
-    n_components, config = count_of(component), context.config
-    if n_components == 1:
-        return table
-    clusters = table + torch.arange(len(table), device=table.device)[:, None] * basins.size
-    keys, part_of = torch.add(component, clusters, alpha=n_components).unique(return_inverse=True)
-    parts = basins.moments.merged(part_of, len(keys))
-    cluster = renumbered(keys // n_components, table.numel()).to(parts.sizes.device)
-    own = torch.arange(len(keys), device=cluster.device)
-    by_size = torch.add(MAX_INDEX - own, parts.sizes, alpha=2**32)
-    largest = torch.zeros_like(own).scatter_reduce_(0, cluster, by_size, "amax")
-    main = MAX_INDEX - index_of(largest[cluster])
-    radius = parts.variances().sqrt_()
-    far = context.vectors.gaps(parts, own, main) > config.far_radii * radius.maximum(radius[main])
-    target = torch.where(far & (parts.sizes >= config.min_far_group), own, main)
-    return renumbered(target.to(table.device)[part_of], len(keys))
-
-
-def merge_unimodal(compact: Tensor, k: int, dimension: float, context: Context) -> Tensor:
+def merge_unimodal(compact: Tensor, dimension: float, context: Context) -> Tensor:
     """Merge the clusters of each connected part of the graph that is really a single cloud.
 
     Any cloud can be cut into compact pieces. Either of two signs tells clusters from such pieces:
     rows thin out towards the borders, or far fewer edges cross them than would between pieces of a
-    cloud with the same silhouette. `compact` holds the `k` clusters as k-means left them.
+    cloud with the same silhouette. `compact` holds the clusters as k-means left them.
     A cluster with a clear margin of its own stands in any case.
     """
     config, work, graph = context.config, context.work, context.graph
+    k = count_of(compact)
     if not 1 < k <= config.max_means:
         return compact
     rows = context.vectors.sample(config.sample)

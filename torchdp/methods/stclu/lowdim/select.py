@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchdp.core.inputs import to_host
 from torchdp.graph.components import count_of, renumbered
-from torchdp.methods.stclu.config import Config
 from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.hierarchy import Basins, join_components, levels
 from torchdp.methods.stclu.lowdim.line import join_along_line
@@ -17,16 +16,8 @@ from torchdp.methods.stclu.lowdim.valleys import merge_across_valleys
 from torchdp.methods.stclu.refine import refine_by_weights
 from torchdp.methods.stclu.scoring import Choice, LevelScores, geometric_grid, scores_of
 from torchdp.peaks.forest import follow_parents
-from torchdp.space.base import Space
-from torchdp.space.landmarks import spectrum
 
 _AXES = 3
-
-
-def spans_few_axes(space: Space, config: Config) -> bool:
-    """Whether the rows span at most three dimensions, however many columns they have."""
-    variances = spectrum(space)
-    return bool(variances[:_AXES].sum() >= config.lowdim_variance * variances.sum())
 
 
 def select(

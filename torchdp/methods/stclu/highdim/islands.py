@@ -1,0 +1,112 @@
+"""Islands: groups of rows that lie clearly apart from all others. No cluster spans two.
+
+The scores hardly notice a group that holds a thousandth of the rows, and among a dozen rows they
+notice nothing. So each group that no close edge joins to the rest gets a test of its own.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchdp.core.keys import MAX_INDEX, index_of
+from torchdp.graph.components import components, count_of, renumbered
+from torchdp.graph.edges import Edges
+from torchdp.graph.sums import sum_by_label
+from torchdp.methods.stclu.context import Context
+from torchdp.methods.stclu.moments import Moments
+from torchdp.space.base import take, true_places
+
+_OWN_NEIGHBORS = 3  # that a row is joined to even if their own lists end nearer
+_MIN_ROWS = 3  # fewer are outliers, unless all rows are few:
+_MOST_ROWS_BESIDE = 50, 400  # up to so many, one row or two can be an island
+_MIN_DIMENSION = 64  # that embeddings' radii have, about, though few rows cannot show it
+
+
+def find_islands(
+    labels: Tensor, k: int, distances: Tensor, dimension: float, context: Context
+) -> Tensor | None:
+    """Return each row's island, or None if there is only one.
+
+    The parts that close edges connect are tested against the cluster in `labels` that they lie
+    next to, not against the whole part that holds it, which may be far wider.
+    """
+    n, work, width = len(labels), context.work, distances.shape[1]
+    part = components(_close_edges(distances, context), n, work)
+    if (n_parts := count_of(part)) == 1:
+        return None
+    small = (sum_by_label(part, None, n_parts) <= width)[part]
+    keys, piece = torch.add(labels.masked_fill(small, 0), part, alpha=k).unique(return_inverse=True)
+    count, part_of = len(keys), keys // k
+    # A small part's lists lead to its neighbors. A large one has only its cluster's main piece.
+    asking = true_places(small)
+    theirs = piece[context.graph.indices[asking]]
+    rival = largest_piece(labels, k, piece, count)[labels]
+    rival[asking] = theirs.gather(1, (theirs != piece[asking, None]).max(1, True).indices)[:, 0]
+    pairs = torch.add(rival, piece, alpha=count).unique()
+    first, second = pairs // count, pairs % count
+    dimension = min(context.vectors.space.d, max(2 * dimension, _MIN_DIMENSION))
+    pieces = context.vectors.moments(piece[None], count)
+    apart = _lie_apart(pieces, first, second, dimension, context)
+    links = part_of[second.where(~apart, first), None]
+    island = components(Edges(part_of[first], links, links), n_parts, work)
+    return island[part] if island.any() else None
+
+
+def within_islands(labels: Tensor, k: int, island: Tensor, smallest: int) -> Tensor:
+    """Cut the `k` clusters at the islands' shores.
+
+    A piece of fewer than `smallest` rows joins its island's largest, unless it is the main piece of
+    its cluster on an island that has room for two.
+    """
+    keys, piece = torch.add(labels, island, alpha=k).unique(return_inverse=True)
+    count = len(keys)
+    sizes, room = (sum_by_label(each, None, count)[each] for each in (piece, island))
+    main = largest_piece(labels, k, piece, count)[labels] == piece
+    stays = (sizes >= smallest) | (main & (room >= 2 * smallest))
+    return renumbered(piece.where(stays, largest_piece(island, count, piece, count)[island]))
+
+
+def largest_piece(groups: Tensor, n_groups: int, piece: Tensor, count: int) -> Tensor:
+    """Return the largest of the `count` pieces that have rows in each of the `groups`."""
+    keys = torch.add(MAX_INDEX - piece, sum_by_label(piece, None, count)[piece], alpha=2**32)
+    return MAX_INDEX - index_of(keys.new_zeros(n_groups).scatter_reduce_(0, groups, keys, "amax"))
+
+
+def _close_edges(distances: Tensor, context: Context) -> Edges:
+    """Return the edges that neither end finds long. The others become loops."""
+    config, work, n = context.config, context.work, context.n_rows
+    ends = context.graph.indices[:, : config.modularity_neighbors].clone()
+    rows, width = torch.arange(n, device=work.device), ends.shape[1]
+    fewest = _MIN_ROWS - sum(n <= most for most in _MOST_ROWS_BESIDE)
+    nearest, radius = distances[:, 0], distances[:, -1].contiguous()
+    lone = (nearest > config.list_jump * nearest[ends[:, 0]]) & (context.peaks.weights >= fewest)
+    sure = max(fewest - 1, 1)
+    for some in work.slices(n, 32 * width):
+        near = distances[some, :width]
+        kept = near <= take(radius, ends[some].flatten()).view_as(near)
+        kept[:, :_OWN_NEIGHBORS] = True
+        kept[:, sure:] &= (near[:, sure:] > config.island_jump * near[:, sure - 1 : -1]).cumsum(
+            1
+        ) == 0
+        ends[some] = ends[some].where(kept & ~lone[some, None], rows[some, None])
+    return Edges(rows, ends, ends)
+
+
+def _lie_apart(
+    pieces: Moments, first: Tensor, second: Tensor, dimension: float, context: Context
+) -> Tensor:
+    """Whether the rows of two pieces are further apart than those of the wider one can be.
+
+    In D dimensions, squared radii scatter by sqrt(2 / D) of their mean, and so does the variance of
+    a piece with two rows.
+    """
+    first, second = first.to(pieces.sizes.device), second.to(pieces.sizes.device)
+    variances, freedom = pieces.variances(), (pieces.sizes - 1).clamp_(min=1)
+    between = context.vectors.gaps(pieces, first, second).square_()
+    between += variances[first] + variances[second]
+    unbiased = variances * pieces.sizes / freedom
+    wider = unbiased[first].maximum(unbiased[second])
+    scatter = (1 + 2 / freedom[first].maximum(freedom[second])).mul_(2 / dimension).sqrt_()
+    needed = scatter.mul_(context.config.island_errors).exp_().mul_(wider)
+    return (between > 2 * needed).to(context.work.device)

@@ -1,0 +1,32 @@
+"""Hubs: rows about the mean of all rows, as empty documents give, that are everyone's neighbors."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchdp.graph.edges import Edges
+from torchdp.methods.stclu.rows import Rows
+from torchdp.space.base import true_places
+from torchdp.space.landmarks import as_vectors
+
+
+def hub_leaders(rows: Rows) -> Tensor | None:
+    """Return each row, or for a hub the nearest row that is none; None if hubs do no harm.
+
+    A cluster has hubs of its own, which hold it together. Only those at the center of all rows join
+    one cluster to another.
+    """
+    work, config, (n, k) = rows.work, rows.config, rows.indices.shape
+    own = torch.arange(n, device=work.device)
+    listed = Edges(own, rows.indices, torch.ones_like(own[:1]).expand(n, k)).degrees(n, work) - k
+    norms = as_vectors(rows.space).norms().to(work.device)
+    central = norms < config.hub_radius * norms.median()
+    hubs = central & (listed > config.hub_lists * k)
+    held, count = torch.stack([(listed * hubs).sum(), central.sum()]).tolist()
+    if held < n / 4 or count > config.largest_share * n:
+        return None
+    aside, kept = true_places(central, count), true_places(~central, n - count)
+    upload = rows.space.work.upload
+    nearest = rows.search.run(rows.space.select(upload(aside), upload(kept)), 1)[0].indices
+    return own.index_copy_(0, aside, kept[nearest[:, 0].to(work.device)])

@@ -1,0 +1,119 @@
+"""The graph route on data as it comes: hubs and near-copies stand aside, and then follow.
+
+Many tight little groups may be copies or identities. They are copies if the groups themselves fall
+into clusters, and identities if they form one cloud.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdp.graph.knn_graph import KnnGraph, local_dimension
+from torchdp.graph.sums import sum_by_label
+from torchdp.methods.stclu.axes import without_faint_axes
+from torchdp.methods.stclu.hubs import hub_leaders
+from torchdp.methods.stclu.rows import Rows
+from torchdp.methods.stclu.scoring import Level
+from torchdp.methods.stclu.select import GraphModel, build_model
+from torchdp.peaks.copies import leaders_within, near_copy_leaders
+
+_CROWD = 4  # neighbors
+
+
+class _Fit(NamedTuple):
+    rows: Rows
+    graph: KnnGraph
+    model: GraphModel
+
+
+def graph_route(
+    rows: Rows, residual: float, alpha: float | None, centers: Tensor | None
+) -> tuple[KnnGraph, GraphModel]:
+    """Return the graph and the model of all `rows`.
+
+    `residual` is their `residual_share`. `alpha` and `centers` belong to the outward test.
+    """
+    config = rows.config
+
+    def fit(some: Rows) -> _Fit:
+        context = some.context()
+        flat = some.few_axes and local_dimension(some.distances) <= config.lowdim_dimension
+        if not flat and residual <= config.faint_share and (space := without_faint_axes(context)):
+            some, flat = some.projected(space), True
+            context = some.context()
+        known = centers if some is rows else None
+        return _Fit(some, context.graph, build_model(context, some.distances, flat, alpha, known))
+
+    hubs = None if rows.few_axes else hub_leaders(rows)
+    plain = rows if hubs is None else rows.among(hubs)
+    leaders = _copy_leaders(plain)
+    best = fit(plain if leaders is None else plain.among(leaders))
+    radius = _radius_of_tight_groups(best)
+    if radius is not None:
+        peaks = best.rows.peaks
+        coarse = fit(best.rows.among(leaders_within(peaks.delta, peaks.parent, radius)))
+        k = coarse.model.n_best
+        clear = 1 < k <= min(len(coarse.rows) / config.groups_per_cluster, best.model.n_best / 2)
+        if clear or _step(plain, coarse.rows) < config.jitter:
+            return _spread(coarse, plain)
+    cloud = best.model.n_best == 1 and 2 * len(best.rows) < len(plain)
+    if leaders is not None and (cloud or radius) and _step(plain, best.rows) > config.close_copies:
+        best = fit(plain)
+    return (best.graph, best.model) if len(best.rows) == len(rows) else _spread(best, plain)
+
+
+def _copy_leaders(rows: Rows) -> Tensor | None:
+    """Return each row's leader; None if there are too few near-copies to sway a level."""
+    config, peaks, n = rows.config, rows.peaks, len(rows)
+    shares = (config.close_copies, config.loose_copies)
+    if rows.few_axes:  # there, rows come that close by chance
+        shares = config.jitter, config.jitter
+    crowd = rows.distances[:, :_CROWD][:, -1]
+    largest = min(config.largest_group, int(config.largest_share * n))
+    leaders = near_copy_leaders(peaks.delta, peaks.parent, crowd, *shares, largest)
+    pairs = int(sum_by_label(leaders, None, n).square_().sum()) - n
+    return leaders if pairs > config.copy_pairs * n else None
+
+
+def _radius_of_tight_groups(fit: _Fit) -> float | None:
+    """If the clusters are many tight little groups, return a delta between theirs and a row's."""
+    rows, labels, k = fit.rows, fit.model.best, fit.model.n_best
+    config, delta, near = rows.config, rows.peaks.delta, rows.distances[:, : _CROWD + 1]
+    if k < 2 * config.groups_per_cluster:
+        return None
+    usual = [
+        sum_by_label(labels, None, k)[labels],
+        delta,
+        delta[rows.peaks.densest(labels, k)],
+        near[:, 1],
+        near[:, -1],
+    ]
+    size, inner, outer, second, last = torch.stack([v.median().float() for v in usual]).tolist()
+    # The distances would grow to this across a cluster, if they went on as they begin.
+    diameter = last * (last / max(second, 1e-30)) ** 2
+    tight = size <= config.largest_group and diameter < config.tight_group * outer
+    if not tight and size > config.max_neighbors / 2:
+        return None
+    return min(math.sqrt(inner * outer), config.tight_group * outer)
+
+
+def _step(rows: Rows, fewer: Rows) -> float:
+    """Return the usual delta of the `rows` that stand aside, as a share of that among `fewer`."""
+    aside = fewer.peaks.first[fewer.peaks.inverse[rows.peaks.first]] != rows.peaks.first
+    deltas = rows.peaks.delta.masked_fill(~aside, torch.nan).nanmedian(), fewer.peaks.delta.median()
+    return float((deltas[0] / deltas[1]).nan_to_num(0))
+
+
+def _spread(fit: _Fit, plain: Rows) -> tuple[KnnGraph, GraphModel]:
+    """Give each row its leader's edges and label. Many copies make their groups a level."""
+    kept, place = fit.rows.peaks.first, fit.rows.peaks.inverse
+    model = fit.model.spread(kept, place)
+    if 3 * len(kept) <= 2 * len(plain) and len(kept) > model.levels[-1].n_clusters:
+        groups = Level(n_clusters=len(kept), score=max(1 - _step(plain, fit.rows) ** 2, 0))
+        model = dataclasses.replace(model, levels=(*model.levels, groups))
+    return fit.graph.mapped(place, kept), model

@@ -1,0 +1,119 @@
+"""The rows on which the graph route runs: all distinct rows, or the leaders of their groups."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdp.core.options import make_generator
+from torchdp.core.workspace import Workspace
+from torchdp.graph.components import renumbered
+from torchdp.graph.knn_graph import KnnGraph, list_lengths, shared_neighbor_graph
+from torchdp.graph.sums import sum_by_label
+from torchdp.methods.stclu.config import Config
+from torchdp.methods.stclu.context import Context, outlier_proxies
+from torchdp.neighbors.find import find_neighbors
+from torchdp.neighbors.lists import Lists, without_self
+from torchdp.peaks.decision import Peaks, find_peaks
+from torchdp.space.base import Space, take, true_places
+from torchdp.space.duplicates import RowGroups, restricted
+
+#: Whatever `n_neighbors` is; edge weights cost the square of this.
+MAX_GRAPH_NEIGHBORS = 64
+
+
+def graph_width(n_rows: int, n_neighbors: int | None, config: Config) -> int:
+    """Return the neighbors that each of so many rows has in the graph."""
+    if n_neighbors is not None:
+        return min(max(n_neighbors, 2), MAX_GRAPH_NEIGHBORS)
+    width = math.ceil(config.neighbors_per_root * math.sqrt(n_rows))
+    return min(config.max_neighbors, max(config.min_neighbors, width))
+
+
+class Search(NamedTuple):
+    """The caller's options for any search after the first."""
+
+    n_neighbors: int | None
+    exact: bool | None
+    random_state: int
+
+    def run(self, space: Space, k: int) -> tuple[Lists, bool]:
+        found = find_neighbors(space, k, exact=self.exact, rng=make_generator(self.random_state))
+        return found.lists, found.exact
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Rows with their lists and peaks. All but `space` is on the device of `work`."""
+
+    space: Space
+    distances: Tensor  # (m, K)
+    indices: Tensor  # (m, K) int32
+    peaks: Peaks  # `first` and `inverse` relate these rows to the distinct rows of x
+    exact: bool
+    few_axes: bool
+    search: Search
+    work: Workspace
+    config: Config
+
+    def __len__(self) -> int:
+        return self.space.n_rows
+
+    def graph(self) -> KnnGraph:
+        config = self.config
+        lengths = list_lengths(self.distances, config.list_jump, config.list_surprise, self.work)
+        return shared_neighbor_graph(self.indices, lengths, self.work)
+
+    def context(self) -> Context:
+        graph = self.graph()
+        proxies = outlier_proxies(graph, self.distances, self.config.outlier_factor)
+        return Context(self.space, graph, self.peaks, proxies, self.work, self.config)
+
+    def among(self, leaders: Tensor) -> Rows:
+        """Keep only the `leaders` (m,), each of which weighs as much as all its rows."""
+        is_kept = leaders == torch.arange(len(self), device=leaders.device)
+        kept, place = true_places(is_kept), renumbered(leaders)
+        space = restricted(self.space, kept)
+        k = graph_width(len(kept), self.search.n_neighbors, self.config)
+        k = min(k, self.indices.shape[1], len(kept) - 1)
+        lost = torch.cat([
+            ~is_kept[self.indices[kept[part], :k]].all(1)
+            for part in self.work.slices(len(kept), 16 * k)
+        ])  # fmt: skip
+        stale, exact = true_places(lost), self.exact
+        if 2 * len(stale) > len(kept):
+            lists, exact = self.search.run(space, k)
+        else:
+            lists = Lists(take(self.distances, kept)[:, :k], place[self.indices[kept, :k]])
+            if len(stale):
+                found, also = self.search.run(space.select(space.work.upload(stale)), k + 1)
+                lists.put(stale, without_self(found, stale.to(found.indices.device)))
+                exact &= also
+        weights = sum_by_label(place, self.peaks.weights, len(kept))
+        groups = RowGroups(self.peaks.first[kept], place[self.peaks.inverse], weights)
+        return self._with(space, lists, groups, exact)
+
+    def projected(self, space: Space) -> Rows:
+        """Return the same rows in a `space` of up to three columns."""
+        lists, exact = self.search._replace(exact=None).run(space, self.indices.shape[1])
+        groups = RowGroups(self.peaks.first, self.peaks.inverse, self.peaks.weights)
+        return dataclasses.replace(self, few_axes=True)._with(space, lists, groups, exact)
+
+    def _with(self, space: Space, lists: Lists, groups: RowGroups, exact: bool) -> Rows:
+        # Only in few dimensions can equal rows be a rounded density. Elsewhere they are repeats.
+        counted = groups.weights if self.few_axes else torch.ones_like(groups.weights)
+        k, device = lists.indices.shape[1], self.work.device
+        peaks = find_peaks(space, lists, groups._replace(weights=counted), k, exact, self.work)
+        return dataclasses.replace(
+            self,
+            space=space,
+            distances=lists.distances.to(device),
+            indices=lists.indices.int().to(device),
+            peaks=dataclasses.replace(peaks, weights=groups.weights),
+            exact=exact,
+        )
