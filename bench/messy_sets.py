@@ -54,7 +54,15 @@ DISTURBANCES: dict[str, Callable[[np.ndarray, Rng], np.ndarray]] = dict(
     [
         *(
             _copies(rows, each, step)
-            for rows, each in [(10, 20), (5, 100), (1 / 3, 2), (1 / 3, 8), (1.0, 2), (1.0, 4)]
+            for rows, each in [
+                (10, 20),
+                (5, 100),
+                (0.1, 3),
+                (1 / 3, 2),
+                (1 / 3, 8),
+                (1.0, 2),
+                (1.0, 4),
+            ]
             for step in (1e-6, 0.2, 0.5)
         ),
         *(_copies(0.03, 100, step) for step in (1e-6, 0.5)),

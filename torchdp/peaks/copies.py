@@ -36,7 +36,8 @@ def near_copy_leaders(
     `leaders_within` a radius between the delta of the rows and that of the clusters' peaks.
     """
     usual = usual_delta(delta)
-    radius = torch.where(crowd[parent] < loose * usual, loose * usual, close * usual)
+    theirs = crowd[parent]
+    radius = loose * theirs.where((loose * usual <= theirs) & (theirs < usual), usual)
     leaders = leaders_within(delta, parent, radius)
     large = sum_by_label(leaders, None, len(leaders))[leaders] > largest
     return leaders_within(delta, parent, radius.where(~large, close * usual))

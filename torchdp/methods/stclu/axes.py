@@ -14,6 +14,8 @@ from torchdp.space.vectors import Vectors
 
 AXES = 3
 
+_MIN_ROWS = 50  # fewer show no shape, and their graph does not part the clusters
+
 
 def residual_share(space: Space) -> float:
     """Return the share of the variance that three principal axes leave out, on a sample."""
@@ -28,6 +30,8 @@ def without_faint_axes(context: Context) -> Vectors | None:
 
     Four far clusters span three axes too, but each of them does not.
     """
+    if context.n_rows < _MIN_ROWS:
+        return None
     work, vectors = context.space.work, context.vectors
     part = components(context.graph.edges(), context.n_rows, context.work)
     count = count_of(part)

@@ -37,7 +37,7 @@ class Config:
     #: Rows this near are near-copies.
     close_copies: float = 0.05
     #: So are rows this near in a crowd. More catches looser copies, and thins dense clusters.
-    loose_copies: float = 0.6
+    loose_copies: float = 0.55
     #: Near-copies stand aside from this many pairs of them a row. Lower costs a second search.
     copy_pairs: float = 0.1
     #: More rows than this are a dense cluster, and no group of copies.
@@ -94,6 +94,10 @@ class Config:
     #: The share of the best score that a level over twice as fine needs to be among them.
     #: Refinement lifts coarse levels most, and costs most on fine ones.
     finer_candidate_share: float = 0.9
+    #: Scores within this share of the best tie with it, and the finest of them wins,
+    tied_scores: float = 0.01
+    #: if it has at most this many times the clusters.
+    tied_ratio: float = 2
     #: Candidates times rows stays within this. With more rows, rounds are cut too.
     refined_rows: int = 100_000
 

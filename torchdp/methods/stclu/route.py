@@ -23,6 +23,7 @@ from torchdp.methods.stclu.select import GraphModel, build_model
 from torchdp.peaks.copies import leaders_within, near_copy_leaders
 
 _CROWD = 4  # neighbors
+_ROUNDING = 1e-6  # the residual share that float32 leaves to rows with three columns
 
 
 class _Fit(NamedTuple):
@@ -43,7 +44,7 @@ def graph_route(
     def fit(some: Rows) -> _Fit:
         context = some.context()
         flat = some.few_axes and local_dimension(some.distances) <= config.lowdim_dimension
-        if not flat and residual <= config.faint_share and (space := without_faint_axes(context)):
+        if _ROUNDING < residual <= config.faint_share and (space := without_faint_axes(context)):
             some, flat = some.projected(space), True
             context = some.context()
         known = centers if some is rows else None

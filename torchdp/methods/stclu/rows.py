@@ -79,21 +79,24 @@ class Rows:
         is_kept = leaders == torch.arange(len(self), device=leaders.device)
         kept, place = true_places(is_kept), renumbered(leaders)
         space = restricted(self.space, kept)
+        # Lists shorter by a sixth spare most rows a second search.
+        width = self.indices.shape[1]
         k = graph_width(len(kept), self.search.n_neighbors, self.config)
-        k = min(k, self.indices.shape[1], len(kept) - 1)
-        lost = torch.cat([
-            ~is_kept[self.indices[kept[part], :k]].all(1)
-            for part in self.work.slices(len(kept), 16 * k)
-        ])  # fmt: skip
-        stale, exact = true_places(lost), self.exact
+        k = min(k, width - width // 6, len(kept) - 1)
+        lists = Lists.empty(len(kept), k, self.distances.dtype, self.work.device)
+        short = torch.empty_like(kept, dtype=torch.bool)
+        for part in self.work.slices(len(kept), 48 * width):
+            near, others = (take(each, kept[part]) for each in (self.distances, self.indices))
+            gone, order = (~is_kept[others]).view(torch.uint8).sort(dim=1, stable=True)
+            order, short[part] = order[:, :k], gone[:, k - 1]
+            lists.put(part, Lists(near.gather(1, order), place[others.gather(1, order)]))
+        stale, exact = true_places(short), self.exact
         if 2 * len(stale) > len(kept):
             lists, exact = self.search.run(space, k)
-        else:
-            lists = Lists(take(self.distances, kept)[:, :k], place[self.indices[kept, :k]])
-            if len(stale):
-                found, also = self.search.run(space.select(space.work.upload(stale)), k + 1)
-                lists.put(stale, without_self(found, stale.to(found.indices.device)))
-                exact &= also
+        elif len(stale):
+            found, also = self.search.run(space.select(space.work.upload(stale)), k + 1)
+            lists.put(stale, without_self(found, stale.to(found.indices.device)))
+            exact &= also
         weights = sum_by_label(place, self.peaks.weights, len(kept))
         groups = RowGroups(self.peaks.first[kept], place[self.peaks.inverse], weights)
         return self._with(space, lists, groups, exact)
