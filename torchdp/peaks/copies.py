@@ -11,6 +11,9 @@ from torch import Tensor
 from torchdp.graph.components import roots
 from torchdp.graph.sums import sum_by_label
 
+#: A delta below this share of the upper tercile does not count towards the usual one.
+_ORDINARY = 0.7
+
 
 def leaders_within(delta: Tensor, parent: Tensor, radius: Tensor | float) -> Tensor:
     """Return each row's leader (n,), by the links that are shorter than `radius`."""
@@ -20,7 +23,9 @@ def leaders_within(delta: Tensor, parent: Tensor, radius: Tensor | float) -> Ten
 
 def usual_delta(delta: Tensor) -> Tensor:
     """Return the distance between neighbors that are no copies, if a third of the rows are none."""
-    return delta.sort().values[2 * len(delta) // 3]
+    rising = delta.sort().values
+    first = torch.searchsorted(rising, _ORDINARY * rising[2 * len(delta) // 3, None])
+    return rising[first + (len(delta) - 1 - first) * 3 // 5][0]
 
 
 def near_copy_leaders(
@@ -29,8 +34,9 @@ def near_copy_leaders(
     """Return each row's leader, where up to two thirds of the rows are spare copies.
 
     `close` and `loose` are shares of the usual delta. A link below `close` always counts. One below
-    `loose` counts if the parent has several rows that near, which `crowd` (n,) tells: each row's
-    distance to its fourth neighbor, say. But a group of over `largest` rows is a dense cluster.
+    `loose` counts unless the group has over `largest` rows, which makes it a dense cluster. `crowd`
+    (n,) holds each row's distance to its fourth neighbor, say. Where that is shorter than usual but
+    too long for copies, the rows are dense, and it takes the usual delta's place.
 
     With more copies the usual delta is theirs, and none is found. Then cluster the rows, and pass
     `leaders_within` a radius between the delta of the rows and that of the clusters' peaks.

@@ -69,11 +69,11 @@ def quality(y, labels):
 STEPS = {
     "mixture": (crossed_ellipses, {"mixture_components": 1}, 0.3),
     "outward test": (touching_blobs, {"outward_agreement": 2}, 0.04),
-    "branch for few dimensions": (moons, {"lowdim_variance": 2}, 0.3),
+    "branch for few dimensions": (moons, {"lowdim_residual": -1}, 0.3),
     "spacings along a line": (line, {"line_level": np.inf}, 0.1),
     "edges in merges": (related_topics, {"edge_power": 0}, 0.005),
     "votes": (related_topics, {"vote_rounds": 0}, 0.02),
-    "far groups": (small_far_group, {"far_radii": np.inf}, 0.3),
+    "islands": (small_far_group, {"island_errors": np.inf}, 0.3),
     "single clouds": (cloud, {"thinning_errors": -np.inf}, 0.9),
     "outlier proxies": (one_far_row, {"outlier_factor": np.inf}, 0.002),
     "few values": (few_values, {"few_values": 0}, 0.9),

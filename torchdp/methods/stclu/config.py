@@ -94,16 +94,12 @@ class Config:
     #: The share of the best score that a level over twice as fine needs to be among them.
     #: Refinement lifts coarse levels most, and costs most on fine ones.
     finer_candidate_share: float = 0.9
-    #: Scores within this share of the best tie with it, and the finest of them wins,
-    tied_scores: float = 0.01
-    #: if it has at most this many times the clusters.
-    tied_ratio: float = 2
     #: Candidates times rows stays within this. With more rows, rounds are cut too.
     refined_rows: int = 100_000
 
     # Refinement
     #: Rounds of k-means. More evens out sizes, rightly or not.
-    mean_rounds: int = 2
+    mean_rounds: int = 4
     #: Past this many clusters they are so small that the edges place rows as well as means do.
     max_means: int = 1024
     #: Rounds of votes with equal weights. More straightens borders, and wears small clusters down.

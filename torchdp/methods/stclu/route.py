@@ -23,6 +23,7 @@ from torchdp.methods.stclu.select import GraphModel, build_model
 from torchdp.peaks.copies import leaders_within, near_copy_leaders
 
 _CROWD = 4  # neighbors
+_MANY = 0.2  # of the rows
 _ROUNDING = 1e-6  # the residual share that float32 leaves to rows with three columns
 
 
@@ -52,8 +53,7 @@ def graph_route(
 
     hubs = None if rows.few_axes else hub_leaders(rows)
     plain = rows if hubs is None else rows.among(hubs)
-    leaders = _copy_leaders(plain)
-    best = fit(plain if leaders is None else plain.among(leaders))
+    best = fit(_without_copies(plain))
     radius = _radius_of_tight_groups(best)
     if radius is not None:
         peaks = best.rows.peaks
@@ -63,13 +63,13 @@ def graph_route(
         if clear or _step(plain, coarse.rows) < config.jitter:
             return _spread(coarse, plain)
     cloud = best.model.n_best == 1 and 2 * len(best.rows) < len(plain)
-    if leaders is not None and (cloud or radius) and _step(plain, best.rows) > config.close_copies:
+    if (cloud or radius) and _step(plain, best.rows) > config.close_copies:
         best = fit(plain)
     return (best.graph, best.model) if len(best.rows) == len(rows) else _spread(best, plain)
 
 
-def _copy_leaders(rows: Rows) -> Tensor | None:
-    """Return each row's leader; None if there are too few near-copies to sway a level."""
+def _without_copies(rows: Rows) -> Rows:
+    """Return the leaders, or all `rows` if there are too few near-copies to sway a level."""
     config, peaks, n = rows.config, rows.peaks, len(rows)
     shares = (config.close_copies, config.loose_copies)
     if rows.few_axes:  # there, rows come that close by chance
@@ -78,7 +78,11 @@ def _copy_leaders(rows: Rows) -> Tensor | None:
     largest = min(config.largest_group, int(config.largest_share * n))
     leaders = near_copy_leaders(peaks.delta, peaks.parent, crowd, *shares, largest)
     pairs = int(sum_by_label(leaders, None, n).square_().sum()) - n
-    return leaders if pairs > config.copy_pairs * n else None
+    if pairs <= config.copy_pairs * n:
+        return rows
+    fewer = rows.among(leaders)
+    # Many copies shorten the distances by which they are judged, and so hide some of their kind.
+    return _without_copies(fewer) if len(fewer) < (1 - _MANY) * n else fewer
 
 
 def _radius_of_tight_groups(fit: _Fit) -> float | None:
@@ -114,7 +118,7 @@ def _spread(fit: _Fit, plain: Rows) -> tuple[KnnGraph, GraphModel]:
     """Give each row its leader's edges and label. Many copies make their groups a level."""
     kept, place = fit.rows.peaks.first, fit.rows.peaks.inverse
     model = fit.model.spread(kept, place)
-    if 3 * len(kept) <= 2 * len(plain) and len(kept) > model.levels[-1].n_clusters:
+    if len(kept) < (1 - _MANY) * len(plain) and len(kept) > model.levels[-1].n_clusters:
         groups = Level(n_clusters=len(kept), score=max(1 - _step(plain, fit.rows) ** 2, 0))
         model = dataclasses.replace(model, levels=(*model.levels, groups))
     return fit.graph.mapped(place, kept), model

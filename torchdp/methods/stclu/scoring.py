@@ -6,7 +6,6 @@ prefers. A clustering does well on both only if its clusters are compact and als
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -63,16 +62,6 @@ def geometric_grid(low: int, high: int, config: Config) -> list[int]:
         step = config.grid_step if grid[-1] < config.coarse_grid_from else config.coarse_grid_step
         grid.append(min(high, max(grid[-1] + 1, round(grid[-1] * step))))
     return grid
-
-
-def finest_of_the_best(counts: Sequence[int], scores: np.ndarray, config: Config) -> int:
-    """Return the place of the best level, or of a somewhat finer one that all but ties with it.
-
-    The next cluster is nearer at a finer level, so the silhouette leans to the coarser of two.
-    """
-    k, best = np.asarray(counts), scores.argmax()
-    tied = (scores >= (1 - config.tied_scores) * scores[best]) & (k <= config.tied_ratio * k[best])
-    return int((k * tied).argmax())
 
 
 def scores_of(labels: Tensor, k: int, context: Context) -> np.ndarray:

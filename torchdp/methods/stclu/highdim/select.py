@@ -13,7 +13,7 @@ from torchdp.methods.stclu.highdim.islands import find_islands, within_islands
 from torchdp.methods.stclu.highdim.linkage import linkage
 from torchdp.methods.stclu.highdim.separation import merge_unimodal
 from torchdp.methods.stclu.refine import refine_by_means, refine_by_votes
-from torchdp.methods.stclu.scoring import Choice, LevelScores, finest_of_the_best, scores_of
+from torchdp.methods.stclu.scoring import Choice, LevelScores, scores_of
 
 
 def select(basins: Basins, distances: Tensor, context: Context) -> Choice:
@@ -32,7 +32,7 @@ def select(basins: Basins, distances: Tensor, context: Context) -> Choice:
     compact = refine_by_means(table[:, basins.of_row], counts, context)
     refined = refine_by_votes(compact, counts, context)
     final = scores_of(refined, max(counts), context)
-    at = finest_of_the_best(counts, final, config)
+    at = int(final.argmax())
     labels = _corrected(refined[at].clone(), compact[at], counts[at], distances, context)
     return Choice(labels, float(final[at]), "graph", scores)
 
