@@ -169,3 +169,48 @@ def test_one_cloud_has_no_valley(kind, d):
 def test_a_cutoff_as_wide_as_a_cluster(dataset):
     x, _ = dataset("papers/a3")
     assert torchdp.dpc(np.float32((x - x.min(0)) / np.ptp(x, axis=0))).n_clusters == 50
+
+
+def lattice(*shape):
+    return np.indices(shape, np.float32).reshape(len(shape), -1).T
+
+
+@pytest.mark.parametrize("shape", [(12, 12), (30, 8), (200,), (3,) * 5])
+def test_a_lattice_is_one_cluster_under_any_budget(shape):
+    x = lattice(*shape)
+    for rows in (x, np.random.default_rng(0).permutation(x) * 0.1):
+        found = [torchdp.dpc(rows, memory_limit=limit) for limit in (None, 100_000, 400_000)]
+        assert [r.n_clusters for r in found] == [1, 1, 1]
+
+
+def test_lattices_far_apart_are_one_cluster_each():
+    x = np.r_[lattice(12, 12), lattice(20, 20) + 30, lattice(8, 8) - 30]
+    assert same_partition(torchdp.dpc(x).labels, np.repeat([0, 1, 2], [144, 400, 64]))
+
+
+@pytest.mark.parametrize(("dtype", "copies"), [(np.float32, 1), (np.float64, 1), (np.float32, 900)])
+def test_the_budget_does_not_rank_equal_densities(device, dtype, copies):
+    x = (14 * lattice(2, 2)[:, None] + lattice(7, 7)).reshape(-1, 2).astype(dtype)
+    x = torch.tensor(np.r_[x, x[:1].repeat(copies - 1, 0)], device=device)
+    whole, tiled = (torchdp.dpc(x, cutoff=2, memory_limit=limit) for limit in (None, 200_000))
+    assert torch.equal(whole.density, tiled.density) and torch.equal(whole.labels, tiled.labels)
+    density = reference.kernel_density(cdist(host(x), host(x)), 2, "gaussian")
+    np.testing.assert_allclose(host(tiled.density), density, rtol=1e-4)
+
+
+def test_uniform_rows_on_a_line_are_one_cluster():
+    lines = [np.random.default_rng(seed).random((2500, 1), np.float32) for seed in range(10)]
+    found = [torchdp.dpc(x) for x in lines]
+    assert sum(r.test.n_centers > 1 for r in found) >= 3
+    assert sum(r.n_clusters == 1 for r in found) >= 9
+
+
+@pytest.mark.parametrize(("kind", "gap"), [("uniform", 1.2), ("normal", 5)])
+def test_two_groups_on_a_line(kind, gap):
+    x = getattr(np.random.default_rng(0), kind)(size=(3000, 1)) + gap * np.c_[np.arange(3000) % 2]
+    assert torchdp.dpc(x).n_clusters == 2
+
+
+def test_groups_far_smaller_than_the_cutoff_need_no_valley():
+    x = 12 * lattice(12, 12).repeat(12, 0)
+    assert torchdp.dpc(x + np.random.default_rng(0).normal(size=x.shape)).n_clusters == 144

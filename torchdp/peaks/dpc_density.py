@@ -23,6 +23,7 @@ from torchdp.space.duplicates import Distinct, restricted
 
 _SAMPLE_ROWS = 1500  # a million pairs
 _PAST_TIES = 1 + 2**-10
+_AGREEMENT = 2**-16  # far beyond the rounding of a float sum
 _NEIGHBORS = 8  # nearly every row has a denser one among so many, and needs no further search
 
 
@@ -107,12 +108,11 @@ def border_rows(space: Space, labels: np.ndarray, cutoff: float) -> np.ndarray:
 
 def _densities(space: Space, counts: np.ndarray, cutoff: float, kernel: str) -> np.ndarray:
     """Sum the kernel over all other rows, each distinct one weighted by its number of copies."""
-    work, limits = space.work, torch.finfo(space.dtype)
+    limits = torch.finfo(space.dtype)
     cutoff = min(max(cutoff, limits.tiny), limits.max)
     least_exponent = math.log(limits.tiny) + 8  # exp() is many times slower once it underflows
-    weights = work.upload(counts, space.dtype) if counts.max() > 1 else None
-    sums = torch.zeros(space.n_rows, dtype=space.dtype, device=work.device)
-    zero = sums.new_zeros(())
+    sums = _KernelSums(space, counts)
+    zero = torch.zeros((), dtype=space.dtype, device=space.work.device)
     for rows, cols in space.tiles(space.dtype.itemsize, "density", upper=space.symmetric):
         tile = space.distances(rows, cols)
         if kernel == "cutoff":
@@ -122,16 +122,46 @@ def _densities(space: Space, counts: np.ndarray, cutoff: float, kernel: str) -> 
             torch.addcmul(zero, tile, tile, value=-1, out=tile).clamp_(min=least_exponent).exp_()
         if rows == cols:
             tile.diagonal().zero_()
-        for part, axis in _sides(space, rows, cols):
-            sums[part] += _weighted(tile, weights, cols if axis else rows, axis).sum(axis)
+        sums.add(tile, rows, cols)
         del tile
-    density = to_host(sums).astype(np.float64)
+    density = sums.total()
     density[density < 2 * counts.sum() * math.exp(least_exponent)] = 0
     return density + (counts - 1)
 
 
-def _weighted(tile: Tensor, weights: Tensor | None, others: slice, axis: int) -> Tensor:
-    return tile if weights is None else tile * weights[others].unsqueeze(1 - axis)
+class _KernelSums:
+    """Weighted sums of values from 0 to 1 that do not depend on how the table is cut into tiles.
+
+    Otherwise rounding would rank the rows of equal density, which lattices have. The bits of
+    ``1 + value`` are the value in fixed point, and integers add up alike in any order. Their sum
+    wraps around, so a float sum tells how often. It also stands in where a sum is too small for
+    fixed point.
+    """
+
+    def __init__(self, space: Space, counts: np.ndarray) -> None:
+        self._space, self._total, work = space, int(counts.sum()), space.work
+        dtypes = space.dtype, torch.int32 if space.dtype == torch.float32 else torch.int64
+        self._sums = [torch.zeros(len(counts), dtype=each, device=work.device) for each in dtypes]
+        self._weights = [work.upload(counts, each) if counts.max() > 1 else None for each in dtypes]
+
+    def add(self, tile: Tensor, rows: slice, cols: slice) -> None:
+        """Add `tile`, and overwrite it."""
+        for sums, weights in zip(self._sums, self._weights):
+            if not sums.is_floating_point():
+                tile = tile.add_(1).view(sums.dtype)
+            for part, axis in _sides(self._space, rows, cols):
+                others = cols if axis else rows
+                terms = tile if weights is None else tile * weights[others].unsqueeze(1 - axis)
+                sums[part] += terms.sum(axis, dtype=sums.dtype)
+                del terms
+
+    def total(self) -> np.ndarray:
+        rough, bits = map(to_host, self._sums)
+        step = float(np.finfo(rough.dtype).eps)
+        ones = np.ones(1, rough.dtype).view(bits.dtype) * np.array([self._total], bits.dtype)
+        exact, period = (bits - ones) * step, step * 2.0 ** (8 * bits.itemsize)
+        exact += period * np.rint((rough - exact) / period)
+        return np.where(np.abs(exact - rough) <= _AGREEMENT * rough, exact, rough)
 
 
 def _sides(space: Space, rows: slice, cols: slice) -> Iterator[tuple[slice, int]]:
