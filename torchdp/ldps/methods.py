@@ -25,6 +25,7 @@ from torchdp.partitions.medoids import alternate, medoid_fields, nearest_medoids
 from torchdp.space.assign import nearest_centers
 from torchdp.space.duplicates import distinct_rows
 from torchdp.space.lloyd import lloyd
+from torchdp.space.overlap import warn_if_merged
 from torchdp.space.vectors import Vectors
 
 
@@ -122,6 +123,8 @@ def ldps_means(
     labels[kept.stored_rows(slice(None))] = found.labels
     labels[strays] = nearest_centers(space.select(strays), found.centers)
     fields = centroid_fields(rows, space, found._replace(labels=labels), ~seeds.outliers)
+    if n_clusters is None:
+        warn_if_merged("ldps_means", space, to_host(labels))
     return _result(fields | {"center_indices": None}, seeds, x)
 
 
@@ -165,6 +168,8 @@ def ldps_medoids(
     found = alternate(space, seeds.center_indices.copy(), distinct, max_iter, seeds.outliers)
     fields = medoid_fields(rows, metric, space, found)
     fields["inertia"] = float(found.distances[~seeds.outliers].sum() * space.unit)
+    if n_clusters is None:
+        warn_if_merged("ldps_medoids", space, found.labels)
     return _result(fields, seeds, x)
 
 

@@ -19,6 +19,7 @@ from torchdp.partitions.growth import LEAST_TESTED, Growth, SplitResult
 from torchdp.partitions.halving import Groups, Halves
 from torchdp.partitions.seeding import distance_table
 from torchdp.space.base import Space
+from torchdp.space.overlap import warn_if_merged
 
 _MOST_SAMPLES = 72_000  # where the table of the dip's critical values ends
 _VIEWERS = 256  # rows whose distances are fetched together
@@ -101,7 +102,8 @@ def dipmeans(
 
     found = growth.run(judge, below_share)
     cut_short = bool((found.statistics > below_share).any())
-    return deliver(DipMeansResult(**growth.fields(found, "dipmeans", cut_short)), Origin.of(x))
+    fields = growth.fields(found, "dipmeans", cut_short, warn_if_merged)
+    return deliver(DipMeansResult(**fields), Origin.of(x))
 
 
 def _views(space: Space, rows: np.ndarray, sizes: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:

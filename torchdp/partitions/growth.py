@@ -27,6 +27,7 @@ from torchdp.partitions.means import drawn_starts
 from torchdp.partitions.spikes import Spikes
 from torchdp.space.duplicates import distinct_rows, restricted
 from torchdp.space.lloyd import Partition, lloyd, own_distances
+from torchdp.space.overlap import warn_if_cut_up
 from torchdp.space.vectors import Vectors
 
 DEFAULT_MAX_CLUSTERS = 1000
@@ -155,8 +156,17 @@ class Growth:
             statistics=np.pad(found.statistics, (0, len(apart))),
         )
 
-    def fields(self, found: Round, method: str, cut_short: bool) -> dict[str, Any]:
-        """Return the fields of a `SplitResult`, and warn if its clusters are not to be trusted."""
+    def fields(
+        self,
+        found: Round,
+        method: str,
+        cut_short: bool,
+        check: Callable[[str, Vectors, np.ndarray], None] = warn_if_cut_up,
+    ) -> dict[str, Any]:
+        """Return the fields of a `SplitResult`, and warn if its clusters are not to be trusted.
+
+        `check` looks for the way in which the method fails in many dimensions.
+        """
         k, dtype = len(found.statistics), float_dtype(self.rows)
         if cut_short:
             warn(
@@ -169,6 +179,8 @@ class Growth:
                 "their neighbor: it may have cut heavy-tailed or curved groups into pieces. "
                 "stclu assumes no shape."
             )
+        else:
+            check(method, self.space, to_host(found.partition.labels))
         return centroid_fields(self.rows, self.space, found.partition) | {
             "n_iter": found.number,
             "converged": found.partition.converged and not cut_short,

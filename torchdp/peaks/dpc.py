@@ -34,6 +34,7 @@ from torchdp.peaks.forest import follow_parents, parents_by_row
 from torchdp.peaks.outward import OutwardTest
 from torchdp.space.base import Space
 from torchdp.space.duplicates import distinct_rows, restricted
+from torchdp.space.overlap import warn_if_merged
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -53,7 +54,7 @@ class DPCResult(Result):
     border_density : (n_clusters,) or None
         With ``halo=True``, the highest density on each cluster's border; 0 if it has no border.
     test : OutwardTest or None
-        The test, if the centers were not given. Where it finds only one, valleys may find more.
+        The test, if the centers were not given. Valleys may raise or lower its count.
     """
 
     center_indices: Array
@@ -117,8 +118,8 @@ def dpc(
 
     Takes O(n^2) distances and holds one tile of them. The paper has the user read the centers off
     the decision graph. Here they come from `n_clusters`, the thresholds or `center_indices`, and
-    with none of those from STClu's outward test or, if that finds no center, from the valleys
-    between the peaks of the density.
+    with none of those from STClu's outward test and the valleys between the peaks of the density.
+    That choice warns if it finds no clusters that lie clearly apart in many dimensions.
 
     Parameters
     ----------
@@ -162,6 +163,9 @@ def dpc(
     reach = choose_cutoff(space, share, rng) if cutoff is None else cutoff / space.unit
     graph = decision_graph(space, distinct, reach, kernel)
     centers, test = rule.choose(graph, space, distinct)
+    if test is not None:
+        parent, places = map(torch.from_numpy, (graph.parent, graph.inverse[centers]))
+        warn_if_merged("dpc", space, follow_parents(parent, places).numpy())
     links = graph.parent if within_cutoff else _rooted(graph, centers, space)
     dtype = float_dtype(rows)
     result = DPCResult(
