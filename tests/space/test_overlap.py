@@ -20,7 +20,7 @@ each_method = pytest.mark.parametrize("name", [*MERGING, "gmeans", "xmeans"])
 
 
 def topics(seed, n=400, d=96):
-    """Three groups like embeddings: unit rows that spread over many axes, some wider than others."""
+    """Three groups like embeddings: unit rows that spread unevenly over many axes."""
     rng = np.random.default_rng(seed)
     spreads = [rng.permutation(np.arange(1, d + 1) ** -0.4) for _ in range(3)]
     x = np.concatenate([rng.normal(size=(n // 3, d)) * each + each / 2 for each in spreads])
@@ -66,9 +66,9 @@ def test_a_given_count_does_not_warn(name):
 
 @each_method
 def test_far_groups_in_many_columns_do_not_warn(name):
-    y = np.arange(600) % 20
-    x = np.random.default_rng(0).normal(size=(600, 40)) + 30 * np.eye(40)[y]
-    assert 20 <= getattr(torchdp, name)(x).n_clusters <= 23
+    y = np.arange(600) % 5
+    x = np.random.default_rng(0).normal(size=(600, 64)) + 20 * np.eye(64)[y]
+    assert 5 <= getattr(torchdp, name)(x).n_clusters <= 7
 
 
 @pytest.mark.parametrize("name", [*MERGING, "gmeans"])

@@ -132,9 +132,15 @@ def _contrast(
     """
     centers, half = graph.strongest(count), max(1, indices.shape[1] // 2)
     labels = follow_parents(torch.from_numpy(graph.parent), torch.from_numpy(centers)).numpy()
-    spacing = distances[:, :half].mean(1, dtype=np.float64).clip(min=np.finfo(np.float32).tiny)
+    foreign = labels[indices] != labels[:, None]
+    near = distances[:, :half].astype(np.float64)
+    spacing = near.mean(1)
+    # The list of a center in a tiny group reaches across a void.
+    mates = ~foreign[centers, :half]
+    spacing[centers] = (near[centers] * mates).sum(1) / mates.sum(1).clip(min=1)
+    spacing = spacing.clip(min=np.finfo(np.float32).tiny)
     weights = (counts + counts[indices[:, :half]].sum(1)) / (half + 1)
-    rows, places = np.nonzero(labels[indices] != labels[:, None])
+    rows, places = np.nonzero(foreign)
     if not len(rows):
         return math.inf
     ends, own = indices[rows, places], centers[labels[rows]]

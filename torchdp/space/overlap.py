@@ -61,7 +61,7 @@ def _sample(n: int) -> np.ndarray:
 
 def _count_axes(space: Space) -> int:
     """Count the principal axes that hold most of a sample's variance, by classical scaling."""
-    if space.n_rows <= _MAX_AXES or (isinstance(space, Vectors) and space.d <= _MAX_AXES):
+    if space.n_rows <= 2 * _MAX_AXES or (isinstance(space, Vectors) and space.d <= _MAX_AXES):
         return 0
     view = restricted(space, _sample(space.n_rows))
     down, across = view.blocks()
