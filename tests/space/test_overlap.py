@@ -67,7 +67,7 @@ def test_a_given_count_does_not_warn(name):
 @each_method
 def test_far_groups_in_many_columns_do_not_warn(name):
     y = np.arange(600) % 5
-    x = np.random.default_rng(0).normal(size=(600, 64)) + 20 * np.eye(64)[y]
+    x = np.random.default_rng(0).normal(size=(600, 48)) + 16 * np.eye(48)[y]
     assert 5 <= getattr(torchdp, name)(x).n_clusters <= 7
 
 
