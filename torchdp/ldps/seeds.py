@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -24,14 +25,16 @@ from torchdp.core.workspace import Workspace
 from torchdp.ldps.density import Graphs, decision_graphs, has_valley, remembered
 from torchdp.metrics import make_space, read_items
 from torchdp.partitions.seeding import nearest_rows
+from torchdp.peaks.thinning import stand_ins
 from torchdp.space.base import Space
-from torchdp.space.duplicates import Distinct, distinct_rows
+from torchdp.space.duplicates import Distinct, distinct_rows, restricted
 
 _BANDWIDTHS = np.arange(1, 11) / 50
 _RADII = np.arange(1, 11) / 20
 _LOCAL_RADIUS = 0.1  # past it, the widest gap tends to count groups of clusters
 _TYPICAL_STEPS = 5  # but no peak stands out unless the radius is several typical deltas
 _LEAST_SHARE = 1e-15  # a narrower kernel's exponent leaves float32
+_BY_ROW = "density", "distinctiveness", "center_scores", "outlier_scores", "outliers"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -110,9 +113,20 @@ class Search:
             self._threshold = check_real("outlier_threshold", outlier_threshold, 0, 1, closed=True)
 
     def run(self, space: Space, distinct: Distinct, rows: Tensor) -> LDPSSeeds:
-        """Return the seeds of `space`, made from `rows`, with all arrays on the host."""
+        """Return the seeds of `space`, made from `rows`, with all arrays on the host.
+
+        Unless their number is given, near-copies count once, and take the values of their stand-in.
+        """
         if self._k is not None:
             check_n_clusters(self._k, len(distinct))
+            return self._run(space, distinct, rows)
+        kept, places = np.unique(stand_ins(space, distinct), return_inverse=True)
+        _, first, inverse, counts = np.unique(distinct.inverse[kept], True, True, True)
+        seeds = self._run(restricted(space, kept), Distinct(first, inverse, counts), rows)
+        by_row = {name: getattr(seeds, name)[places] for name in _BY_ROW}
+        return dataclasses.replace(seeds, center_indices=kept[seeds.center_indices], **by_row)
+
+    def _run(self, space: Space, distinct: Distinct, rows: Tensor) -> LDPSSeeds:
         graphs = decision_graphs(space, distinct, self._bandwidths, self._power)
         parted = self._k is not None or not self._min_gap or has_valley(graphs, self._bandwidths)
         graphs = graphs._replace(density=graphs.density**self._density_power)

@@ -25,6 +25,7 @@ from torchdp.partitions.centroids import (
 from torchdp.partitions.halving import Groups, Halves, halve, principal_directions
 from torchdp.partitions.means import drawn_starts
 from torchdp.partitions.spikes import Spikes
+from torchdp.peaks.thinning import stand_ins
 from torchdp.space.duplicates import distinct_rows, restricted
 from torchdp.space.lloyd import Partition, lloyd, own_distances
 from torchdp.space.overlap import warn_if_cut_up
@@ -91,8 +92,6 @@ class Growth:
         self.rows = read_vectors(x, metric, "ldps_medoids")
         work = Workspace(self.rows, **workspace)
         self._whole = space = Vectors.of(self.rows, work, cosine=metric == "cosine")
-        self._spikes = Spikes(distinct_rows(space))
-        self.space = restricted(space, self._spikes.kept)
         k = init if counted else len(init)
         self.max_clusters = max_clusters or max(k, DEFAULT_MAX_CLUSTERS)
         if k > self.max_clusters:
@@ -100,6 +99,12 @@ class Growth:
                 f"init starts from {k} clusters, more than max_clusters={max_clusters}. "
                 "Raise max_clusters."
             )
+        distinct = distinct_rows(space)
+        standing = stand_ins(space, distinct)
+        if k > np.count_nonzero(standing[distinct.first] == distinct.first):
+            standing = np.arange(space.n_rows)
+        self._spikes = Spikes(distinct, standing)
+        self.space = restricted(space, self._spikes.kept)
         if not counted:
             self._start = given_centers(space, init)
         elif k == 1:

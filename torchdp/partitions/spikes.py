@@ -8,14 +8,19 @@ from torchdp.space.duplicates import Distinct
 
 
 class Spikes:
-    """A search sees only the rows `kept`: the copies within `Distinct.capped_counts`."""
+    """A search sees only the rows `kept`: the copies within `Distinct.capped_counts`.
 
-    def __init__(self, distinct: Distinct) -> None:
-        counts, allowed = distinct.counts, distinct.capped_counts()
+    Rows that are not their own entry of `stand_ins` are near-copies, and are left out as well.
+    """
+
+    def __init__(self, distinct: Distinct, stand_ins: np.ndarray) -> None:
+        counts, own = distinct.counts, stand_ins == np.arange(len(stand_ins))
+        standing = np.bincount(distinct.inverse[own], minlength=len(counts))
+        allowed = np.minimum(distinct.capped_counts(), standing)
         order = np.argsort(distinct.inverse, kind="stable")
         places = np.arange(len(order)) - np.repeat(counts.cumsum() - counts, counts)
         self.kept = np.sort(order[places < np.repeat(allowed, counts)])
-        self._distinct, self._capped = distinct, allowed < counts
+        self._distinct, self._capped = distinct, allowed < standing
 
     def outside(self, labels: np.ndarray, lengths: np.ndarray, least: int) -> np.ndarray:
         """Return the spikes of `least` rows or more that lie beyond the rest of their clusters.

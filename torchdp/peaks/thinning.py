@@ -1,0 +1,135 @@
+"""One row for each group of near-copies, for the rules for k that take rows as independent.
+
+Such a rule has no graph of its own, and must leave clean data as they are. So the neighbor lists of
+a sample first tell whether there are near-copies, and within what radius.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchdp.core.inputs import to_host
+from torchdp.graph.knn_graph import local_dimension
+from torchdp.neighbors.exact import nearest_others
+from torchdp.neighbors.find import find_neighbors
+from torchdp.neighbors.modes import prominences
+from torchdp.peaks.copies import leaders_within
+from torchdp.peaks.denser import density_ranks, nearest_denser
+from torchdp.space.base import Space
+from torchdp.space.duplicates import Distinct, restricted
+
+_PROBES = 512
+_MAX_COPIES = 112  # the length of the probes' lists
+_NEIGHBORS = 16
+_JUMP, _SURPRISE = 1.3, 12.0  # a gap in a list is this ratio, and has a chance of exp(-surprise)
+_MIN_COPIES = 0.02  # for each row, on average; fewer do no harm
+_MAX_SPREAD = 10  # times as many rows as showed a gap; a radius that takes more is not theirs
+_MIN_GROUPS = 32  # so few are clusters
+_ROUNDING = 1e-4  # a group this tight, for its distance from others, is never a cluster
+_MIN_CLUSTER = 5  # rows
+_VALLEY = 7.0  # standard errors, which takes 13 groups on either side
+_LINE = 1.5  # dimensions
+_FENCE = 7.5  # median absolute deviations, or five standard ones
+
+
+class _Gap(NamedTuple):
+    """A range of distances at which many rows have no neighbor, though they have nearer ones."""
+
+    inner: float
+    outer: float
+    rows: np.ndarray  # the lists that show it
+
+
+def stand_ins(space: Space, distinct: Distinct) -> np.ndarray:
+    """Return the row (n,) that stands for each: the densest of its near-copies, or itself.
+
+    Equal rows without near-copies stand for themselves. Clean data cost the neighbor lists of 512
+    rows; near-copies, or many small clusters, those of all.
+    """
+    leaders = kept = distinct.first
+    counts = np.ones(len(kept))
+    while (found := _leaders(restricted(space, kept), counts)) is not None:  # copies have copies
+        leaders = kept[found[kept.searchsorted(leaders)]]
+        kept, counts = np.unique(leaders, return_counts=True)
+    own = (np.bincount(leaders)[leaders] == 1)[distinct.inverse]
+    return np.where(own, np.arange(space.n_rows), leaders[distinct.inverse])
+
+
+def _leaders(space: Space, counts: np.ndarray) -> np.ndarray | None:
+    """Return the leader of each distinct row, which stands for `counts`; None without copies."""
+    n, rng = space.n_rows, np.random.default_rng(0)
+    if n <= _MIN_GROUPS:
+        return None
+    probes = np.sort(rng.choice(n, min(n, _PROBES), replace=False))
+    probed = nearest_others(space, space.work.upload(probes), min(_MAX_COPIES, n - 1))
+    if not (gaps := _find_gaps(to_host(probed.distances))):
+        return None
+    del probed
+    lists = find_neighbors(space, _NEIGHBORS, exact=None, rng=rng).lists
+    links = nearest_denser(space, density_ranks(-lists.distances.sum(1)), lists, exact=False)
+    del lists
+    for gap in gaps:
+        radius = min(2 * gap.inner, math.sqrt(gap.inner * gap.outer))
+        leaders = to_host(leaders_within(*links, radius))
+        kept, places, sizes = np.unique(leaders, return_inverse=True, return_counts=True)
+        if len(kept) <= _MIN_GROUPS:
+            return None
+        most = _MAX_SPREAD * n / len(probes)  # spare rows for each list that shows the gap
+        if not 0 < n - len(kept) <= most * len(gap.rows):
+            continue
+        between = find_neighbors(restricted(space, kept), _NEIGHBORS, exact=None, rng=rng).lists
+        distances, indices = map(to_host, between)
+        large = np.median(np.bincount(places, counts)[places]) >= _MIN_CLUSTER
+        if large and gap.inner > _ROUNDING * gap.outer and not _have_valley(distances, indices):
+            return None
+        copied = ~_stand_apart(sizes, distances[:, _MIN_CLUSTER - 2])
+        if 0 < (sizes[copied] - 1).sum() <= most * copied[places[probes[gap.rows]]].sum():
+            return np.where(copied[places], leaders, np.arange(n))
+    return None
+
+
+def _find_gaps(distances: np.ndarray) -> list[_Gap]:
+    """Find where many of the lists `distances` jump, from the least distance up.
+
+    Among random rows in D dimensions, neighbor j + 1 is t times as far as j with chance t^(-D j).
+    """
+    distances = distances.astype(np.float64).clip(min=np.finfo(np.float32).tiny)
+    steps, ranks = np.diff(np.log(distances)), np.arange(1, distances.shape[1])
+    inverse_dimension = np.median((steps * ranks)[:, : 2 * _NEIGHBORS]) / math.log(2)
+    rows, at = np.nonzero(steps > (_SURPRISE * inverse_dimension / ranks).clip(min=math.log(_JUMP)))
+    before, after = distances[rows, at], distances[rows, at + 1]
+    order = np.argsort(np.r_[before, after], kind="stable")
+    ends, signs = np.r_[before, after][order], np.repeat([1, -1], len(at))[order]
+    # From each of the `ends` to the next, so many lists are within a jump, after so many copies.
+    within, copies = signs.cumsum(), (signs * np.tile(at + 1, 2)[order]).cumsum()
+    starts = np.flatnonzero((copies >= _MIN_COPIES * len(distances)) & (signs > 0))
+    gaps = []
+    while len(starts):
+        counts, reach = within[starts[0] :], ends[starts[0] :]
+        stop = (2 * counts < np.maximum.accumulate(counts)).argmax()
+        inner = reach[(counts >= 0.9 * counts[:stop].max()).argmax()]
+        showing = rows[(before <= inner) & (inner < after)]
+        gaps.append(_Gap(float(inner), float(reach[stop]), showing))
+        starts = starts[starts > starts[0] + stop]
+    return gaps
+
+
+def _have_valley(distances: np.ndarray, indices: np.ndarray) -> bool:
+    """Whether the groups with these lists fall into clear clusters, and so are none themselves."""
+    width = float(np.median(distances[:, _NEIGHBORS // 2]))
+    if local_dimension(torch.from_numpy(distances)) < _LINE:
+        width = math.inf  # no path leads around a chance dip, so only breaks count
+    density = 1 + np.exp(-((distances.astype(np.float64) / width) ** 2)).sum(1)
+    return bool(np.sort(prominences(density, distances, indices, width))[-2] > _VALLEY)
+
+
+def _stand_apart(sizes: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """Mark the unusually large groups that lie far from all others, and so are tight clusters."""
+    logs = np.log(spacing.clip(min=np.finfo(np.float32).tiny))
+    logs -= np.median(logs)
+    unusual = sizes >= _MIN_CLUSTER * np.quantile(sizes, 0.9)
+    return unusual & (logs > _FENCE * np.median(np.abs(logs)))
