@@ -87,6 +87,11 @@ def test_copies_take_the_seed_values_of_their_stand_in(device):
     assert same_partition(found.labels, y[sources])
 
 
+def test_exact_copies_among_near_ones_count_once():
+    rows, sources = with_copies(blobs(200, 16)[0], 50, 2, 0.01)
+    assert same_partition(thinned(np.r_[rows, rows[150:200]]), np.r_[sources, sources[150:200]])
+
+
 def test_more_starts_than_groups_of_copies():
     rows, _ = with_copies(blobs(60, 8)[0], 60, 2, 0.01)
     with pytest.warns(UserWarning, match="tiny"):

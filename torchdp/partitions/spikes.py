@@ -16,11 +16,12 @@ class Spikes:
     def __init__(self, distinct: Distinct, stand_ins: np.ndarray) -> None:
         counts, own = distinct.counts, stand_ins == np.arange(len(stand_ins))
         standing = np.bincount(distinct.inverse[own], minlength=len(counts))
-        allowed = np.minimum(distinct.capped_counts(), standing)
+        capped = distinct.capped_counts()
+        allowed = np.minimum(capped, standing)
         order = np.argsort(distinct.inverse, kind="stable")
         places = np.arange(len(order)) - np.repeat(counts.cumsum() - counts, counts)
         self.kept = np.sort(order[places < np.repeat(allowed, counts)])
-        self._distinct, self._capped = distinct, allowed < standing
+        self._distinct, self._capped = distinct, (capped < counts) & (standing > 0)
 
     def outside(self, labels: np.ndarray, lengths: np.ndarray, least: int) -> np.ndarray:
         """Return the spikes of `least` rows or more that lie beyond the rest of their clusters.

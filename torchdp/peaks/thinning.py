@@ -47,16 +47,15 @@ class _Gap(NamedTuple):
 def stand_ins(space: Space, distinct: Distinct) -> np.ndarray:
     """Return the row (n,) that stands for each: the densest of its near-copies, or itself.
 
-    Equal rows without near-copies stand for themselves. Clean data cost the neighbor lists of 512
-    rows; near-copies, or many small clusters, those of all.
+    If no row has near-copies, equal rows stand for themselves too: they may be rounded values.
+    Clean data cost the neighbor lists of 512 rows; near-copies, or small clusters, those of all.
     """
     leaders = kept = distinct.first
-    counts = np.ones(len(kept))
+    counts = np.ones_like(kept)
     while (found := _leaders(restricted(space, kept), counts)) is not None:  # copies have copies
         leaders = kept[found[kept.searchsorted(leaders)]]
         kept, counts = np.unique(leaders, return_counts=True)
-    own = (np.bincount(leaders)[leaders] == 1)[distinct.inverse]
-    return np.where(own, np.arange(space.n_rows), leaders[distinct.inverse])
+    return np.arange(space.n_rows) if len(kept) == len(distinct) else leaders[distinct.inverse]
 
 
 def _leaders(space: Space, counts: np.ndarray) -> np.ndarray | None:
