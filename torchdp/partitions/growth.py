@@ -25,8 +25,10 @@ from torchdp.partitions.centroids import (
 from torchdp.partitions.halving import Groups, Halves, halve, principal_directions
 from torchdp.partitions.means import drawn_starts
 from torchdp.partitions.spikes import Spikes
+from torchdp.peaks.thinning import stand_ins
 from torchdp.space.duplicates import distinct_rows, restricted
 from torchdp.space.lloyd import Partition, lloyd, own_distances
+from torchdp.space.overlap import warn_if_cut_up
 from torchdp.space.vectors import Vectors
 
 DEFAULT_MAX_CLUSTERS = 1000
@@ -90,8 +92,6 @@ class Growth:
         self.rows = read_vectors(x, metric, "ldps_medoids")
         work = Workspace(self.rows, **workspace)
         self._whole = space = Vectors.of(self.rows, work, cosine=metric == "cosine")
-        self._spikes = Spikes(distinct_rows(space))
-        self.space = restricted(space, self._spikes.kept)
         k = init if counted else len(init)
         self.max_clusters = max_clusters or max(k, DEFAULT_MAX_CLUSTERS)
         if k > self.max_clusters:
@@ -99,6 +99,12 @@ class Growth:
                 f"init starts from {k} clusters, more than max_clusters={max_clusters}. "
                 "Raise max_clusters."
             )
+        distinct = distinct_rows(space)
+        standing = stand_ins(space, distinct)
+        if k > np.count_nonzero(standing[distinct.first] == distinct.first):
+            standing = np.arange(space.n_rows)
+        self._spikes = Spikes(distinct, standing)
+        self.space = restricted(space, self._spikes.kept)
         if not counted:
             self._start = given_centers(space, init)
         elif k == 1:
@@ -155,8 +161,17 @@ class Growth:
             statistics=np.pad(found.statistics, (0, len(apart))),
         )
 
-    def fields(self, found: Round, method: str, cut_short: bool) -> dict[str, Any]:
-        """Return the fields of a `SplitResult`, and warn if its clusters are not to be trusted."""
+    def fields(
+        self,
+        found: Round,
+        method: str,
+        cut_short: bool,
+        check: Callable[[str, Vectors, np.ndarray], None] = warn_if_cut_up,
+    ) -> dict[str, Any]:
+        """Return the fields of a `SplitResult`, and warn if its clusters are not to be trusted.
+
+        `check` looks for the way in which the method fails in many dimensions.
+        """
         k, dtype = len(found.statistics), float_dtype(self.rows)
         if cut_short:
             warn(
@@ -169,6 +184,8 @@ class Growth:
                 "their neighbor: it may have cut heavy-tailed or curved groups into pieces. "
                 "stclu assumes no shape."
             )
+        else:
+            check(method, self.space, to_host(found.partition.labels))
         return centroid_fields(self.rows, self.space, found.partition) | {
             "n_iter": found.number,
             "converged": found.partition.converged and not cut_short,
