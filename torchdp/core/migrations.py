@@ -34,7 +34,18 @@ def _to_2(node: Node) -> Node:
 
 
 def _to_3(node: Node) -> Node:
-    """Each row of `stclu` has a leader: itself, unless it is a hub or a near-copy."""
+    """Each row of `stclu` has a leader: itself, unless it is a hub or a near-copy.
+
+    A fit with ``noise=True`` keeps the threshold on its outlier scores that it chose.
+    """
+    if node.name == "STCluResult" and node.fields["_evidence"].fields["noise"] is True:
+        state = node.fields["_evidence"]
+        density = np.asarray(state.fields["peaks"].fields["density"])
+        usual = np.asarray(node.fields["_usual"])[np.asarray(node.fields["_members"])]
+        middle, upper = np.quantile(1 / (1 + usual * density), [0.5, 0.75])
+        noise = float(middle + max(2.25 * (upper - middle), 0.01))
+        state = Node(state.name, {**state.fields, "noise": noise})
+        return Node(node.name, {**node.fields, "_evidence": state})
     if node.name != "Landscape":
         return node
     return Node(node.name, {**node.fields, "leaders": torch.arange(len(node.fields["best"]))})
