@@ -129,8 +129,9 @@ def test_memberships_and_strengths(fitted):
     expected = fitted.table @ np.eye(6)[labels] / fitted.table.sum(1, keepdims=True)
     found = np.zeros((len(X), 7))
     np.put_along_axis(found, host(soft.clusters), host(soft.weights), 1)
-    np.testing.assert_allclose(found[:, :6], expected, atol=1e-6)
     np.testing.assert_allclose(host(result.strengths), expected[range(len(X)), labels], atol=1e-6)
+    expected[range(len(X)), labels] = expected.max(1)
+    np.testing.assert_allclose(found[:, :6], expected / expected.sum(1, keepdims=True), atol=1e-6)
 
 
 def test_a_row_of_weight_w_counts_as_w_rows_in_the_density(device):

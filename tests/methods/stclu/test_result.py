@@ -83,10 +83,28 @@ def test_memberships_and_strengths(digits):
     soft = r.memberships(r.n_clusters)
     np.testing.assert_allclose(soft.weights.sum(1), 1, atol=1e-5)
     assert (np.diff(soft.weights) <= 0).all() and ((soft.clusters < 0) == (soft.weights == 0)).all()
-    own = (soft.weights * (soft.clusters == r.labels[:, None])).sum(1)
-    np.testing.assert_allclose(own, r.strengths, atol=1e-6)
-    assert (soft.clusters[:, 0] == r.labels).mean() > 0.98 and r.strengths.min() < 0.6
+    clear = soft.weights[:, 0] > soft.weights[:, 1]
+    np.testing.assert_allclose(soft.weights[clear, 0], r.strengths[clear], atol=1e-6)
+    assert clear.mean() > 0.98 and r.strengths.min() < 0.6
     np.testing.assert_array_equal(r.memberships(2).clusters, soft.clusters[:, :2])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"n_clusters": 9}, {"n_clusters": 6, "min_cluster_size": 30}, {"selection": "outward"}],
+    ids=str,
+)
+def test_the_top_membership_is_the_label(device, options):
+    x = datasets.make_blobs(400, 3, centers=4, cluster_std=3, random_state=0)[0]
+    fit = torchdp.stclu(torch.from_numpy(np.float32(np.r_[x, x[:40]])).to(device), **options)
+    for r in fit, fit.cut(7):
+        soft = r.memberships(r.n_clusters)
+        clusters, weights = host(soft.clusters), host(soft.weights)
+        np.testing.assert_array_equal(clusters[:, 0], host(r.labels))
+        np.testing.assert_allclose(weights.sum(1), 1, atol=1e-5)
+        assert (np.diff(weights) <= 0).all()
+        np.testing.assert_array_equal(host(r.memberships(1).weights), weights[:, :1])
+    assert (weights[:, 0] > host(r.strengths) + 0.01).any()  # a row with more edges elsewhere
 
 
 def test_exemplars_are_central_rows_of_their_cluster():

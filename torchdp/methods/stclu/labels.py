@@ -16,6 +16,7 @@ from torchdp.graph.knn_graph import KnnGraph
 from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu import membership
 from torchdp.methods.stclu.context import Context
+from torchdp.methods.stclu.noise import NoiseRule
 from torchdp.methods.stclu.select import GraphModel
 from torchdp.metrics import Periodic, base_metric
 from torchdp.peaks.decision import Peaks
@@ -49,7 +50,10 @@ def decide(
 ) -> dict[str, Any]:
     """Return the result's fields for level `k`; `at_least` clusters must be large enough."""
     peaks, config = state.peaks, context.config
-    labels, dissolved = _large_clusters(state, k, at_least, context)
+    rule = None
+    if state.noise is True:
+        rule = NoiseRule(context.space, state.graph, peaks, state.model, context.work)
+    labels, dissolved = _large_clusters(state, k, at_least, rule, context)
     k = count_of(labels)
     if k < at_least:
         raise ValueError(
@@ -65,7 +69,7 @@ def decide(
     if state.cutoff is not None:
         noise |= follow_parents(peaks.parent, centers, peaks.delta >= state.cutoff) < 0
     if state.noise:
-        noise |= dissolved | (scores > membership.noise_threshold(state.noise, scores, config))
+        noise |= dissolved | (scores > state.noise if rule is None else rule.marks(members, k))
         noise.index_fill_(0, centers, False)
 
     strengths = membership.strengths(members, context).masked_fill_(noise, 0)
@@ -85,7 +89,7 @@ def decide(
 
 
 def _large_clusters(
-    state: FitState, k: int, at_least: int, context: Context
+    state: FitState, k: int, at_least: int, rule: NoiseRule | None, context: Context
 ) -> tuple[Tensor, Tensor]:
     """Return level `k` without its small or outlying clusters, and the rows that those held."""
     peaks, count = state.peaks, k
@@ -94,15 +98,26 @@ def _large_clusters(
             labels = follow_parents(peaks.parent, strongest(peaks.gamma, peaks.parent, count))
         else:
             labels = state.model.labels(count, context)
-        unwanted = sum_by_label(labels, peaks.weights, count) < state.min_cluster_size
+        sizes = sum_by_label(labels, peaks.weights, count)
+        unwanted = sizes < state.min_cluster_size
         missing = at_least - int((~unwanted).sum()) if at_least > 1 else 0
         if missing <= 0 or count == len(labels) or tries == _MAX_TRIES:
             break
         count = min(count + missing, len(labels))
     if state.noise:
-        also = unwanted | membership.outlying_clusters(labels, count, state.noise, context)
-        unwanted = also if int((~also).sum()) >= at_least else unwanted
-    return membership.absorb(labels, unwanted, k, context)
+        also = unwanted | _outlying_clusters(labels, count, rule or state.noise, context)
+        if int((~also).sum()) >= at_least:  # the largest cluster may be background
+            unwanted, sizes = also, sizes.masked_fill(also, 0)
+    return membership.absorb(labels, sizes, unwanted, k, context)
+
+
+def _outlying_clusters(labels: Tensor, k: int, rule: NoiseRule | float, context: Context) -> Tensor:
+    """Mark the clusters that consist of outliers: mostly, by a threshold on the scores."""
+    if isinstance(rule, NoiseRule):
+        return rule.clusters(labels, k)
+    reference = membership.reference_distances(labels, k, context.peaks, context.config)
+    scores = membership.outlier_scores(1 / context.peaks.density, reference[labels])
+    return 2 * sum_by_label(labels, scores > rule, k) > sum_by_label(labels, None, k)
 
 
 def _centroids(space: Space, fit: Fit, labels: Tensor, sizes: Tensor) -> Tensor | None:

@@ -1,4 +1,4 @@
-"""How well each row belongs: small clusters, outliers, strengths and soft memberships."""
+"""How well each row belongs: small clusters, outlier scores, strengths and soft memberships."""
 
 from __future__ import annotations
 
@@ -17,14 +17,16 @@ from torchdp.peaks.decision import Peaks
 from torchdp.space.base import true_places
 
 
-def absorb(labels: Tensor, unwanted: Tensor, most: int, context: Context) -> tuple[Tensor, Tensor]:
+def absorb(
+    labels: Tensor, sizes: Tensor, unwanted: Tensor, most: int, context: Context
+) -> tuple[Tensor, Tensor]:
     """Dissolve the `unwanted` clusters, and the smallest beyond `most`; the largest one stays.
 
     Each joins the remaining cluster to which it has most edge weight, or without any, that of its
     peak's parent. Returns labels, and the rows that moved.
     """
     peaks, k = context.peaks, len(unwanted)
-    by_size = sum_by_label(labels, peaks.weights, k).argsort(descending=True, stable=True)
+    by_size = sizes.argsort(descending=True, stable=True)
     small = unwanted.index_fill(0, by_size[most:], True).index_fill_(0, by_size[:1], False)
     if not small.any():
         return labels, small[labels]
@@ -59,34 +61,6 @@ def outlier_scores(distance: Tensor, reference: Tensor) -> Tensor:
     return distance / (distance + reference)
 
 
-def noise_threshold(noise: bool | float, scores: Tensor, config: Config) -> float:
-    """Return the threshold given, or for True one that lies well above the bulk of `scores`.
-
-    The bulk's spread is read off its upper half, which is short in many dimensions, where distances
-    level off, and long in few.
-    """
-    if noise is not True:
-        return noise
-    rising = scores.sort().values
-
-    def quantile(share: float) -> float:
-        at, rest = divmod(share * (len(rising) - 1), 1)
-        ends = rising[int(at) : int(at) + 2].tolist()
-        return ends[0] + rest * (ends[-1] - ends[0])
-
-    middle = quantile(0.5)
-    return middle + max(config.noise_quartiles * (quantile(0.75) - middle), config.noise_excess)
-
-
-def outlying_clusters(labels: Tensor, k: int, noise: bool | float, context: Context) -> Tensor:
-    """Mark the clusters that consist mostly of outliers."""
-    peaks, config = context.peaks, context.config
-    reference = reference_distances(labels, k, peaks, config)
-    scores = outlier_scores(1 / peaks.density, reference[labels])
-    outliers = sum_by_label(labels, scores > noise_threshold(noise, scores, config), k)
-    return 2 * outliers > sum_by_label(labels, None, k)
-
-
 def strengths(labels: Tensor, context: Context) -> Tensor:
     """Return the share of each row's edge weight that stays in its cluster."""
     outside = context.graph.edges().crossing(labels[None], context.work)[0]
@@ -96,7 +70,10 @@ def strengths(labels: Tensor, context: Context) -> Tensor:
 def edge_shares(
     labels: Tensor, k: int, top: int, graph: KnnGraph, work: Workspace
 ) -> tuple[Tensor, Tensor]:
-    """Return each row's `top` clusters by edge weight, padded with -1, and its share for each."""
+    """Return each row's `top` clusters by edge weight, padded with -1, and its share for each.
+
+    A row's own cluster comes first: it counts for at least as much as any other.
+    """
     edges, n = graph.edges(), len(labels)
     degrees, outside = edges.degrees(n, work), edges.crossing(labels[None], work)[0]
     clusters, sums = labels.new_full((n, top), -1), labels.new_zeros(n, top)
@@ -106,7 +83,10 @@ def edge_shares(
     ):
         border, lines = rows.unique_consecutive(return_inverse=True)
         lines = torch.cat([torch.arange(len(border), device=work.device), lines])
-        weights = torch.cat([(degrees - outside)[border], weights])
+        inside = (degrees - outside)[border]
+        own = inside.scatter_reduce(0, lines[len(border) :], weights, "amax")
+        degrees[border] += own - inside
+        weights = torch.cat([own, weights])
         places = leading(lines, weights, len(border), top)
         sums[border] = weights[places].masked_fill_(places < 0, 0)
         clusters[border] = torch.cat([labels[border], others])[places]

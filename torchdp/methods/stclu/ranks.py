@@ -48,7 +48,7 @@ class RankFit(Fit):
         with join(self.process_group, self.rows, self.device) as group:
             agree(group, "predict", noise=noise)
             new_rows, _ = read_own(new_x, self.metric, group, "new_x", allow_empty=True)
-            labels = self.whole._predict(self._space("predict", group).place(new_rows), noise)
+            labels = self.whole._predict(self._space("predict", group), new_rows, noise)
             return Origin.of(new_x).restore(labels[own_span(new_rows, group)].clone())
 
     def _space(self, purpose: str, group: Group) -> Space:

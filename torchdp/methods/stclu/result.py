@@ -19,15 +19,11 @@ from torchdp.graph.sums import leading
 from torchdp.methods.stclu.config import DEFAULT
 from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.labels import FitState, check_noise, decide
-from torchdp.methods.stclu.membership import (
-    edge_shares,
-    nearest_vote,
-    noise_threshold,
-    outlier_scores,
-)
+from torchdp.methods.stclu.membership import edge_shares, nearest_vote, outlier_scores
+from torchdp.methods.stclu.noise import NoiseRule
 from torchdp.methods.stclu.ranks import RankFit
 from torchdp.methods.stclu.scoring import Level
-from torchdp.metrics import fitted_space, placed_space
+from torchdp.metrics import fitted_space, read_items
 from torchdp.neighbors.find import find_neighbors
 from torchdp.peaks.outward import OutwardTest
 from torchdp.space.base import Space
@@ -41,10 +37,11 @@ class Memberships(Record):
     Attributes
     ----------
     clusters : (n, top) int64
+        The first is the row's label; for noise, the label that it would have had.
         -1 where a row has edges to fewer clusters.
     weights : (n, top) float32
-        The share of the row's edge weight that goes to each.
-        They sum to 1 if `top` leaves none out.
+        The share of the row's edge weight that goes to each. Its own cluster counts for at least as
+        much as any other. They sum to 1 if `top` leaves none out.
     """
 
     clusters: Array
@@ -154,20 +151,24 @@ class STCluResult(Result):
         """
         if isinstance(self._fit, RankFit):
             return self._fit.predict(new_x, noise)
-        return Origin.of(new_x).restore(self._predict(placed_space(self._fit, new_x), noise))
+        new_rows = read_items(new_x, self._fit.metric, "new_x", allow_empty=True)
+        labels = self._predict(fitted_space(self._fit, "predict"), new_rows, noise)
+        return Origin.of(new_x).restore(labels)
 
-    def _predict(self, space: Space, noise: bool | float | None) -> Tensor:
+    def _predict(self, fitted: Space, new_rows: Tensor, noise: bool | float | None) -> Tensor:
         state, peaks, voters = self._state, self._state.peaks, DEFAULT.predict_neighbors
-        marks = state.noise if noise is None else check_noise(noise)
+        marks, space = state.noise if noise is None else check_noise(noise), fitted.place(new_rows)
         if len(peaks.first) < space.n_cols:
             space = space.select(None, space.work.upload(peaks.first))
-        k = min(space.n_cols, max(voters, self.n_neighbors) if marks else voters)
+        needed = state.graph.indices.shape[1] if marks is True else self.n_neighbors
+        k = min(space.n_cols, max(voters, needed) if marks else voters)
         exact = True if self.exact else None
         lists = find_neighbors(space, k, exact=exact, rng=make_generator(0)).lists
         work, voters = space.work.beside(self._members.device), 1 if state.model is None else voters
         was_noise = (as_tensor(self.labels) < 0).to(work.device)[peaks.first]
-        scores = as_tensor(self.outlier_scores).to(work.device)[peaks.first]
-        threshold = noise_threshold(marks, scores, DEFAULT) if marks else None
+        if marks is True:
+            rule = NoiseRule(restricted(fitted, peaks.first), state.graph, peaks, state.model, work)
+            fences = rule.fences(self._members, self.n_clusters)
         answers = self._members.new_empty(space.n_rows)
         for rows in work.slices(space.n_rows, 16 * k + 12 * voters**2):
             distances, indices = (moved(each[rows], work.device) for each in lists)
@@ -177,10 +178,13 @@ class STCluResult(Result):
                 marked = was_noise[own] | (distances[:, 0] >= state.cutoff)
             else:  # a fitted row keeps the fit's mark, unless the caller asks anew
                 marked = was_noise[own] & same & (noise is None)
-            if threshold is not None:
+            if marks is True:
+                far = rule.marks_new(distances, own, fences[labels])
+            elif marks:
                 usual = distances[:, : self.n_neighbors].mean(1)
                 usual = torch.where(same, 1 / peaks.density[own], usual)
-                far = outlier_scores(usual, self._reference_distances[labels]) > threshold
+                far = outlier_scores(usual, self._reference_distances[labels]) > marks
+            if marks:
                 marked |= far & ~same if noise is None else far
             answers[rows] = labels.masked_fill_(marked, -1)
         return answers
