@@ -67,7 +67,7 @@ def _by_valleys(
         labels = refine_by_weights(levels(merges, [k])[0][basins.of_row], k, context)
         return Choice(labels, scores.found.get(k, 0.0), "graph", scores)
     trees = Basins.of(follow_parents(peaks.parent, centers), context)
-    weakest_first = context.work.upload(np.arange(len(centers))[:0:-1])
+    weakest_first = torch.arange(len(centers) - 1, 0, -1, device=centers.device)
     merges = torch.stack([weakest_first, trees.of_row[peaks.parent[centers[weakest_first]]]], 1)
     fewer = LevelScores(merges, trees, context)
     k = fewer.best(k, len(centers))
