@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchdp.core.inputs import to_host
 from torchdp.graph.components import count_of, renumbered
 from torchdp.methods.stclu.config import Config
 from torchdp.methods.stclu.context import Context
-from torchdp.methods.stclu.hierarchy import Basins, join_components, levels
+from torchdp.methods.stclu.hierarchy import Basins, join_components, levels, merged_roots
+from torchdp.methods.stclu.lowdim.gaps import split_at_gaps
 from torchdp.methods.stclu.lowdim.line import join_along_line
 from torchdp.methods.stclu.lowdim.mixture import mixture_labels
-from torchdp.methods.stclu.lowdim.valleys import merge_across_valleys
+from torchdp.methods.stclu.lowdim.rounding import unrounded
+from torchdp.methods.stclu.lowdim.survey import Survey, of_rows, sampled_trees, with_paper_peaks
+from torchdp.methods.stclu.lowdim.valleys import Valleys, merge_across_valleys, merge_shallow, merge_within
 from torchdp.methods.stclu.refine import refine_by_weights
 from torchdp.methods.stclu.scoring import Choice, LevelScores, geometric_grid, scores_of
 from torchdp.peaks.forest import follow_parents
@@ -21,6 +23,7 @@ from torchdp.space.base import Space
 from torchdp.space.landmarks import spectrum
 
 _AXES = 3
+_GAP_SAMPLE = 400  # and half as many of the loneliest rows, among which small groups are
 
 
 def spans_few_axes(space: Space, config: Config) -> bool:
@@ -32,44 +35,94 @@ def spans_few_axes(space: Space, config: Config) -> bool:
 def select(
     basins: Basins, distances: Tensor, alpha: float | None, centers: Tensor | None, context: Context
 ) -> Choice:
-    """Part clusters at the valleys; if there are none, try a Gaussian mixture."""
-    choice, config = _by_valleys(basins, distances, centers, context), context.config
+    """Choose the clusters, and order the merges of `basins`.
+
+    `alpha` is the level of the outward test, or None for no test. `centers` are that test's, if the
+    caller has run it on the peaks of `context`.
+    """
+    given = Survey(basins, distances, context, centers)
     coordinates = context.vectors.principal_coordinates(_AXES)
-    labels = before = to_host(choice.labels)
+    survey, places = _fair_survey(given, coordinates, alpha)
+    valleys = merge_across_valleys(*survey[:2], places.shape[1], survey.context)
+    merges = _all_merges(valleys, survey)
+    labels, selection = _clusters(survey, merges, valleys.n_level, places, alpha)
+    if survey is not given:
+        labels = renumbered(labels[: context.n_rows], len(labels))
+        of_basin = to_host(labels[context.peaks.densest(basins.of_row, basins.size)])
+        merges = _all_merges(merge_within(of_basin, basins, distances, context), given)
+    scores, k = LevelScores(merges, basins, context), count_of(labels)
+    if k == 1:
+        return Choice(labels, 0.0, "graph", scores)
+    scores.add([k, *geometric_grid(2, 4 * k, context.config)])
+    return Choice(labels, float(scores_of(labels[None], k, context)[0]), selection, scores)
+
+
+def _fair_survey(
+    given: Survey, coordinates: np.ndarray, alpha: float | None
+) -> tuple[Survey, np.ndarray]:
+    """Return a survey in which copies count only as far as they come from rounding.
+
+    Also returns the coordinates of its rows, which begin with the given ones.
+    """
+    context = given.context
+    copies = bool((context.peaks.weights != 1).any())
+    if copies and (rows := unrounded(coordinates, context)) is not None:
+        return of_rows(rows, alpha, context), to_host(rows).astype(np.float64)
+    if context.n_rows > context.config.max_tested_rows:
+        return given, coordinates
+    if copies or (alpha is not None and given.centers is None):
+        return with_paper_peaks(given.distances, alpha, context), coordinates
+    return given, coordinates
+
+
+def _all_merges(valleys: Valleys, survey: Survey) -> Tensor:
+    context = survey.context
+    return join_components(context.work.upload(valleys.merges), survey.basins, context.peaks)
+
+
+def _clusters(
+    survey: Survey, merges: Tensor, n_level: int, coordinates: np.ndarray, alpha: float | None
+) -> tuple[Tensor, str]:
+    """Part clusters at valleys and at gaps; if there are none, try a Gaussian mixture."""
+    basins, distances, context, _ = survey
+    config, k, selection = context.config, basins.size - n_level, "outward"
+    found = None if alpha is None else _by_outward_test(survey, k, coordinates, alpha)
+    if found is None:
+        found = refine_by_weights(levels(merges, [k])[0][basins.of_row], k, context)
+        selection = "graph"
+    labels = before = to_host(found)
     if coordinates.shape[1] == 1:
         labels = join_along_line(labels, coordinates[:, 0], config.line_level)
+    loneliest = distances[:, -1].argsort(descending=True, stable=True)[: _GAP_SAMPLE // 2]
+    sample = np.union1d(to_host(context.vectors.sample(_GAP_SAMPLE)), to_host(loneliest))
+    labels = split_at_gaps(labels, coordinates, sample)
     if not labels.any():
         sample = to_host(context.vectors.sample(config.mixture_sample))
         labels = mixture_labels(coordinates, sample, config)
     if labels is before:
-        return choice
-    changed = renumbered(context.work.upload(labels))
-    score = float(scores_of(changed[None], count_of(changed), context)[0])
-    return Choice(changed, score, "graph", choice.scores)
+        return found, selection
+    return renumbered(context.work.upload(labels), int(labels.max()) + 1), "graph"
 
 
-def _by_valleys(
-    basins: Basins, distances: Tensor, centers: Tensor | None, context: Context
-) -> Choice:
-    """Stop merging at the valleys, unless they bear out the outward test's `centers`.
+def _by_outward_test(
+    survey: Survey, at_least: int, coordinates: np.ndarray, alpha: float
+) -> Tensor | None:
+    """Return the outward test's clusters, if dips in the density bear out `at_least` so many.
 
     The test pools its evidence over all peaks, so it finds overlapping blobs whose valleys are too
     shallow to pass one by one. But it also takes the ripples along a curve for peaks, and its last
     center or two can be spare.
     """
-    config, peaks = context.config, context.peaks
-    valleys = merge_across_valleys(basins, distances, context)
-    merges = join_components(context.work.upload(valleys.merges), basins, peaks)
-    scores, k = LevelScores(merges, basins, context), basins.size - valleys.n_level
-    if k > 1:
-        scores.add([k, *geometric_grid(2, 4 * k, config)])
-    if centers is None or not max(2, config.outward_agreement * len(centers)) <= k <= len(centers):
-        labels = refine_by_weights(levels(merges, [k])[0][basins.of_row], k, context)
-        return Choice(labels, scores.found.get(k, 0.0), "graph", scores)
-    trees = Basins.of(follow_parents(peaks.parent, centers), context)
-    weakest_first = torch.arange(len(centers) - 1, 0, -1, device=centers.device)
-    merges = torch.stack([weakest_first, trees.of_row[peaks.parent[centers[weakest_first]]]], 1)
-    fewer = LevelScores(merges, trees, context)
-    k = fewer.best(k, len(centers))
-    fewer.add([k])
-    return Choice(levels(merges, [k])[0][trees.of_row], fewer.found[k], "outward", scores)
+    _, distances, context, centers = survey
+    if centers is None:
+        of_row = sampled_trees(coordinates, alpha, context)
+    else:
+        of_row = follow_parents(context.peaks.parent, centers)
+    if count_of(of_row) < max(2, at_least):
+        return None
+    trees = Basins.of(of_row, context)
+    merges = merge_shallow(trees, distances, context)
+    k = trees.size - len(merges)
+    if k < max(2, at_least, context.config.outward_agreement * trees.size):
+        return None
+    return renumbered(merged_roots(context.work.upload(merges), trees.size))[of_row]

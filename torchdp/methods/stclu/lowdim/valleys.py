@@ -1,13 +1,16 @@
 """Clusters of any shape, in up to three dimensions: basins merge unless a valley parts them.
 
-Two things mark a valley. The *neck* is the cross-section between two clusters, as a share of the
-widest cross-section inside the narrower one. The *dip* is how far the log density falls from the
-thinner cluster's core to their border.
+Three things add to a valley's depth. The *dip* is how far the log density falls from the thinner
+cluster's core to their border. The *neck* is the cross-section between two clusters, as a share of
+the usual one inside the narrower. The *overlap* is the mean weight of the edges across the border:
+it is low where they reach over a valley too narrow to show in the density.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +24,20 @@ from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.hierarchy import Basins
 
 _EVEN_SCATTER = 1.4  # the interquartile range of D log(d1 / d4) among independently drawn rows
+#: How much a narrow neck adds to a depth. More cuts bridges, and thin curves.
+_NECK_IN_DEPTH = 0.26
+#: How much a low overlap does. More parts the arms of a spiral, and the fringe of a cloud.
+_OVERLAP_IN_DEPTH = 1.3
+#: The overlap that adds nothing. Higher finds shallower valleys.
+_LEVEL_OVERLAP = 0.25
+#: Standard errors that a depth must exceed, times the root of the log of the number of rows.
+_DEPTH_ERRORS = 2.0
+#: About how many independent rows an edge across a border stands for.
+_ROWS_PER_EDGE = 0.25
+#: By how much a depth must fall short of that in each stage of merges.
+_MARGINS = (1.8, 0.9, 0)
+#: The dip that bears out two centers of the outward test. Lower admits ripples along a curve.
+_TREE_DIP = 0.6
 
 
 class Valleys(NamedTuple):
@@ -28,13 +45,34 @@ class Valleys(NamedTuple):
     n_level: int  # the first so many merges cross no valley
 
 
-def merge_across_valleys(basins: Basins, distances: Tensor, context: Context) -> Valleys:
-    """Order the merges of `basins`, given the distances behind the graph."""
+def merge_across_valleys(basins: Basins, distances: Tensor, axes: int, context: Context) -> Valleys:
+    """Order the merges of `basins`, given the distances behind the graph and the axes they span.
+
+    The surest merges come first, so that a doubtful border is judged when it is longest.
+    """
     terrain = _Terrain(basins, distances, context)
-    first = terrain.merge(lambda: terrain.neck() >= context.config.open_neck)
-    second = terrain.merge(lambda: ~terrain.is_valley())
-    third = terrain.merge(lambda: np.ones(len(terrain.left), bool), by_neck=True)
-    return Valleys(np.concatenate([first, second, third]), len(first) + len(second))
+    errors = _DEPTH_ERRORS * _scatter(distances, axes) * math.sqrt(math.log(context.n_rows))
+    stages = [terrain.merge(partial(terrain.is_level, errors, margin)) for margin in _MARGINS]
+    return terrain.completed(np.concatenate(stages))
+
+
+def merge_within(labels: np.ndarray, basins: Basins, distances: Tensor, context: Context) -> Valleys:
+    """Order the merges of `basins` so that those with the same `labels` (B,) come first."""
+    terrain = _Terrain(basins, distances, context)
+    return terrain.completed(terrain.merge(lambda: labels[terrain.left] == labels[terrain.right]))
+
+
+def merge_shallow(trees: Basins, distances: Tensor, context: Context) -> np.ndarray:
+    """Return the merges of whole `trees` between which the density hardly dips."""
+    terrain = _Terrain(trees, distances, context)
+    return terrain.merge(lambda: terrain.dip() < _TREE_DIP)
+
+
+def _scatter(distances: Tensor, axes: int) -> float:
+    """Rows on a lattice scatter less than random ones, so a smaller depth is significant."""
+    nearest = to_host(distances[:, [0, min(3, distances.shape[1] - 1)]]).astype(np.float64)
+    ratios = -np.diff(np.log(nearest.clip(min=1e-300)))
+    return float(np.clip(np.ptp(np.percentile(ratios, [25, 75])) * axes / _EVEN_SCATTER, 0.3, 1))
 
 
 class _Terrain:
@@ -44,7 +82,7 @@ class _Terrain:
     """
 
     def __init__(self, basins: Basins, distances: Tensor, context: Context) -> None:
-        self.config, self.k, n = context.config, distances.shape[1], basins.size
+        self.k, n = distances.shape[1], basins.size
         dimension = local_dimension(distances)
         usual = float(distances[:, -1].median()) or float(distances.amax()) or 1
         distances = (distances / usual).clamp_(1e-12, 1e12).float()
@@ -52,10 +90,6 @@ class _Terrain:
         count = kept.sum(1).float()
         radius = (distances * kept).sum(1) / count * (self.k / count) ** (1 / dimension)
         height = radius.log_().mul_(-dimension).clamp_(-30, 30)
-        # Rows on a lattice scatter less than random ones, so a smaller dip is significant.
-        ratios = to_host(distances[:, 0] / distances[:, min(3, self.k - 1)])
-        quartiles = np.percentile(np.log(ratios), [25, 75])
-        self.scatter = np.clip(np.ptp(quartiles) * dimension / _EVEN_SCATTER, 0.3, 1)
 
         pairs, sums = _edge_sums(basins, distances, height, context)
         left, right = np.divmod(pairs, n)
@@ -64,27 +98,38 @@ class _Terrain:
         )
         outer = (left != right) & (sums[0] > 0)
         self.left, self.right, self.borders = left[outer], right[outer], sums[:, outer]
-        self.width = self.config.basin_width * section
         weight = (2 * height).exp_()  # so that noise around a cluster is ignored
         values = torch.stack([torch.ones_like(weight), weight * height, weight], 1)
-        self.clusters = np.vstack([volume, to_host(sum_rows_by_key(basins.of_row, values)[1]).T])
+        size, *cores = to_host(sum_rows_by_key(basins.of_row, values)[1]).T.astype(np.float64)
+        width, say = np.log(context.config.basin_width * section + 1e-300), (size / 2) ** 2
+        self.clusters = np.vstack([volume, size, *cores, say * width, say])
 
     def neck(self) -> np.ndarray:
-        return self.borders[2] / np.minimum(self.width[self.left], self.width[self.right])
+        """The log of each border's neck."""
+        width = self.clusters[4] / self.clusters[5]
+        return np.log(self.borders[2]) - np.minimum(width[self.left], width[self.right])
 
-    def is_valley(self) -> np.ndarray:
-        _, edges, section, summed_height = self.borders
-        _, size, summed_core, weight = self.clusters
-        core, neck, config = summed_core / weight, self.neck(), self.config
-        dip = np.minimum(core[self.left], core[self.right]) - summed_height / section
+    def dip(self) -> np.ndarray:
+        core = self.clusters[2] / self.clusters[3]
+        return np.minimum(core[self.left], core[self.right]) - self.borders[3] / self.borders[2]
+
+    def is_level(self, errors: float, margin: float) -> np.ndarray:
+        """Whether each border's depth is `margin` short of so many standard `errors`."""
+        weight, edges, size = self.borders[1], self.borders[4], self.clusters[1]
+        overlap = np.log(weight / edges / _LEVEL_OVERLAP)
+        depth = self.dip() - _NECK_IN_DEPTH * self.neck() - _OVERLAP_IN_DEPTH * overlap
         smaller = np.minimum(size[self.left], size[self.right])
-        error = self.scatter * np.sqrt(1 / (self.k + config.rows_per_edge * edges) + 2 / smaller)
-        deep = dip - config.neck_in_dip * np.log(neck) > config.dip_errors * error
-        return (neck < config.closed_neck) | ((neck < config.open_neck) & deep)
+        error = np.sqrt(1 / (self.k + _ROWS_PER_EDGE * edges) + 1.5 / smaller)
+        return depth + margin < errors * error
+
+    def completed(self, merges: np.ndarray) -> Valleys:
+        """Go on from `merges` across the valleys, the widest necks first."""
+        rest = self.merge(lambda: np.ones(len(self.left), bool), by_neck=True)
+        return Valleys(np.concatenate([merges, rest]), len(merges))
 
     def merge(self, allowed: Callable[[], np.ndarray], *, by_neck: bool = False) -> np.ndarray:
         """Merge, in rounds, the pairs that are each other's best among the `allowed` borders."""
-        n = len(self.width)
+        n = self.clusters.shape[1]
         ceilings, merges, necks = np.full(n, np.inf), [np.empty((0, 2), np.int64)], [np.empty(0)]
         while len(open_ := np.flatnonzero(allowed())):
             neck, volume = self.neck()[open_], self.clusters[0]
@@ -107,9 +152,11 @@ class _Terrain:
         return np.concatenate(merges)[np.argsort(-np.concatenate(necks), kind="stable")]
 
     def _join(self, gone: np.ndarray, kept: np.ndarray, section: np.ndarray) -> None:
-        n = len(self.width)
+        n = self.clusters.shape[1]
+        # The usual cross-section is a mean over past borders, in which those of large halves lead.
+        say = np.minimum(self.clusters[1, gone], self.clusters[1, kept]) ** 2
         self.clusters[:, kept] += self.clusters[:, gone]
-        self.width[kept] = np.maximum(section, np.maximum(self.width[kept], self.width[gone]))
+        self.clusters[4:, kept] += [say * np.log(section), say]
         holder = np.arange(n)
         holder[gone] = kept
         left, right = holder[self.left], holder[self.right]
@@ -123,9 +170,10 @@ class _Terrain:
 def _edge_sums(
     basins: Basins, distances: Tensor, height: Tensor, context: Context
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the pairs of basins that edges join, as ``low * B + high``, and four sums for each.
+    """Return the pairs of basins that edges join, as ``low * B + high``, and five sums for each.
 
-    They are the edges' weights: times closeness, alone, times density, and times that and height.
+    They are the edges' weights: times closeness, alone, times density, and times that and height;
+    and the number of edges.
     """
     near, keys, tables = distances[:, :5].mean(1), [], []
     for part in context.graph.edges().tiles(context.work, 128):
@@ -133,11 +181,10 @@ def _edge_sums(
         (height_a, height_b), weights = part.labelled(height), part.weights.float() / ONE
         closeness = (distances[part.starts].square_() / (-4 * near_a * near_b)).exp_() + 1e-6
         flow = weights * height_a.minimum(height_b).exp_()
-        values = torch.stack(
-            [weights * closeness, weights, flow, flow * (height_a + height_b) / 2], 2
-        )
+        level = flow * (height_a + height_b) / 2
+        values = torch.stack([weights * closeness, weights, flow, level, weights.sign()], 2)
         pairs = torch.add(a.maximum(b), a.minimum(b), alpha=basins.size)
-        pairs, sums = sum_rows_by_key(pairs.flatten(), values.view(-1, 4))
+        pairs, sums = sum_rows_by_key(pairs.flatten(), values.view(-1, 5))
         keys.append(to_host(pairs))
         tables.append(to_host(sums))
     distinct, inverse = np.unique(np.concatenate(keys), return_inverse=True)

@@ -1,0 +1,86 @@
+"""Rounded values, whose density lies in how often each distinct row appears.
+
+Spreading a row's copies over the cell of values that round to it gives the density back to the
+distances, where every later step reads it. Copies of rows that lie on no lattice count once.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdp.core.inputs import to_host
+from torchdp.methods.stclu.context import Context
+
+_PROBES = 256  # the rows with most copies, whose neighbors show the lattice
+_SLACK = 0.05  # of a step
+_MAX_ASPECT = 4  # a step this many times as long as the shortest is a gap
+
+
+def unrounded(coordinates: np.ndarray, context: Context) -> Tensor | None:
+    """Return the distinct rows and then their spread copies, or None if they are not rounded."""
+    work, weights, neighbors = context.work, context.peaks.weights, context.graph.indices
+    weights = weights / weights.amin()
+    repeated = int((weights > 1).sum())
+    if not repeated:
+        return None
+    probes = weights.argsort(descending=True, stable=True)[: min(repeated, _PROBES)]
+    steps = _steps(coordinates[to_host(neighbors[probes])] - coordinates[to_host(probes), None])
+    if steps is None:
+        return None
+    rows = work.upload(coordinates, torch.float32)
+    cells = work.upload(coordinates @ np.linalg.pinv(steps), torch.float32)
+    ends = neighbors[:, : 8 * len(steps)].long()
+    around = torch.cat(
+        [
+            weights[ends[part]] * _are_adjacent(cells[part], cells[ends[part]])
+            for part in work.slices(len(rows), 64 * ends.shape[1])
+        ]
+    )
+    if float((around[probes] > 0).sum(1).float().mean()) < len(steps):
+        return None  # most cells are empty, so the distinct rows show the density themselves
+    copies = _copies(weights, around, context.config.max_tested_rows)
+    if not (count := int(copies.sum())):
+        return None
+    shifts = np.random.default_rng(0).uniform(-0.5, 0.5, (count, len(steps))) @ steps
+    origins = torch.repeat_interleave(copies, output_size=count)
+    return torch.cat([rows, rows[origins] + work.upload(shifts, torch.float32)])
+
+
+def _steps(offsets: np.ndarray) -> np.ndarray | None:
+    """Return the shortest independent `offsets` (..., d), if the others are whole multiples."""
+    offsets = offsets.reshape(-1, offsets.shape[-1])
+    lengths = np.linalg.norm(offsets, axis=1)
+    order = np.argsort(lengths, kind="stable")[np.count_nonzero(lengths == 0) :]
+    offsets, lengths, steps = offsets[order], lengths[order], offsets[:0]
+    while True:
+        multiples = offsets @ np.linalg.pinv(steps)
+        aside = np.linalg.norm(offsets - multiples @ steps, axis=1) > _SLACK * lengths
+        new = aside & (lengths < _MAX_ASPECT * lengths[:1])
+        if not new.any():
+            break
+        steps = np.vstack([steps, offsets[new.argmax()]])
+    whole = np.abs(multiples - multiples.round())[~aside] < _SLACK
+    return steps if len(steps) and whole.mean() > 0.9 else None
+
+
+def _are_adjacent(own: Tensor, theirs: Tensor) -> Tensor:
+    return (theirs - own[:, None]).abs_().sum(2).sub_(1).abs_() < 0.5
+
+
+def _copies(weights: Tensor, around: Tensor, most: int) -> Tensor:
+    """Return how many further rows each stands for, given the weights of the cells `around` it.
+
+    Independent rows give Poisson counts. Rows that were also copied vary more from cell to cell,
+    and count for that much less. A lone spike counts as its heaviest neighbor does.
+    """
+    tallest = around.amax(1).clamp_(min=1)
+    ratios = weights / tallest
+    usual = ratios.sort().values[min(len(ratios) - 2, int(0.98 * len(ratios)))].clamp(min=2)
+    weights = torch.where(ratios > 4 * usual, tallest, weights)
+    expected = around.sum(1) / (around > 0).sum(1).amax()
+    say = weights / (1 + expected).square()
+    dispersion = (say * (weights - expected)).sum() / say.sum()
+    unit = dispersion.maximum(weights.sum() / (most + len(weights))).clamp_(min=1)
+    return (weights / unit).round_().sub_(1).clamp_(min=0).long()
