@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchdp.core.inputs import to_host
 from torchdp.graph.components import count_of, renumbered
-from torchdp.methods.stclu.config import Config
 from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.hierarchy import Basins, join_components, levels, merged_roots
 from torchdp.methods.stclu.lowdim.gaps import split_at_gaps
@@ -19,17 +18,9 @@ from torchdp.methods.stclu.lowdim.valleys import Valleys, merge_across_valleys, 
 from torchdp.methods.stclu.refine import refine_by_weights
 from torchdp.methods.stclu.scoring import Choice, LevelScores, geometric_grid, scores_of
 from torchdp.peaks.forest import follow_parents
-from torchdp.space.base import Space
-from torchdp.space.landmarks import spectrum
 
 _AXES = 3
 _GAP_SAMPLE = 400  # and half as many of the loneliest rows, among which small groups are
-
-
-def spans_few_axes(space: Space, config: Config) -> bool:
-    """Whether the rows span at most three dimensions, however many columns they have."""
-    variances = spectrum(space)
-    return bool(variances[:_AXES].sum() >= config.lowdim_variance * variances.sum())
 
 
 def select(
