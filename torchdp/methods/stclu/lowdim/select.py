@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchdp.core.inputs import to_host
 from torchdp.graph.components import count_of, renumbered
 from torchdp.methods.stclu.context import Context
-from torchdp.methods.stclu.hierarchy import Basins, join_components, levels, merged_roots
+from torchdp.methods.stclu.hierarchy import Basins, join_components, levels
 from torchdp.methods.stclu.lowdim.gaps import split_at_gaps
 from torchdp.methods.stclu.lowdim.line import join_along_line
 from torchdp.methods.stclu.lowdim.mixture import mixture_labels
 from torchdp.methods.stclu.lowdim.rounding import unrounded
-from torchdp.methods.stclu.lowdim.survey import Survey, of_rows, sampled_trees, with_paper_peaks
-from torchdp.methods.stclu.lowdim.valleys import Valleys, merge_across_valleys, merge_shallow, merge_within
+from torchdp.methods.stclu.lowdim.survey import Survey, of_rows, outward_trees, with_paper_peaks
+from torchdp.methods.stclu.lowdim.valleys import (
+    Valleys,
+    count_parted,
+    merge_across_valleys,
+    merge_within,
+)
 from torchdp.methods.stclu.refine import refine_by_weights
 from torchdp.methods.stclu.scoring import Choice, LevelScores, geometric_grid, scores_of
-from torchdp.peaks.forest import follow_parents
 
 _AXES = 3
 _GAP_SAMPLE = 400  # and half as many of the loneliest rows, among which small groups are
@@ -98,22 +105,19 @@ def _clusters(
 def _by_outward_test(
     survey: Survey, at_least: int, coordinates: np.ndarray, alpha: float
 ) -> Tensor | None:
-    """Return the outward test's clusters, if dips in the density bear out `at_least` so many.
+    """Return the outward test's clusters, `at_least` so many, if the rows thin out between most.
 
     The test pools its evidence over all peaks, so it finds overlapping blobs whose valleys are too
     shallow to pass one by one. But it also takes the ripples along a curve for peaks, and its last
     center or two can be spare.
     """
-    _, distances, context, centers = survey
-    if centers is None:
-        of_row = sampled_trees(coordinates, alpha, context)
-    else:
-        of_row = follow_parents(context.peaks.parent, centers)
-    if count_of(of_row) < max(2, at_least):
+    context, (of_row, parents) = survey.context, outward_trees(survey, coordinates, alpha)
+    count = len(parents) + 1
+    if count < max(2, at_least):
         return None
-    trees = Basins.of(of_row, context)
-    merges = merge_shallow(trees, distances, context)
-    k = trees.size - len(merges)
-    if k < max(2, at_least, context.config.outward_agreement * trees.size):
+    trees, needed = Basins.of(of_row, context), context.config.outward_agreement * count
+    if count_parted(trees, survey.distances, context) < max(2, needed):
         return None
-    return renumbered(merged_roots(context.work.upload(merges), trees.size))[of_row]
+    merges = torch.stack([torch.arange(1, count, device=parents.device), parents], 1).flip(0)
+    k = LevelScores(merges, trees, context).best(max(at_least, math.ceil(needed)), count)
+    return levels(merges, [k])[0][of_row]

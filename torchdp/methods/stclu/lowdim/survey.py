@@ -16,6 +16,7 @@ from torchdp.graph.components import renumbered, roots
 from torchdp.graph.knn_graph import list_lengths, shared_neighbor_graph
 from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.hierarchy import Basins, ascent_parents
+from torchdp.methods.stclu.rows import graph_width
 from torchdp.neighbors.exact import nearest_columns
 from torchdp.neighbors.find import find_neighbors
 from torchdp.neighbors.lists import Lists
@@ -47,8 +48,7 @@ def of_rows(rows: Tensor, alpha: float | None, context: Context) -> Survey:
     """Survey other `rows`, under the settings of `context`."""
     config, work, n = context.config, context.work, len(rows)
     space = Vectors.of(rows, context.space.work)
-    width = math.ceil(config.neighbors_per_root * math.sqrt(n))
-    width = min(config.max_neighbors, max(config.min_neighbors, width), n - 1)
+    width = min(graph_width(n, None, config), n - 1)
     alpha = alpha if n <= config.max_tested_rows else None
     k = width if alpha is None else _paper_k(n)
     lists = _lists(space, max(k, width))
@@ -59,16 +59,24 @@ def of_rows(rows: Tensor, alpha: float | None, context: Context) -> Survey:
     return _survey(distances, alpha, Context(space, graph, peaks, None, work, config))
 
 
-def sampled_trees(coordinates: np.ndarray, alpha: float, context: Context) -> Tensor:
-    """Run the outward test on an even sample. Each row takes its nearest sampled row's center."""
+def outward_trees(survey: Survey, coordinates: np.ndarray, alpha: float) -> tuple[Tensor, Tensor]:
+    """Return each row's center, the strongest being 0, and that of each further center's parent.
+
+    If the survey has no centers, the test runs on an even sample, whose nearest row others follow.
+    """
+    _, _, context, centers = survey
+    if centers is not None:
+        trees = follow_parents(context.peaks.parent, centers)
+        return trees, trees[context.peaks.parent[centers[1:]]]
     work = context.space.work
     space = Vectors.of(work.upload(coordinates, torch.float32), work)
     sample = work.upload(context.vectors.sample(context.config.max_tested_rows)).sort().values
     among, k = restricted(space, sample), _paper_k(len(sample))
     peaks = _peaks(among, _lists(among, k), k, context.work)
-    trees = follow_parents(peaks.parent, _centers(peaks, alpha))
+    centers = _centers(peaks, alpha)
+    trees = follow_parents(peaks.parent, centers)
     nearest = nearest_columns(space.select(None, sample), 1, stage="delta").indices[:, 0]
-    return trees[nearest.to(trees.device)]
+    return trees[nearest.to(trees.device)], trees[peaks.parent[centers[1:]]]
 
 
 def _survey(distances: Tensor, alpha: float | None, context: Context) -> Survey:

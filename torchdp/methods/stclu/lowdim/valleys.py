@@ -36,8 +36,8 @@ _DEPTH_ERRORS = 2.0
 _ROWS_PER_EDGE = 0.25
 #: By how much a depth must fall short of that in each stage of merges.
 _MARGINS = (1.8, 0.9, 0)
-#: The dip that bears out two centers of the outward test. Lower admits ripples along a curve.
-_TREE_DIP = 0.6
+#: The dip and overlap that bear out two of the outward test's centers. Lower admits ripples.
+_TREE_THINNING = -0.1
 
 
 class Valleys(NamedTuple):
@@ -56,16 +56,18 @@ def merge_across_valleys(basins: Basins, distances: Tensor, axes: int, context: 
     return terrain.completed(np.concatenate(stages))
 
 
-def merge_within(labels: np.ndarray, basins: Basins, distances: Tensor, context: Context) -> Valleys:
+def merge_within(
+    labels: np.ndarray, basins: Basins, distances: Tensor, context: Context
+) -> Valleys:
     """Order the merges of `basins` so that those with the same `labels` (B,) come first."""
     terrain = _Terrain(basins, distances, context)
     return terrain.completed(terrain.merge(lambda: labels[terrain.left] == labels[terrain.right]))
 
 
-def merge_shallow(trees: Basins, distances: Tensor, context: Context) -> np.ndarray:
-    """Return the merges of whole `trees` between which the density hardly dips."""
+def count_parted(trees: Basins, distances: Tensor, context: Context) -> int:
+    """Return how many `trees` are left if those merge between which the rows hardly thin out."""
     terrain = _Terrain(trees, distances, context)
-    return terrain.merge(lambda: terrain.dip() < _TREE_DIP)
+    return trees.size - len(terrain.merge(lambda: terrain.thinning() < _TREE_THINNING))
 
 
 def _scatter(distances: Tensor, axes: int) -> float:
@@ -109,15 +111,17 @@ class _Terrain:
         width = self.clusters[4] / self.clusters[5]
         return np.log(self.borders[2]) - np.minimum(width[self.left], width[self.right])
 
-    def dip(self) -> np.ndarray:
+    def thinning(self) -> np.ndarray:
+        """What the dip and the overlap add to each border's depth."""
+        _, weight, section, summed_height, edges = self.borders
         core = self.clusters[2] / self.clusters[3]
-        return np.minimum(core[self.left], core[self.right]) - self.borders[3] / self.borders[2]
+        dip = np.minimum(core[self.left], core[self.right]) - summed_height / section
+        return dip - _OVERLAP_IN_DEPTH * np.log(weight / edges / _LEVEL_OVERLAP)
 
     def is_level(self, errors: float, margin: float) -> np.ndarray:
         """Whether each border's depth is `margin` short of so many standard `errors`."""
-        weight, edges, size = self.borders[1], self.borders[4], self.clusters[1]
-        overlap = np.log(weight / edges / _LEVEL_OVERLAP)
-        depth = self.dip() - _NECK_IN_DEPTH * self.neck() - _OVERLAP_IN_DEPTH * overlap
+        edges, size = self.borders[4], self.clusters[1]
+        depth = self.thinning() - _NECK_IN_DEPTH * self.neck()
         smaller = np.minimum(size[self.left], size[self.right])
         error = np.sqrt(1 / (self.k + _ROWS_PER_EDGE * edges) + 1.5 / smaller)
         return depth + margin < errors * error
