@@ -16,7 +16,9 @@ _MAX_GROUPS = 32
 #: Deviations within groups that a gap must span. Lower splits small clouds.
 _GAP = 4.5
 #: The log of the factor by which that grows, if the deviation has one degree of freedom.
-_DOUBT = 3.0
+_DOUBT = 2.0
+#: The chance that a gap stands out among even rows. This finds groups beside any shape.
+_LEVEL = 0.01
 #: A group has this many rows, or two or more and a twelfth of the mean group's. Fewer are outliers.
 _MIN_ROWS = 5
 
@@ -52,10 +54,20 @@ def _clear_groups(x: np.ndarray, labels: np.ndarray) -> np.ndarray | None:
     for at in range(n - most, n - 1):
         _, groups, sizes = np.unique(nodes, return_inverse=True, return_counts=True)
         large = sizes >= np.clip(sizes.mean() / 12, 2, _MIN_ROWS)
-        if large.sum() >= max(2, (~large).sum()) and tree[at, 2] > _wide_gap(x, groups, labels):
+        inner, gap = tree[at - 1 : at + 1, 2]
+        if large.sum() >= max(2, (~large).sum()) and (
+            gap > _wide_gap(x, groups, labels)
+            or (sizes[large].min() >= _MIN_ROWS and _stands_out(gap, inner, n))
+        ):
             return np.where(large, large.cumsum() - 1, -1)[groups]
         nodes[np.isin(nodes, tree[at, :2])] = n + at
     return None
+
+
+def _stands_out(gap: float, inner: float, n: int) -> bool:
+    """Whether the widest of `n` spacings along a line is seldom this many times the next."""
+    ratio = min(gap / inner, n) if inner else 1
+    return math.lgamma(ratio + 1) + math.lgamma(n + 1) - math.lgamma(n + ratio) < math.log(_LEVEL)
 
 
 def _wide_gap(x: np.ndarray, groups: np.ndarray, labels: np.ndarray) -> float:

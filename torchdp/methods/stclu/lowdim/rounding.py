@@ -16,12 +16,14 @@ from torchdp.methods.stclu.context import Context
 _PROBES = 256  # the rows with most copies, whose neighbors show the lattice
 _SLACK = 0.05  # of a step
 _MAX_ASPECT = 4  # a step this many times as long as the shortest is a gap
+_PRIOR = 0.2  # the say of independent rows, where there are few light cells
 
 
 def unrounded(coordinates: np.ndarray, context: Context) -> Tensor | None:
     """Return the distinct rows and then their spread copies, or None if they are not rounded."""
     work, weights, neighbors = context.work, context.peaks.weights, context.graph.indices
-    weights = weights / weights.amin()
+    if not (weights % weights.amin()).any():  # the whole set was repeated
+        weights = weights / weights.amin()
     repeated = int((weights > 1).sum())
     if not repeated:
         return None
@@ -80,7 +82,7 @@ def _copies(weights: Tensor, around: Tensor, most: int) -> Tensor:
     usual = ratios.sort().values[min(len(ratios) - 2, int(0.98 * len(ratios)))].clamp(min=2)
     weights = torch.where(ratios > 4 * usual, tallest, weights)
     expected = around.sum(1) / (around > 0).sum(1).amax()
-    say = weights / (1 + expected).square()
-    dispersion = (say * (weights - expected)).sum() / say.sum()
+    say = weights / (1 + expected) ** 3  # among heavy cells, a summit would pass for variation
+    dispersion = (say * (weights - expected)).sum() / (say.sum() + _PRIOR)
     unit = dispersion.maximum(weights.sum() / (most + len(weights))).clamp_(min=1)
     return (weights / unit).round_().sub_(1).clamp_(min=0).long()

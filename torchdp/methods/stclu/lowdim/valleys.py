@@ -25,19 +25,19 @@ from torchdp.methods.stclu.hierarchy import Basins
 
 _EVEN_SCATTER = 1.4  # the interquartile range of D log(d1 / d4) among independently drawn rows
 #: How much a narrow neck adds to a depth. More cuts bridges, and thin curves.
-_NECK_IN_DEPTH = 0.26
+_NECK_IN_DEPTH = 0.3
 #: How much a low overlap does. More parts the arms of a spiral, and the fringe of a cloud.
-_OVERLAP_IN_DEPTH = 1.3
+_OVERLAP_IN_DEPTH = 1.45
 #: The overlap that adds nothing. Higher finds shallower valleys.
-_LEVEL_OVERLAP = 0.25
+_LEVEL_OVERLAP = 0.285
 #: Standard errors that a depth must exceed, times the root of the log of the number of rows.
-_DEPTH_ERRORS = 2.0
+_DEPTH_ERRORS = 2.7
 #: About how many independent rows an edge across a border stands for.
-_ROWS_PER_EDGE = 0.25
+_ROWS_PER_EDGE = 0.13
 #: By how much a depth must fall short of that in each stage of merges.
-_MARGINS = (1.8, 0.9, 0)
+_MARGINS = (2, 1, 0)
 #: The dip and overlap that bear out two of the outward test's centers. Lower admits ripples.
-_TREE_THINNING = -0.1
+_TREE_THINNING = 0.05
 
 
 class Valleys(NamedTuple):
@@ -74,7 +74,8 @@ def _scatter(distances: Tensor, axes: int) -> float:
     """Rows on a lattice scatter less than random ones, so a smaller depth is significant."""
     nearest = to_host(distances[:, [0, min(3, distances.shape[1] - 1)]]).astype(np.float64)
     ratios = -np.diff(np.log(nearest.clip(min=1e-300)))
-    return float(np.clip(np.ptp(np.percentile(ratios, [25, 75])) * axes / _EVEN_SCATTER, 0.3, 1))
+    spread = np.ptp(np.percentile(ratios, [25, 75])) * (1 + 2 / math.sqrt(len(ratios)))  # at most
+    return float(np.clip(spread * axes / _EVEN_SCATTER, 0.3, 1))
 
 
 class _Terrain:
@@ -100,7 +101,9 @@ class _Terrain:
         )
         outer = (left != right) & (sums[0] > 0)
         self.left, self.right, self.borders = left[outer], right[outer], sums[:, outer]
-        weight = (2 * height).exp_()  # so that noise around a cluster is ignored
+        # A core's height leaves out the noise around it. Whole lists weigh the rows, since one that
+        # ends early can be far too high.
+        weight = distances.mean(1).log_().mul_(-dimension).clamp_(-30, 30).exp_()
         values = torch.stack([torch.ones_like(weight), weight * height, weight], 1)
         size, *cores = to_host(sum_rows_by_key(basins.of_row, values)[1]).T.astype(np.float64)
         width, say = np.log(context.config.basin_width * section + 1e-300), (size / 2) ** 2
@@ -123,7 +126,7 @@ class _Terrain:
         edges, size = self.borders[4], self.clusters[1]
         depth = self.thinning() - _NECK_IN_DEPTH * self.neck()
         smaller = np.minimum(size[self.left], size[self.right])
-        error = np.sqrt(1 / (self.k + _ROWS_PER_EDGE * edges) + 1.5 / smaller)
+        error = np.sqrt(1 / (self.k + _ROWS_PER_EDGE * edges) + 1 / smaller)
         return depth + margin < errors * error
 
     def completed(self, merges: np.ndarray) -> Valleys:
@@ -184,9 +187,9 @@ def _edge_sums(
         (a, b), (near_a, near_b) = part.labelled(basins.of_row), part.labelled(near)
         (height_a, height_b), weights = part.labelled(height), part.weights.float() / ONE
         closeness = (distances[part.starts].square_() / (-4 * near_a * near_b)).exp_() + 1e-6
-        flow = weights * height_a.minimum(height_b).exp_()
-        level = flow * (height_a + height_b) / 2
-        values = torch.stack([weights * closeness, weights, flow, level, weights.sign()], 2)
+        lower = height_a.minimum(height_b)
+        flow = weights * lower.exp()
+        values = torch.stack([weights * closeness, weights, flow, flow * lower, weights.sign()], 2)
         pairs = torch.add(a.maximum(b), a.minimum(b), alpha=basins.size)
         pairs, sums = sum_rows_by_key(pairs.flatten(), values.view(-1, 5))
         keys.append(to_host(pairs))
