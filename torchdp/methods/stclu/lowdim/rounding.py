@@ -51,24 +51,26 @@ def unrounded(coordinates: np.ndarray, context: Context) -> Tensor | None:
 
 
 def _steps(offsets: np.ndarray) -> np.ndarray | None:
-    """Return the shortest independent `offsets` (..., d), if the others are whole multiples."""
-    offsets = offsets.reshape(-1, offsets.shape[-1])
-    lengths = np.linalg.norm(offsets, axis=1)
-    order = np.argsort(lengths, kind="stable")[np.count_nonzero(lengths == 0) :]
-    offsets, lengths, steps = offsets[order], lengths[order], offsets[:0]
+    """Return the lattice's steps, if most `offsets` (probes, K, d) are whole multiples of some.
+
+    Each step is the median probe's shortest offset that the earlier steps do not span.
+    """
+    lengths, steps = np.linalg.norm(offsets, axis=2), offsets[0, :0]
     while True:
         multiples = offsets @ np.linalg.pinv(steps)
-        aside = np.linalg.norm(offsets - multiples @ steps, axis=1) > _SLACK * lengths
-        new = aside & (lengths < _MAX_ASPECT * lengths[:1])
-        if not new.any():
+        aside = np.linalg.norm(offsets - multiples @ steps, axis=2) > _SLACK * lengths
+        others = np.where(aside, lengths, np.inf)
+        probe = others.min(1).argsort(kind="stable")[(len(others) - 1) // 2]
+        longest = _MAX_ASPECT * np.linalg.norm(steps[0]) if len(steps) else np.inf
+        if others[probe].min() >= longest:
             break
-        steps = np.vstack([steps, offsets[new.argmax()]])
+        steps = np.vstack([steps, offsets[probe, others[probe].argmin()]])
     whole = np.abs(multiples - multiples.round())[~aside] < _SLACK
-    return steps if len(steps) and whole.mean() > 0.9 else None
+    return steps if len(steps) and whole.mean() > 2 / 3 else None
 
 
 def _are_adjacent(own: Tensor, theirs: Tensor) -> Tensor:
-    return (theirs - own[:, None]).abs_().sum(2).sub_(1).abs_() < 0.5
+    return (theirs - own[:, None]).abs_().sum(2).sub_(1).abs_() < _SLACK
 
 
 def _copies(weights: Tensor, around: Tensor, most: int) -> Tensor:

@@ -52,6 +52,8 @@ def merge_across_valleys(basins: Basins, distances: Tensor, axes: int, context: 
     """
     terrain = _Terrain(basins, distances, context)
     errors = _DEPTH_ERRORS * _scatter(distances, axes) * math.sqrt(math.log(context.n_rows))
+    if axes == 1:  # there the spacings test each border, and better
+        errors = 0
     stages = [terrain.merge(partial(terrain.is_level, errors, margin)) for margin in _MARGINS]
     return terrain.completed(np.concatenate(stages))
 
