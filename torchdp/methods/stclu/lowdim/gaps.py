@@ -23,9 +23,16 @@ _LEVEL = 0.01
 _MIN_ROWS = 5
 
 
-def split_at_gaps(labels: np.ndarray, coordinates: np.ndarray, sample: np.ndarray) -> np.ndarray:
-    """Return `labels`, changed so that no cluster spans a wide gap between the rows `sample`."""
-    groups = _clear_groups(coordinates[sample], labels[sample])
+def split_at_gaps(
+    labels: np.ndarray, coordinates: np.ndarray, even: np.ndarray, lonely: np.ndarray
+) -> np.ndarray:
+    """Return `labels`, changed so that no cluster spans a wide gap.
+
+    The gaps are those in an `even` sample and the `lonely` rows, among which small groups are.
+    """
+    sample = np.union1d(even, lonely)
+    weights = np.where(np.isin(sample, lonely), 1, len(labels) / len(even))
+    groups = _clear_groups(coordinates[sample], labels[sample], weights / weights.mean())
     if groups is None:
         return labels
     table = np.zeros((groups.max() + 2, labels.max() + 1), np.int64)
@@ -42,7 +49,7 @@ def split_at_gaps(labels: np.ndarray, coordinates: np.ndarray, sample: np.ndarra
     return np.where(stays, labels, main[groups])
 
 
-def _clear_groups(x: np.ndarray, labels: np.ndarray) -> np.ndarray | None:
+def _clear_groups(x: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
     """Return the finest level of single linkage whose gaps are wide, with -1 for outliers."""
     n = len(x)
     if n < 4:
@@ -56,7 +63,7 @@ def _clear_groups(x: np.ndarray, labels: np.ndarray) -> np.ndarray | None:
         large = sizes >= np.clip(sizes.mean() / 12, 2, _MIN_ROWS)
         inner, gap = tree[at - 1 : at + 1, 2]
         if large.sum() >= max(2, (~large).sum()) and (
-            gap > _wide_gap(x, groups, labels)
+            gap > _wide_gap(x, groups, labels, weights)
             or (sizes[large].min() >= _MIN_ROWS and _stands_out(gap, inner, n))
         ):
             return np.where(large, large.cumsum() - 1, -1)[groups]
@@ -70,7 +77,7 @@ def _stands_out(gap: float, inner: float, n: int) -> bool:
     return math.lgamma(ratio + 1) + math.lgamma(n + 1) - math.lgamma(n + ratio) < math.log(_LEVEL)
 
 
-def _wide_gap(x: np.ndarray, groups: np.ndarray, labels: np.ndarray) -> float:
+def _wide_gap(x: np.ndarray, groups: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> float:
     """Return the least gap that parts `groups`, given the spread within them and the clusters."""
     keys = labels * len(x) + groups
     _, pieces, sizes = np.unique(keys, return_inverse=True, return_counts=True)
@@ -78,7 +85,7 @@ def _wide_gap(x: np.ndarray, groups: np.ndarray, labels: np.ndarray) -> float:
         return math.inf
     means = np.column_stack([np.bincount(pieces, column) for column in x.T]) / sizes[:, None]
     offsets = x - means[pieces]
-    variances = np.linalg.eigvalsh(offsets.T @ offsets / freedom)
+    variances = np.linalg.eigvalsh((offsets.T * weights) @ offsets / freedom)
     if variances[-1] <= 0:
         return math.inf
     axes = variances.sum() / variances[-1]

@@ -27,7 +27,7 @@ from torchdp.methods.stclu.refine import refine_by_weights
 from torchdp.methods.stclu.scoring import Choice, LevelScores, geometric_grid, scores_of
 
 _AXES = 3
-_GAP_SAMPLE = 400  # and half as many of the loneliest rows, among which small groups are
+_GAP_SAMPLE = 400  # and half as many of the loneliest. More finds more small groups, slowly
 
 
 def select(
@@ -84,16 +84,16 @@ def _clusters(
     """Part clusters at valleys and at gaps; if there are none, try a Gaussian mixture."""
     basins, distances, context, _ = survey
     config, k, selection = context.config, basins.size - n_level, "outward"
-    found = None if alpha is None else _by_outward_test(survey, k, coordinates, alpha)
+    found = None if alpha is None or k == 1 else _by_outward_test(survey, k, coordinates, alpha)
     if found is None:
         found = refine_by_weights(levels(merges, [k])[0][basins.of_row], k, context)
         selection = "graph"
     labels = before = to_host(found)
     if coordinates.shape[1] == 1:
         labels = join_along_line(labels, coordinates[:, 0], config.line_level)
-    loneliest = distances[:, -1].argsort(descending=True, stable=True)[: _GAP_SAMPLE // 2]
-    sample = np.union1d(to_host(context.vectors.sample(_GAP_SAMPLE)), to_host(loneliest))
-    labels = split_at_gaps(labels, coordinates, sample)
+    lonely = to_host(distances[:, -1].argsort(descending=True, stable=True)[: _GAP_SAMPLE // 2])
+    even = to_host(context.vectors.sample(_GAP_SAMPLE))
+    labels = split_at_gaps(labels, coordinates, even, lonely)
     if not labels.any():
         sample = to_host(context.vectors.sample(config.mixture_sample))
         labels = mixture_labels(coordinates, sample, config)
@@ -113,7 +113,7 @@ def _by_outward_test(
     """
     context, (of_row, parents) = survey.context, outward_trees(survey, coordinates, alpha)
     count = len(parents) + 1
-    if count < max(2, at_least):
+    if count < at_least:
         return None
     trees, needed = Basins.of(of_row, context), context.config.outward_agreement * count
     if count_parted(trees, survey.distances, context) < max(2, needed):
