@@ -28,12 +28,12 @@ STEPS = 10
 STAGES = {
     "Search": ["fit.find_neighbors"],
     "Peaks": ["fit.find_peaks"],
-    "Edge weights": ["fit.shared_neighbor_graph"],
-    "Merges": ["highdim.select.contract", "highdim.select.linkage", "highdim.select.components"],
+    "Edge weights": ["rows.shared_neighbor_graph"],
+    "Merges": ["highdim.select.contract", "highdim.select.linkage"],
     "Levels": ["scoring.LevelScores.add", "highdim.select.scores_of"],
     "Refinement": [
         f"highdim.select.{name}"
-        for name in ("refine_by_means", "refine_by_votes", "merge_unimodal")
+        for name in ("refine_by_means", "refine_by_votes", "find_islands", "merge_unimodal")
     ],
     "Labels": ["fit.decide"],
 }
