@@ -104,6 +104,17 @@ def local_dimension(distances: Tensor) -> float:
     return min(max(math.log(k / (k // 2)) / max(math.log(growth), 1e-6), 1), 1000)
 
 
+def dimension_across_gaps(distances: Tensor, first: int = 1) -> float:
+    """Estimate D from the `distances` to neighbor `first` and on, whatever groups end among them.
+
+    Among even rows, j times the log step from neighbor j to the next is exponential with mean 1/D.
+    """
+    steps = distances[:: -(-len(distances) // _SAMPLE_ROWS)].log().diff()
+    ranks = torch.arange(first, first + steps.shape[1], device=steps.device)
+    median = float((steps * ranks).nanmedian().nan_to_num(1)) if steps.numel() else 0.0
+    return min(max(math.log(2) / max(median, 1e-6), 1), 100)
+
+
 def _shared_on_device(sets: Tensor, work: Workspace) -> Tensor:
     """Count the members that each row's set shares with those of its first k members."""
     n, k = len(sets), sets.shape[1] - 1

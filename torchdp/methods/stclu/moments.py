@@ -88,12 +88,16 @@ class RowVectors:
         steps = torch.arange(min(n, count), device=self._by_density.device)
         return self._by_density[steps.mul_(n - 1) // max(len(steps) - 1, 1)]
 
-    def principal_coordinates(self, count: int) -> np.ndarray:
-        """Return each row along up to `count` leading axes; those that hardly vary are left out."""
+    def principal_coordinates(self, count: int, visible: float = np.inf) -> np.ndarray:
+        """Return each row along up to `count` leading axes.
+
+        Those that hardly vary are left out, unless their standard deviation exceeds `visible`.
+        """
         work, space = self.work, self.space
         sample = to_host(space.centered(work.upload(self.sample(_AXIS_ROWS)))).astype(np.float64)
         _, spreads, axes = np.linalg.svd(sample - sample.mean(0), full_matrices=False)
-        used = max(1, int(np.count_nonzero(spreads[:count] > 1e-3 * spreads[0])))
+        least = min(1e-3 * spreads[0], visible * len(sample) ** 0.5)
+        used = max(1, int(np.count_nonzero(spreads[:count] > least)))
         basis = work.upload(axes[:used].T, torch.float32)
         coordinates = np.empty((space.n_rows, used))
         for rows in work.slices(space.n_rows, space.item_bytes):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchdp.core.inputs import to_host
 from torchdp.core.workspace import Workspace
-from torchdp.graph.knn_graph import KnnGraph
+from torchdp.graph.knn_graph import KnnGraph, dimension_across_gaps
 from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu.background import is_background, valleys
 from torchdp.methods.stclu.select import GraphModel
@@ -55,7 +55,10 @@ class NoiseRule:
         rows, sample = torch.arange(m, device=work.device), _evenly(peaks.by_density(), _MODE_ROWS)
         leaders = rows if model is None else model.leaders
         far_half = self._logs(leaders[sample], graph.indices[sample, width // 2 - 1 :])
-        self._dimension = dimension = _dimension(far_half)
+        dimension = dimension_across_gaps(
+            far_half.sort().values.exp_(), max(far_half.shape[1] - 1, 1)
+        )
+        self._dimension = dimension
         self._few = dimension < _FEW_DIMENSIONS
         # In few dimensions the K-th neighbor of thin background is often in a cluster.
         spans = [math.ceil(width / part) for part in ((6, 3, 2, 1) if self._few else (1,))]
@@ -187,17 +190,6 @@ def _close_rows(graph: KnnGraph, peaks: Peaks, leaders: Tensor) -> Tensor:
 def _evenly(rows: Tensor, count: int) -> Tensor:
     steps = torch.arange(min(len(rows), count), device=rows.device)
     return rows[steps * (len(rows) - 1) // max(len(steps) - 1, 1)]
-
-
-def _dimension(logs: Tensor) -> float:
-    """Estimate the local dimension from the far half of the lists, whatever groups end in it.
-
-    Among even rows, j times the step from neighbor j to the next is exponential with mean 1 / D.
-    """
-    steps = logs.sort().values.diff()
-    ranks = torch.arange(steps.shape[1], device=logs.device) + max(steps.shape[1], 1)
-    median = float((steps * ranks).median()) if steps.numel() else 1.0
-    return min(max(math.log(2) / max(median, 1e-6), 1), 100)
 
 
 def _fences(labels: Tensor, rising: Tensor, k: int) -> tuple[Tensor, Tensor]:

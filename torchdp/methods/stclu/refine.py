@@ -22,7 +22,7 @@ def refine_by_means(labels: Tensor, counts: Sequence[int], context: Context) -> 
     move only to a cluster that holds one of its neighbors.
     """
     config = context.config
-    rounds = config.mean_rounds if context.n_rows <= config.refined_rows else 1
+    rounds = min(config.mean_rounds, max(1, 3 * config.refined_rows // (2 * context.n_rows)))
 
     def refine(labels: Tensor, k: int, wanted: int) -> Tensor:
         for _ in range(rounds * wanted):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdp.graph.knn_graph import KnnGraph, local_dimension
+from torchdp.graph.knn_graph import KnnGraph, dimension_across_gaps, local_dimension
 from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu.axes import without_faint_axes
 from torchdp.methods.stclu.hubs import hub_leaders
@@ -71,9 +71,10 @@ def graph_route(
 def _without_copies(rows: Rows) -> Rows:
     """Return the leaders, or all `rows` if there are too few near-copies to sway a level."""
     config, peaks, n = rows.config, rows.peaks, len(rows)
-    shares = (config.close_copies, config.loose_copies)
-    if rows.few_axes:  # there, rows come that close by chance
-        shares = config.jitter, config.jitter
+    shares = config.jitter, config.jitter
+    if not rows.few_axes:  # in D dimensions, t^D of the rows come t times as close by chance
+        by_chance = config.close_copies ** (1 / dimension_across_gaps(rows.distances))
+        shares = config.close_copies, min(config.loose_copies, by_chance)
     crowd = rows.distances[:, :_CROWD][:, -1]
     largest = min(config.largest_group, int(config.largest_share * n))
     leaders = near_copy_leaders(peaks.delta, peaks.parent, crowd, *shares, largest)
@@ -89,7 +90,7 @@ def _radius_of_tight_groups(fit: _Fit) -> float | None:
     """If the clusters are many tight little groups, return a delta between theirs and a row's."""
     rows, labels, k = fit.rows, fit.model.best, fit.model.n_best
     config, delta, near = rows.config, rows.peaks.delta, rows.distances[:, : _CROWD + 1]
-    if k < 2 * config.groups_per_cluster:
+    if k < max(2 * config.groups_per_cluster, len(rows) / (2 * config.largest_group)):
         return None
     usual = [
         sum_by_label(labels, None, k)[labels],

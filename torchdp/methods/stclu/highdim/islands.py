@@ -6,18 +6,24 @@ notice nothing. So each group that no close edge joins to the rest gets a test o
 
 from __future__ import annotations
 
+import numpy as np
 import torch
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
+from torchdp.core.inputs import to_host
 from torchdp.core.keys import MAX_INDEX, index_of
 from torchdp.graph.components import components, count_of, renumbered
 from torchdp.graph.edges import Edges
+from torchdp.graph.knn_graph import dimension_across_gaps
 from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.moments import Moments
 from torchdp.space.base import take, true_places
 
 _OWN_NEIGHBORS = 3  # that a row is joined to even if their own lists end nearer
+_ROOM_FOR_TWO = 24  # rows on an island, however long the lists are
 _MIN_ROWS = 3  # fewer are outliers, unless all rows are few:
 _MOST_ROWS_BESIDE = 50, 400  # up to so many, one row or two can be an island
 _MIN_DIMENSION = 64  # that embeddings' radii have, about, though few rows cannot show it
@@ -32,7 +38,11 @@ def find_islands(
     next to, not against the whole part that holds it, which may be far wider.
     """
     n, work, width = len(labels), context.work, distances.shape[1]
-    part = components(_close_edges(distances, context), n, work)
+    # Along a curve or a sheet, chance leaves gaps that would be clear ones in many dimensions.
+    thin = dimension_across_gaps(distances) <= context.config.lowdim_dimension
+    part = components(
+        _weighted_edges(context) if thin else _close_edges(distances, context), n, work
+    )
     if (n_parts := count_of(part)) == 1:
         return None
     small = (sum_by_label(part, None, n_parts) <= width)[part]
@@ -45,12 +55,13 @@ def find_islands(
     rival[asking] = theirs.gather(1, (theirs != piece[asking, None]).max(1, True).indices)[:, 0]
     pairs = torch.add(rival, piece, alpha=count).unique()
     first, second = pairs // count, pairs % count
-    dimension = min(context.vectors.space.d, max(2 * dimension, _MIN_DIMENSION))
+    dimension = min(max(2 * dimension, 0 if thin else _MIN_DIMENSION), context.vectors.space.d)
     pieces = context.vectors.moments(piece[None], count)
     apart = _lie_apart(pieces, first, second, dimension, context)
-    links = part_of[second.where(~apart, first), None]
-    island = components(Edges(part_of[first], links, links), n_parts, work)
-    return island[part] if island.any() else None
+    a, b = to_host(part_of[torch.stack([first, second.where(~apart, first)])].int())
+    links = sparse.csr_array((np.ones(len(a)), (a, b)), (n_parts, n_parts))
+    n_islands, island = connected_components(links, directed=False)
+    return work.upload(island.astype(np.int64))[part] if n_islands > 1 else None
 
 
 def within_islands(labels: Tensor, k: int, island: Tensor, smallest: int) -> Tensor:
@@ -63,7 +74,7 @@ def within_islands(labels: Tensor, k: int, island: Tensor, smallest: int) -> Ten
     count = len(keys)
     sizes, room = (sum_by_label(each, None, count)[each] for each in (piece, island))
     main = largest_piece(labels, k, piece, count)[labels] == piece
-    stays = (sizes >= smallest) | (main & (room >= 2 * smallest))
+    stays = (sizes >= smallest) | (main & (room >= min(2 * smallest, _ROOM_FOR_TWO)))
     return renumbered(piece.where(stays, largest_piece(island, count, piece, count)[island]))
 
 
@@ -71,6 +82,12 @@ def largest_piece(groups: Tensor, n_groups: int, piece: Tensor, count: int) -> T
     """Return the largest of the `count` pieces that have rows in each of the `groups`."""
     keys = torch.add(MAX_INDEX - piece, sum_by_label(piece, None, count)[piece], alpha=2**32)
     return MAX_INDEX - index_of(keys.new_zeros(n_groups).scatter_reduce_(0, groups, keys, "amax"))
+
+
+def _weighted_edges(context: Context) -> Edges:
+    """Return the edges before each list's jump. The others become loops."""
+    rows, ends, weights = context.graph.edges()
+    return Edges(rows, ends.where(weights > 0, rows[:, None].int()), weights)
 
 
 def _close_edges(distances: Tensor, context: Context) -> Edges:
@@ -86,9 +103,8 @@ def _close_edges(distances: Tensor, context: Context) -> Edges:
         near = distances[some, :width]
         kept = near <= take(radius, ends[some].flatten()).view_as(near)
         kept[:, :_OWN_NEIGHBORS] = True
-        kept[:, sure:] &= (near[:, sure:] > config.island_jump * near[:, sure - 1 : -1]).cumsum(
-            1
-        ) == 0
+        jumps = near[:, sure:] > config.island_jump * near[:, sure - 1 : -1]
+        kept[:, sure:] &= jumps.cumsum(1) == 0
         ends[some] = ends[some].where(kept & ~lone[some, None], rows[some, None])
     return Edges(rows, ends, ends)
 

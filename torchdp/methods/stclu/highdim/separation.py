@@ -35,6 +35,8 @@ def merge_unimodal(compact: Tensor, dimension: float, context: Context) -> Tenso
     mean = np.bincount(own, margins, k) / np.maximum(counts, 1)
     spread = np.bincount(own, np.abs(margins - mean[own]), k)
     clear = (mean * (counts - 2) > config.clear_margin * spread) & (counts > 2)
+    if np.count_nonzero(~clear) < 2:
+        return compact
 
     labels = refine_by_weights(compact, k, context)
     starts, ends, weights = contract(graph.edges(), labels, k, work)

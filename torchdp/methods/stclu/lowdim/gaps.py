@@ -50,25 +50,25 @@ def split_at_gaps(
 
 
 def _clear_groups(x: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
-    """Return the finest level of single linkage whose gaps are wide, with -1 for outliers."""
+    """Return the level of single linkage with the most groups behind wide gaps; outliers are -1."""
     n = len(x)
     if n < 4:
         return None
     tree, nodes, most = linkage(x, "single"), np.arange(2 * n - 1), min(_MAX_GROUPS, n - 2)
     for at in range(n - most - 1, -1, -1):
         nodes[tree[at, :2].astype(np.int64)] = nodes[n + at]
-    nodes = nodes[:n]
+    nodes, best, count = nodes[:n], None, 2
     for at in range(n - most, n - 1):
         _, groups, sizes = np.unique(nodes, return_inverse=True, return_counts=True)
         large = sizes >= np.clip(sizes.mean() / 12, 2, _MIN_ROWS)
         inner, gap = tree[at - 1 : at + 1, 2]
-        if large.sum() >= max(2, (~large).sum()) and (
+        if large.sum() >= max(count, (~large).sum()) and (
             gap > _wide_gap(x, groups, labels, weights)
             or (sizes[large].min() >= _MIN_ROWS and _stands_out(gap, inner, n))
         ):
-            return np.where(large, large.cumsum() - 1, -1)[groups]
+            best, count = np.where(large, large.cumsum() - 1, -1)[groups], large.sum()
         nodes[np.isin(nodes, tree[at, :2])] = n + at
-    return None
+    return best
 
 
 def _stands_out(gap: float, inner: float, n: int) -> bool:

@@ -39,7 +39,7 @@ def select(
     caller has run it on the peaks of `context`.
     """
     given = Survey(basins, distances, context, centers)
-    coordinates = context.vectors.principal_coordinates(_AXES)
+    coordinates = context.vectors.principal_coordinates(_AXES, float(distances[:, -1].median()))
     survey, places = _fair_survey(given, coordinates, alpha)
     valleys = merge_across_valleys(*survey[:2], places.shape[1], survey.context)
     merges = _all_merges(valleys, survey)
