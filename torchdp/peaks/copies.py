@@ -13,6 +13,10 @@ from torchdp.graph.sums import sum_by_label
 
 #: A delta below this share of the upper tercile does not count towards the usual one.
 _ORDINARY = 0.7
+#: Copies beyond this share of the rows come from one process, such as augmentation,
+MANY = 0.2
+#: so a link up to this many times as long as their usual one counts among dense rows too.
+_ALIKE = 1.15
 
 
 def leaders_within(delta: Tensor, parent: Tensor, radius: Tensor | float) -> Tensor:
@@ -44,6 +48,9 @@ def near_copy_leaders(
     usual = usual_delta(delta)
     theirs = crowd[parent]
     radius = loose * theirs.where((loose * usual <= theirs) & (theirs < usual), usual)
+    found = delta < radius
+    alike = delta.masked_fill(~found, torch.nan).nanmedian().mul_(_ALIKE).clamp_(max=loose * usual)
+    radius = radius.maximum(alike.where(found.sum() > MANY * len(delta), 0))
     leaders = leaders_within(delta, parent, radius)
     large = sum_by_label(leaders, None, len(leaders))[leaders] > largest
     return leaders_within(delta, parent, radius.where(~large, close * usual))

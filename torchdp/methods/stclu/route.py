@@ -20,10 +20,9 @@ from torchdp.methods.stclu.hubs import hub_leaders
 from torchdp.methods.stclu.rows import Rows
 from torchdp.methods.stclu.scoring import Level
 from torchdp.methods.stclu.select import GraphModel, build_model
-from torchdp.peaks.copies import leaders_within, near_copy_leaders
+from torchdp.peaks.copies import MANY, leaders_within, near_copy_leaders
 
 _CROWD = 4  # neighbors
-_MANY = 0.2  # of the rows
 _ROUNDING = 1e-6  # the residual share that float32 leaves to rows with three columns
 
 
@@ -83,7 +82,7 @@ def _without_copies(rows: Rows) -> Rows:
         return rows
     fewer = rows.among(leaders)
     # Many copies shorten the distances by which they are judged, and so hide some of their kind.
-    return _without_copies(fewer) if len(fewer) < (1 - _MANY) * n else fewer
+    return _without_copies(fewer) if len(fewer) < (1 - MANY) * n else fewer
 
 
 def _radius_of_tight_groups(fit: _Fit) -> float | None:
@@ -119,7 +118,7 @@ def _spread(fit: _Fit, plain: Rows) -> tuple[KnnGraph, GraphModel]:
     """Give each row its leader's edges and label. Many copies make their groups a level."""
     kept, place = fit.rows.peaks.first, fit.rows.peaks.inverse
     model = fit.model.spread(kept, place)
-    if len(kept) < (1 - _MANY) * len(plain) and len(kept) > model.levels[-1].n_clusters:
+    if len(kept) < (1 - MANY) * len(plain) and len(kept) > model.levels[-1].n_clusters:
         groups = Level(n_clusters=len(kept), score=max(1 - _step(plain, fit.rows) ** 2, 0))
         model = dataclasses.replace(model, levels=(*model.levels, groups))
     return fit.graph.mapped(place, kept), model

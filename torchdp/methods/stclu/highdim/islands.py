@@ -23,9 +23,9 @@ from torchdp.methods.stclu.moments import Moments
 from torchdp.space.base import take, true_places
 
 _OWN_NEIGHBORS = 3  # that a row is joined to even if their own lists end nearer
-_ROOM_FOR_TWO = 24  # rows on an island, however long the lists are
+_FEW_ROWS = 50  # that show no shape
 _MIN_ROWS = 3  # fewer are outliers, unless all rows are few:
-_MOST_ROWS_BESIDE = 50, 400  # up to so many, one row or two can be an island
+_MOST_ROWS_BESIDE = _FEW_ROWS, 400  # up to so many, one row or two can be an island
 _MIN_DIMENSION = 64  # that embeddings' radii have, about, though few rows cannot show it
 
 
@@ -39,7 +39,7 @@ def find_islands(
     """
     n, work, width = len(labels), context.work, distances.shape[1]
     # Along a curve or a sheet, chance leaves gaps that would be clear ones in many dimensions.
-    thin = dimension_across_gaps(distances) <= context.config.lowdim_dimension
+    thin = n > _FEW_ROWS and dimension_across_gaps(distances) <= context.config.lowdim_dimension
     part = components(
         _weighted_edges(context) if thin else _close_edges(distances, context), n, work
     )
@@ -64,17 +64,17 @@ def find_islands(
     return work.upload(island.astype(np.int64))[part] if n_islands > 1 else None
 
 
-def within_islands(labels: Tensor, k: int, island: Tensor, smallest: int) -> Tensor:
+def within_islands(labels: Tensor, k: int, island: Tensor, smallest: int, room: int) -> Tensor:
     """Cut the `k` clusters at the islands' shores.
 
     A piece of fewer than `smallest` rows joins its island's largest, unless it is the main piece of
-    its cluster on an island that has room for two.
+    its cluster on an island of at least `room` rows.
     """
     keys, piece = torch.add(labels, island, alpha=k).unique(return_inverse=True)
     count = len(keys)
-    sizes, room = (sum_by_label(each, None, count)[each] for each in (piece, island))
+    sizes, around = (sum_by_label(each, None, count)[each] for each in (piece, island))
     main = largest_piece(labels, k, piece, count)[labels] == piece
-    stays = (sizes >= smallest) | (main & (room >= min(2 * smallest, _ROOM_FOR_TWO)))
+    stays = (sizes >= smallest) | (main & (around >= room))
     return renumbered(piece.where(stays, largest_piece(island, count, piece, count)[island]))
 
 

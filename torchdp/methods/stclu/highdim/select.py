@@ -44,14 +44,16 @@ def _corrected(
     dimension, smallest = local_dimension(distances), distances.shape[1]
     island = find_islands(labels, k, distances, dimension, context)
 
-    def parted(labels: Tensor, k: int) -> Tensor:
-        return labels if island is None else within_islands(labels, k, island, smallest)
+    def parted(labels: Tensor, k: int, room: int) -> Tensor:
+        return labels if island is None else within_islands(labels, k, island, smallest, room)
 
     if island is not None:
         context = context.within(island)
-    pieces = parted(compact, k)
+    room = 2 * min(smallest, context.config.modularity_neighbors + 2)
+    pieces = parted(compact, k, room)
     joined = merge_unimodal(pieces, dimension, context)
-    if joined is not pieces:
-        k = count_of(joined)
-        labels = refine_by_votes(joined[None], [k], context)[0]
-    return parted(labels, k)
+    if joined is pieces:
+        return parted(labels, k, room)
+    # A level that cuts clouds also cuts islands too small for that test to tell.
+    k = count_of(joined)
+    return parted(refine_by_votes(joined[None], [k], context)[0], k, 2 * smallest)
