@@ -46,6 +46,8 @@ class Config:
     largest_share: float = 0.1
     #: A tight group's diameter, as a share of the distance between groups.
     tight_group: float = 0.75
+    #: And the most that its rows' usual delta can be. More takes faces for copies.
+    loosest_group: float = 0.67
     #: Tight groups are copies if they form clusters of at least so many groups on average.
     groups_per_cluster: int = 10
 
@@ -99,7 +101,7 @@ class Config:
 
     # Refinement
     #: Rounds of k-means. More evens out sizes, rightly or not.
-    mean_rounds: int = 4
+    mean_rounds: int = 3
     #: Past this many clusters they are so small that the edges place rows as well as means do.
     max_means: int = 1024
     #: Rounds of votes with equal weights. More straightens borders, and wears small clusters down.

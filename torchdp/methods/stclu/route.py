@@ -102,7 +102,7 @@ def _radius_of_tight_groups(fit: _Fit) -> float | None:
     # The distances would grow to this across a cluster, if they went on as they begin.
     diameter = last * (last / max(second, 1e-30)) ** 2
     tight = size <= config.largest_group and diameter < config.tight_group * outer
-    if not tight and size > config.max_neighbors / 2:
+    if inner > config.loosest_group * outer or (not tight and size > config.max_neighbors / 2):
         return None
     return min(math.sqrt(inner * outer), config.tight_group * outer)
 

@@ -52,8 +52,8 @@ def _corrected(
     room = 2 * min(smallest, context.config.modularity_neighbors + 2)
     pieces = parted(compact, k, room)
     joined = merge_unimodal(pieces, dimension, context)
-    if joined is pieces:
-        return parted(labels, k, room)
-    # A level that cuts clouds also cuts islands too small for that test to tell.
-    k = count_of(joined)
-    return parted(refine_by_votes(joined[None], [k], context)[0], k, 2 * smallest)
+    if joined is not pieces:  # a level that cuts clouds also cuts islands too small for that test
+        room = 2 * smallest
+    if (count := count_of(joined)) != k or joined is not pieces:
+        labels = refine_by_votes(joined[None], [count], context)[0]
+    return parted(labels, count, room)
