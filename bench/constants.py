@@ -25,14 +25,14 @@ MANY_DIMENSIONS = {
     "size_power": (0.3, 0.5, 0.7),
     "edge_power": (0.0, 0.15, 0.3),
     "ascent_neighbors": (2, 4),
-    "mean_rounds": (0, 2, 5),
+    "mean_rounds": (0, 2, 3, 5),
     "vote_rounds": (3, 8),
+    "loose_copies": (0.4, 0.55, 0.65),
+    "island_errors": (1, 2, 3),
 }
 FEW_DIMENSIONS = {
-    "open_neck": (0.35, 0.5, 0.7),
-    "closed_neck": (0.03, 0.06, 0.12),
-    "neck_in_dip": (0, 0.1, 0.2),
-    "dip_errors": (3.5, 4.5, 5.5),
+    "basin_width": (0.05, 0.1, 0.2),
+    "mixture_gain": (0.06, 0.12, 0.24),
     "outward_agreement": (0.5, 0.7, 0.9),
 }
 CANDIDATES = MANY_DIMENSIONS | FEW_DIMENSIONS

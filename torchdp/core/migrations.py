@@ -46,6 +46,8 @@ def _to_3(node: Node) -> Node:
         noise = float(middle + max(2.25 * (upper - middle), 0.01))
         state = Node(state.name, {**state.fields, "noise": noise})
         return Node(node.name, {**node.fields, "_evidence": state})
+    if node.name == "Evidence":
+        return Node(node.name, {**node.fields, "graph_leaders": None})
     if node.name != "Landscape":
         return node
     return Node(node.name, {**node.fields, "leaders": torch.arange(len(node.fields["best"]))})

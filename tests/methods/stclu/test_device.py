@@ -13,7 +13,7 @@ from tests.samples import host
 
 @pytest.fixture(scope="module")
 def x():
-    return embeddings(20_000, 48)[0]
+    return embeddings(20_000, 64)[0]
 
 
 def test_the_graph_does_not_cross_to_the_host(measure, x):

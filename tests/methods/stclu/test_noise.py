@@ -159,3 +159,12 @@ def test_valleys_come_from_the_top_down_and_rarely_by_chance():
     draws = np.sort(rng.normal(0, 0.1, (100, 300)))
     assert sum(min(valleys(each, 0.02, False), default=1) < 0.13 for each in draws) <= 1
     assert not list(valleys(np.sort(rng.normal(0, 0.1, 2000)).round(1), 0.02, False))
+
+
+@pytest.mark.parametrize("kind", ["directions", "many singletons"])
+def test_background_does_not_sway_the_clusters_of_the_rest(device, kind):
+    for rng in map(np.random.default_rng, range(3)):
+        x, y = WITH_STRAYS[kind](rng)
+        fit = torchdp.stclu(torch.from_numpy(np.float32(x)).to(device), noise=True)
+        assert torchdp.scores.ari(y[y >= 0], host(fit.labels)[y >= 0]) > 0.9
+        assert fit.cut(3).n_clusters == 3 and (host(fit.cut(3).labels)[y < 0] < 0).mean() > 0.9

@@ -123,16 +123,6 @@ class Config:
     clear_margin: float = 5
 
     # Valleys in few dimensions
-    #: A neck wider than this is no valley, whatever the dip.
-    open_neck: float = 0.5
-    #: A neck narrower than this is one, whatever the dip.
-    closed_neck: float = 0.06
-    #: How much a narrow neck adds to a dip.
-    neck_in_dip: float = 0.1
-    #: Standard errors that a dip must exceed. Lower finds shallow valleys, and chance ones.
-    dip_errors: float = 4.5
-    #: About how many independent rows a unit of edge weight across a border stands for.
-    rows_per_edge: float = 0.15
     #: A basin has no inner border to measure; this share of its edges stands in.
     basin_width: float = 0.1
     #: About the chance that a border along a line stands within one cloud.
@@ -153,10 +143,6 @@ class Config:
     # Outliers
     #: The factor within which a cluster's reference distance follows that of all rows.
     reference_factor: float = 1.5
-    #: The threshold of ``noise=True``, in steps from the median score to the upper quartile.
-    noise_quartiles: float = 2.25
-    #: And its least excess over the median.
-    noise_excess: float = 0.01
     #: The nearest fitted rows that vote in `predict`.
     predict_neighbors: int = 10
 

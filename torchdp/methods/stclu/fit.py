@@ -21,7 +21,7 @@ from torchdp.methods.stclu.labels import FitState, decide
 from torchdp.methods.stclu.options import Options
 from torchdp.methods.stclu.ranks import own_share
 from torchdp.methods.stclu.result import STCluResult
-from torchdp.methods.stclu.route import graph_route
+from torchdp.methods.stclu.route import graph_route, without_background
 from torchdp.methods.stclu.rows import MAX_GRAPH_NEIGHBORS, Rows, Search, graph_width
 from torchdp.neighbors.find import find_neighbors
 from torchdp.neighbors.given import read_neighbors
@@ -72,10 +72,13 @@ def fit(options: Options, config: Config) -> STCluResult:
     del lists
 
     test = outward_test(to_host(peaks.gamma), options.alpha)
+    graph_leaders = None
     if by_graph:
         centers = strongest(peaks.gamma, peaks.parent, test.n_centers) if tested else None
         alpha = options.alpha if selection == "auto" else None
         graph, model = graph_route(distinct, residual, alpha, centers)
+        if options.noise is True:
+            graph_leaders, model = model.leaders, without_background(distinct, graph, model)
         chosen = model.best_within(low, high)
         selection = model.selection if chosen == model.n_best else "graph"
     else:
@@ -92,6 +95,7 @@ def fit(options: Options, config: Config) -> STCluResult:
         cutoff=None if options.cutoff is None else options.cutoff / whole.unit,
         min_cluster_size=options.min_cluster_size,
         noise=options.noise,
+        graph_leaders=graph_leaders,
     )
     call = Fit.of(
         rows, metric=options.metric, device=whole.work.device, memory_limit=options.memory_limit

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchdp.graph.edges import Edges
 from torchdp.methods.stclu.rows import Rows
-from torchdp.space.base import true_places
 from torchdp.space.landmarks import as_vectors
 
 
@@ -26,7 +25,4 @@ def hub_leaders(rows: Rows) -> Tensor | None:
     held, count = torch.stack([(listed * hubs).sum(), central.sum()]).tolist()
     if held < n / 4 or count > config.largest_share * n:
         return None
-    aside, kept = true_places(central, count), true_places(~central, n - count)
-    upload = rows.space.work.upload
-    nearest = rows.search.run(rows.space.select(upload(aside), upload(kept)), 1)[0].indices
-    return own.index_copy_(0, aside, kept[nearest[:, 0].to(work.device)])
+    return rows.nearest_outside(central, count)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchdp.core.options import check_real
 from torchdp.core.result import Fit, Record
+from torchdp.core.workspace import Workspace
 from torchdp.graph.components import count_of
 from torchdp.graph.knn_graph import KnnGraph
 from torchdp.graph.sums import sum_by_label
@@ -38,6 +39,14 @@ class FitState(Record):
     cutoff: float | None  # in the space's unit
     min_cluster_size: int
     noise: bool | float
+    graph_leaders: Tensor | None  # if the model's are others, as it also sets background aside
+
+    def noise_rule(self, space: Space, work: Workspace) -> NoiseRule:
+        """Return the rule of ``noise=True``, given the `space` of the distinct rows."""
+        leaders = self.graph_leaders
+        if leaders is None and self.model is not None:
+            leaders = self.model.leaders
+        return NoiseRule(space, self.graph, self.peaks, leaders, work)
 
 
 def check_noise(noise: Any) -> bool | float:
@@ -50,9 +59,7 @@ def decide(
 ) -> dict[str, Any]:
     """Return the result's fields for level `k`; `at_least` clusters must be large enough."""
     peaks, config = state.peaks, context.config
-    rule = None
-    if state.noise is True:
-        rule = NoiseRule(context.space, state.graph, peaks, state.model, context.work)
+    rule = state.noise_rule(context.space, context.work) if state.noise is True else None
     labels, dissolved = _large_clusters(state, k, at_least, rule, context)
     k = count_of(labels)
     if k < at_least:

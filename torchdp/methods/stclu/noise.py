@@ -13,7 +13,6 @@ from torchdp.core.workspace import Workspace
 from torchdp.graph.knn_graph import KnnGraph, dimension_across_gaps
 from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu.background import is_background, valleys
-from torchdp.methods.stclu.select import GraphModel
 from torchdp.peaks.decision import Peaks
 from torchdp.space.base import Space, true_places
 
@@ -49,11 +48,11 @@ class NoiseRule:
     """
 
     def __init__(
-        self, space: Space, graph: KnnGraph, peaks: Peaks, model: GraphModel | None, work: Workspace
+        self, space: Space, graph: KnnGraph, peaks: Peaks, leaders: Tensor | None, work: Workspace
     ) -> None:
         self._space, (m, width) = space, graph.indices.shape
         rows, sample = torch.arange(m, device=work.device), _evenly(peaks.by_density(), _MODE_ROWS)
-        leaders = rows if model is None else model.leaders
+        leaders = rows if leaders is None else leaders
         far_half = self._logs(leaders[sample], graph.indices[sample, width // 2 - 1 :])
         dimension = dimension_across_gaps(
             far_half.sort().values.exp_(), max(far_half.shape[1] - 1, 1)
@@ -76,6 +75,10 @@ class NoiseRule:
         counted = (self._spacing >= usual + math.log(_COPIES)) & (~is_copy | (leaders == rows))
         self._order = order[counted[order]]
         self._threshold = self._background_threshold(1 / (dimension * width**0.5))
+
+    def background(self) -> Tensor:
+        """Mark the fitted rows that are noise whatever the clusters are."""
+        return self._near.minimum(self._far) > self._threshold
 
     def marks(self, labels: Tensor, k: int) -> Tensor:
         """Mark the fitted rows that are noise."""

@@ -20,7 +20,6 @@ from torchdp.methods.stclu.config import DEFAULT
 from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.labels import FitState, check_noise, decide
 from torchdp.methods.stclu.membership import edge_shares, nearest_vote, outlier_scores
-from torchdp.methods.stclu.noise import NoiseRule
 from torchdp.methods.stclu.ranks import RankFit
 from torchdp.methods.stclu.scoring import Level
 from torchdp.metrics import fitted_space, read_items
@@ -167,7 +166,7 @@ class STCluResult(Result):
         work, voters = space.work.beside(self._members.device), 1 if state.model is None else voters
         was_noise = (as_tensor(self.labels) < 0).to(work.device)[peaks.first]
         if marks is True:
-            rule = NoiseRule(restricted(fitted, peaks.first), state.graph, peaks, state.model, work)
+            rule = state.noise_rule(restricted(fitted, peaks.first), work)
             fences = rule.fences(self._members, self.n_clusters)
         answers = self._members.new_empty(space.n_rows)
         for rows in work.slices(space.n_rows, 16 * k + 12 * voters**2):

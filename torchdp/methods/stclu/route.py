@@ -17,6 +17,7 @@ from torchdp.graph.knn_graph import KnnGraph, dimension_across_gaps, local_dimen
 from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu.axes import without_faint_axes
 from torchdp.methods.stclu.hubs import hub_leaders
+from torchdp.methods.stclu.noise import NoiseRule
 from torchdp.methods.stclu.rows import Rows
 from torchdp.methods.stclu.scoring import Level
 from torchdp.methods.stclu.select import GraphModel, build_model
@@ -64,7 +65,22 @@ def graph_route(
     cloud = best.model.n_best == 1 and 2 * len(best.rows) < len(plain)
     if (cloud or radius) and _step(plain, best.rows) > config.close_copies:
         best = fit(plain)
-    return (best.graph, best.model) if len(best.rows) == len(rows) else _spread(best, plain)
+    whole = len(best.rows) == len(rows.peaks.inverse)
+    return (best.graph, best.model) if whole else _spread(best, plain)
+
+
+def without_background(rows: Rows, graph: KnnGraph, model: GraphModel) -> GraphModel:
+    """Return a model of the `rows` in which their background stands aside, or else `model`.
+
+    Beside much background, the best level only parts it from all the rest.
+    """
+    if model.low_dimensional:  # valleys are judged one by one
+        return model
+    aside = NoiseRule(rows.space, graph, rows.peaks, model.leaders, rows.work).background()
+    count = int(aside.sum())
+    if not 0 < count < len(rows) - rows.config.min_neighbors:
+        return model
+    return graph_route(rows.among(rows.nearest_outside(aside, count)), 1, None, None)[1]
 
 
 def _without_copies(rows: Rows) -> Rows:

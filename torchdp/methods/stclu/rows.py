@@ -101,6 +101,14 @@ class Rows:
         groups = RowGroups(self.peaks.first[kept], place[self.peaks.inverse], weights)
         return self._with(space, lists, groups, exact)
 
+    def nearest_outside(self, aside: Tensor, count: int) -> Tensor:
+        """Return each row, or for the `count` that are marked `aside` the nearest that is not."""
+        work, upload = self.work, self.space.work.upload
+        gone, kept = true_places(aside, count), true_places(~aside, len(self) - count)
+        nearest = self.search.run(self.space.select(upload(gone), upload(kept)), 1)[0].indices
+        own = torch.arange(len(self), device=work.device)
+        return own.index_copy_(0, gone, kept[nearest[:, 0].to(work.device)])
+
     def projected(self, space: Space) -> Rows:
         """Return the same rows in a `space` of up to three columns."""
         lists, exact = self.search._replace(exact=None).run(space, self.indices.shape[1])
