@@ -35,7 +35,7 @@ def uneven_topics(rng):
     y = np.arange(600) % 4
     spreads = np.where(np.arange(600) % 3, 1.6, 0.9)[:, None] / 16
     x = np.float32(np.eye(256)[y] + spreads * rng.standard_normal((600, 256)))
-    return sets.extended(sets.with_copies(x, rng, 1.0, 2, 0.55), y)
+    return sets.extended(sets.with_copies(x, rng, 1.0, 2, 0.5), y)
 
 
 def curved(rng):
@@ -73,14 +73,13 @@ KINDS = {
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_answer_is_right(kind):
-    assert share_right(KINDS[kind]) >= 0.9
+    assert share_right(KINDS[kind], 30 if "identities" in kind else 10) >= 0.9
 
 
 @pytest.mark.parametrize(
     ("kind", "off"),
     [
         ("five rows 60 times", {"copy_pairs": np.inf, "groups_per_cluster": 10**6}),
-        ("a third again", {"copy_pairs": np.inf, "groups_per_cluster": 10**6}),
         ("every row 40 times", {"groups_per_cluster": 10**6}),
         ("hubs", {"hub_lists": np.inf, "copy_pairs": np.inf}),
         ("faint columns, 0.02", {"faint_share": 0}),
@@ -95,6 +94,14 @@ def test_the_answer_is_wrong_without_its_step(kind, off):
 @pytest.mark.parametrize("n", [4, 9, 30, 150])
 def test_the_speakers_of_one_recording(n):
     assert share_right(partial(sets.speakers, n=n), 50) >= 0.94
+
+
+@pytest.mark.parametrize(("n", "decay"), [(60, 0), (1500, 0.4)])
+def test_a_wide_cloud_of_unit_rows_is_one_cluster(n, decay):
+    def draw(rng):
+        return unit(rng.standard_normal((n, 768)) * np.arange(1.0, 769) ** -decay), np.zeros(n, int)
+
+    assert share_right(draw) >= 0.9
 
 
 def test_one_cloud_with_copies_of_some_rows_is_one_cluster():

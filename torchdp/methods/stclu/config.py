@@ -119,6 +119,8 @@ class Config:
     island_jump: float = 1.2
     #: Standard errors by which rows must thin out towards a border. Lower splits clouds.
     thinning_errors: float = 1.25
+    #: Or the most edges that may cross, as a share of those in a cloud. Higher splits clouds.
+    cut_share: float = 1
     #: A cluster stands if its mean margin is this many mean deviations. A cloud's piece has 2.
     clear_margin: float = 5
 

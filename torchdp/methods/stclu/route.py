@@ -24,6 +24,7 @@ from torchdp.methods.stclu.select import GraphModel, build_model
 from torchdp.peaks.copies import MANY, leaders_within, near_copy_leaders
 
 _CROWD = 4  # neighbors
+_CLEAR_CUT = 0.75  # see `Config.cut_share`
 _ROUNDING = 1e-6  # the residual share that float32 leaves to rows with three columns
 
 
@@ -57,10 +58,14 @@ def graph_route(
     radius = _radius_of_tight_groups(best)
     if radius is not None:
         peaks = best.rows.peaks
-        coarse = fit(best.rows.among(leaders_within(peaks.delta, peaks.parent, radius)))
+        groups = best.rows.among(leaders_within(peaks.delta, peaks.parent, radius))
+        if _step(plain, groups) < config.jitter:
+            return _spread(fit(groups), plain)
+        # A chance split of the groups would cost every identity, so fewer edges may cross.
+        strict = dataclasses.replace(config, cut_share=_CLEAR_CUT)
+        coarse = fit(dataclasses.replace(groups, config=strict))
         k = coarse.model.n_best
-        clear = 1 < k <= min(len(coarse.rows) / config.groups_per_cluster, best.model.n_best / 2)
-        if clear or _step(plain, coarse.rows) < config.jitter:
+        if 1 < k <= min(len(groups) / config.groups_per_cluster, best.model.n_best / 2):
             return _spread(coarse, plain)
     cloud = best.model.n_best == 1 and 2 * len(best.rows) < len(plain)
     if (cloud or radius) and _step(plain, best.rows) > config.close_copies:

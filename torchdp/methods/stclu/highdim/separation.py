@@ -15,6 +15,9 @@ from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.refine import refine_by_weights
 
+#: Even a random graph with K edges a row has a cut that spares this share of them, over sqrt(K).
+_RANDOM_CUT = 1.4
+
 
 def merge_unimodal(compact: Tensor, dimension: float, context: Context) -> Tensor:
     """Merge the clusters of each connected part of the graph that is really a single cloud.
@@ -52,15 +55,20 @@ def merge_unimodal(compact: Tensor, dimension: float, context: Context) -> Tenso
     # At even density, a quarter of the rows lie within half the mean margin of a border. Across a
     # Gaussian cloud nearly a third do.
     near = np.bincount(part[own], margins < np.abs(mean[own]) / 2, n_parts) / sampled
-    thin = near < 0.25 - config.thinning_errors * np.sqrt(0.25 * 0.75 / sampled)
+    doubt, pieces = config.thinning_errors * np.sqrt(0.25 * 0.75 / sampled), np.bincount(part)
+    thin = near < 0.25 - doubt
+    # Few edges cross a cloud's longest axis, so two halves must at least not crowd at their border.
+    crowded = (pieces == 2) & (near > 0.25 + doubt / 2)
 
     volume = inside + between.sum(0) + between.sum(1)
     total = np.maximum(np.bincount(part, volume), 1e-150)
     by_chance = 1 - np.bincount(part, volume**2) / total**2
     cut_ratio = (1 - np.bincount(part, inside) / total) / np.maximum(by_chance, 1e-9)
     silhouette = np.bincount(part[own], silhouettes, n_parts) / sampled
-    covered = graph.indices.shape[1] / np.bincount(part, sizes)
-    tight = cut_ratio < _cloud_cut_ratio(silhouette, np.bincount(part), covered, dimension)
+    width = graph.indices.shape[1]
+    of_cloud = _cloud_cut_ratio(silhouette, pieces, width / np.bincount(part, sizes), dimension)
+    of_cloud = of_cloud.clip(max=1 - _RANDOM_CUT / width**0.5)
+    tight = ~crowded & (cut_ratio < config.cut_share * of_cloud)
     targets = np.where((thin | tight)[part], n_parts + np.arange(k), part)
     kept, targets = np.unique(targets, return_inverse=True)
     return compact if len(kept) == k else work.upload(targets)[compact]
