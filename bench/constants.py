@@ -22,7 +22,7 @@ from torchdp.scores import ari
 MANY_DIMENSIONS = {
     "modularity_neighbors": (5, 10, 20),
     "candidates": (1, 8),
-    "size_power": (0.3, 0.5, 0.7),
+    "size_power": (0.5, 0.65, 0.8),
     "edge_power": (0.0, 0.15, 0.3),
     "ascent_neighbors": (2, 4),
     "mean_rounds": (0, 2, 3, 5),

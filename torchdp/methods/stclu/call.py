@@ -61,7 +61,8 @@ def stclu(
     min_cluster_size : int
         Smaller clusters join a neighboring cluster, or become noise if `noise` is on.
     noise : bool or float
-        Label outliers -1. A number is the `outlier_scores` threshold; True chooses one.
+        Label outliers -1. True marks background and the far tail of each cluster; a number is a
+        threshold on `outlier_scores`.
     cutoff : float, optional
         With ``selection="outward"``: a row joins its parent only if it is closer than this, else it
         gets -1. Under cosine this is a distance between unit rows, as `delta` is.

@@ -72,7 +72,7 @@ class Config:
     #: The last so many merge one pair at a time, on the host. More is slower, and steadier.
     greedy_groups: int = 256
     #: 1 is Ward's rule, which favors equal sizes; 0 leaves outliers to the last.
-    size_power: float = 0.5
+    size_power: float = 0.65
     #: How much shared edges cheapen a merge. 0 goes by the means alone.
     edge_power: float = 0.15
     #: The edge weight, relative to chance, that unconnected groups are given.

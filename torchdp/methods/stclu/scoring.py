@@ -39,7 +39,8 @@ class Level(Record):
     n_clusters : int
     score : float
         From 0 to 1: silhouette times modularity. The automatic answer is scored after
-        refinement, the others before. Compare scores within one result only.
+        refinement (up to 50,000 rows), the others before. Groups of near-copies are scored by
+        their tightness alone. Compare scores within one result only.
     """
 
     n_clusters: int

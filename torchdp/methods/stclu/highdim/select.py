@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 from torch import Tensor
 
 from torchdp.graph.components import count_of
@@ -31,7 +32,10 @@ def select(basins: Basins, distances: Tensor, context: Context) -> Choice:
     counts = (table.amax(1) + 1).tolist()
     compact = refine_by_means(table[:, basins.of_row], counts, context)
     refined = refine_by_votes(compact, counts, context)
-    final = scores_of(refined, max(counts), context)
+    if affordable > 1 or counts[0] not in scores.found:
+        final = scores_of(refined, max(counts), context)
+    else:  # no rival is left to compare with
+        final = np.array([scores.found[counts[0]]])
     at = int(final.argmax())
     labels = _corrected(refined[at].clone(), compact[at], counts[at], distances, context)
     return Choice(labels, float(final[at]), "graph", scores)
