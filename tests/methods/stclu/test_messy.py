@@ -56,6 +56,14 @@ def loose_identities(rng):
     return unit(centers[y] + 0.9 * rng.standard_normal((800, 256)) / 16), y
 
 
+def thin_clumps(rng):
+    """As UMAP leaves them: 40 small flat clusters in five columns, in two families."""
+    y, centers = np.arange(1600) % 40, 10 * rng.standard_normal((40, 5))
+    centers[::2, 0] += 70
+    planes = 0.1 * rng.standard_normal((40, 2, 5))
+    return centers[y] + (rng.standard_normal((1600, 1, 2)) @ planes[y])[:, 0], y
+
+
 KINDS = {
     **{name: draw for name, draw in sets.INPUTS.items() if "grid" not in name},
     "every row 40 times": partial(topics, each=40),
@@ -65,6 +73,7 @@ KINDS = {
     "copies among uneven rows": uneven_topics,
     "five beside 2,500": partial(sets.small_beside_large, d=8, sizes=(2500, 5, 5, 12, 40)),
     "groups along a curve": curved,
+    "thin clumps": thin_clumps,
     "identities": identities,
     "very tight identities": partial(identities, spread=0.1),
     "loose identities": loose_identities,
@@ -84,6 +93,7 @@ def test_the_answer_is_right(kind):
         ("hubs", {"hub_lists": np.inf, "copy_pairs": np.inf}),
         ("faint columns, 0.02", {"faint_share": 0}),
         ("small beside large", {"island_errors": np.inf}),
+        ("thin clumps", {"lowdim_dimension": 0}),
         ("loose identities", {"loosest_group": 1}),
     ],
 )

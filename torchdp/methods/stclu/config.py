@@ -38,6 +38,8 @@ class Config:
     close_copies: float = 0.05
     #: So are rows this near in a crowd. More catches looser copies, and thins dense clusters.
     loose_copies: float = 0.55
+    #: But only so near that at most this share of evenly spread rows would be.
+    chance_copies: float = 0.01
     #: Near-copies stand aside from this many pairs of them a row. Lower costs a second search.
     copy_pairs: float = 0.1
     #: More rows than this are a dense cluster, and no group of copies.

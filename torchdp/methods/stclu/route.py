@@ -61,12 +61,14 @@ def graph_route(
         groups = best.rows.among(leaders_within(peaks.delta, peaks.parent, radius))
         if _step(plain, groups) < config.jitter:
             return _spread(fit(groups), plain)
-        # A chance split of the groups would cost every identity, so fewer edges may cross.
-        strict = dataclasses.replace(config, cut_share=_CLEAR_CUT)
-        coarse = fit(dataclasses.replace(groups, config=strict))
-        k = coarse.model.n_best
-        if 1 < k <= min(len(groups) / config.groups_per_cluster, best.model.n_best / 2):
-            return _spread(coarse, plain)
+        # Copies scatter in many directions. Thin clumps, as UMAP leaves them, are clusters.
+        if dimension_across_gaps(best.rows.distances) > config.lowdim_dimension:
+            # A chance split of the groups would cost every identity, so fewer edges may cross.
+            strict = dataclasses.replace(config, cut_share=_CLEAR_CUT)
+            coarse = fit(dataclasses.replace(groups, config=strict))
+            most = min(len(groups) / config.groups_per_cluster, best.model.n_best / 2)
+            if 1 < coarse.model.n_best <= most:
+                return _spread(coarse, plain)
     cloud = best.model.n_best == 1 and 2 * len(best.rows) < len(plain)
     if (cloud or radius) and _step(plain, best.rows) > config.close_copies:
         best = fit(plain)
@@ -93,8 +95,8 @@ def _without_copies(rows: Rows) -> Rows:
     config, peaks, n = rows.config, rows.peaks, len(rows)
     shares = config.jitter, config.jitter
     if not rows.few_axes:  # in D dimensions, t^D of the rows come t times as close by chance
-        by_chance = config.close_copies ** (1 / dimension_across_gaps(rows.distances))
-        shares = config.close_copies, min(config.loose_copies, by_chance)
+        by_chance = config.chance_copies ** (1 / dimension_across_gaps(rows.distances))
+        shares = config.close_copies, min(config.loose_copies, max(by_chance, config.close_copies))
     crowd = rows.distances[:, :_CROWD][:, -1]
     largest = min(config.largest_group, int(config.largest_share * n))
     leaders = near_copy_leaders(peaks.delta, peaks.parent, crowd, *shares, largest)
