@@ -92,6 +92,6 @@ def centroid_cost(x, table):
         one, other = x[a].mean(0), x[b].mean(0)
         angle = 1 - one @ other / np.linalg.norm(one) / np.linalg.norm(other)
         shared = table[a][:, b].sum() * table.sum() / (table[a].sum() * table[b].sum())
-        return (a.sum() * b.sum() / (a.sum() + b.sum())) ** 0.5 * angle / (shared + 0.01) ** 0.15
+        return (a.sum() * b.sum() / (a.sum() + b.sum())) ** 0.65 * angle / (shared + 0.01) ** 0.15
 
     return cost

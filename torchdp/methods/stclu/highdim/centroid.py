@@ -1,6 +1,6 @@
 """Centroid linkage, helped by the edges. A pair of groups merges at the cost
 
-    sqrt(n_a n_b / (n_a + n_b)) * (1 - cos(mean_a, mean_b)) / (edges_ab / expected + 0.01)^0.15
+    (n_a n_b / (n_a + n_b))^0.65 * (1 - cos(mean_a, mean_b)) / (edges_ab / expected + 0.01)^0.15
 
 with the angle taken at the mean of all rows.
 """
