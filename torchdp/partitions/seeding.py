@@ -8,7 +8,7 @@ import numpy as np
 
 from torchdp.core.inputs import to_host
 from torchdp.neighbors.exact import nearest_columns
-from torchdp.space.base import Space
+from torchdp.space.base import Space, host_table
 from torchdp.space.duplicates import Distinct
 
 STARTS = ("k-means++", "random")
@@ -68,9 +68,7 @@ def nearest_rows(space: Space, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 def distance_table(space: Space, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
     """Return the distances from `rows` to `cols` on the host."""
-    view = space.select(space.work.upload(rows), space.work.upload(cols))
-    down, across = view.blocks()
-    return np.block([[to_host(view.distances(here, there)) for there in across] for here in down])
+    return host_table(space.select(space.work.upload(rows), space.work.upload(cols)))
 
 
 def _sample(

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdp.core.inputs import to_host
 from torchdp.core.workspace import Workspace, even_slices
 
 #: A slice with explicit bounds, or int64 indices on the workspace's device.
@@ -175,6 +176,18 @@ def true_places(mask: Tensor, count: int | None = None) -> Tensor:
     if count is None:
         return mask.flatten().nonzero()[:, 0]
     return mask.flatten().view(torch.uint8).argsort(descending=True, stable=True)[:count]
+
+
+def evenly(values: Tensor, count: int) -> Tensor:
+    """Return up to `count` of the `values`, at even steps from the first to the last."""
+    steps = torch.arange(min(len(values), count), device=values.device)
+    return values[steps.mul_(len(values) - 1) // max(len(steps) - 1, 1)]
+
+
+def host_table(view: Space) -> np.ndarray:
+    """Return all the distances of a small `view` on the host."""
+    down, across = view.blocks()
+    return np.block([[to_host(view.distances(rows, cols)) for cols in across] for rows in down])
 
 
 def check_width(new_rows: Tensor, shape: tuple[int, ...], name: str) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from torchdp.core.inputs import to_host
-from torchdp.space.base import Space
+from torchdp.space.base import Space, host_table
 from torchdp.space.vectors import Vectors
 
 _MOST_AXES = 128
@@ -44,10 +44,7 @@ def _distances(among: Space) -> np.ndarray:
         products = to_host(work.matmul(rows, rows.T)).astype(np.float64)
         norms = products.diagonal()
         return np.sqrt((norms[:, None] + norms - 2 * products).clip(min=0))
-    table = np.empty((n, n))
-    for down, across in among.tiles():
-        table[down, across] = to_host(among.distances(down, across))
-    return table
+    return host_table(among).astype(np.float64)
 
 
 def _gram(space: Space, count: int) -> tuple[np.ndarray, float, torch.Tensor]:

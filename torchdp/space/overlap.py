@@ -7,7 +7,7 @@ import torch
 
 from torchdp.core.calls import warn
 from torchdp.core.inputs import to_host
-from torchdp.space.base import Space
+from torchdp.space.base import Space, host_table
 from torchdp.space.duplicates import restricted
 from torchdp.space.vectors import Vectors
 
@@ -63,9 +63,7 @@ def _count_axes(space: Space) -> int:
     """Count the principal axes that hold most of a sample's variance, by classical scaling."""
     if space.n_rows <= 2 * _MAX_AXES or (isinstance(space, Vectors) and space.d <= _MAX_AXES):
         return 0
-    view = restricted(space, _sample(space.n_rows))
-    down, across = view.blocks()
-    table = np.block([[to_host(view.distances(rows, cols)) for cols in across] for rows in down])
+    table = host_table(restricted(space, _sample(space.n_rows)))
     table = table.astype(np.float64) + table.T
     central = np.argsort(np.median(table, 1), kind="stable")[: round(_SHARE * len(table))]
     table = table[central][:, central]

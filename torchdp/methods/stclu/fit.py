@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from typing import Any
 
 import torch
@@ -18,11 +17,12 @@ from torchdp.methods.stclu.axes import residual_share
 from torchdp.methods.stclu.config import Config
 from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.labels import FitState, decide
+from torchdp.methods.stclu.noise import NoiseRule
 from torchdp.methods.stclu.options import Options
 from torchdp.methods.stclu.ranks import own_share
 from torchdp.methods.stclu.result import STCluResult
 from torchdp.methods.stclu.route import graph_route, without_background
-from torchdp.methods.stclu.rows import MAX_GRAPH_NEIGHBORS, Rows, Search, graph_width
+from torchdp.methods.stclu.rows import MAX_GRAPH_NEIGHBORS, Rows, Search, graph_width, paper_k
 from torchdp.neighbors.find import find_neighbors
 from torchdp.neighbors.given import read_neighbors
 from torchdp.neighbors.lists import Lists
@@ -72,13 +72,14 @@ def fit(options: Options, config: Config) -> STCluResult:
     del lists
 
     test = outward_test(to_host(peaks.gamma), options.alpha)
-    graph_leaders = None
+    graph_leaders = rule = None
     if by_graph:
         centers = strongest(peaks.gamma, peaks.parent, test.n_centers) if tested else None
         alpha = options.alpha if selection == "auto" else None
         graph, model = graph_route(distinct, residual, alpha, centers)
         if options.noise is True:
-            graph_leaders, model = model.leaders, without_background(distinct, graph, model)
+            rule = NoiseRule(space, graph, peaks, model.leaders, work)
+            graph_leaders, model = model.leaders, without_background(distinct, rule, model)
         chosen = model.best_within(low, high)
         selection = model.selection if chosen == model.n_best else "graph"
     else:
@@ -101,7 +102,7 @@ def fit(options: Options, config: Config) -> STCluResult:
         rows, metric=options.metric, device=whole.work.device, memory_limit=options.memory_limit
     )
     result = STCluResult(
-        **decide(state, chosen, low, whole, call, context),
+        **decide(state, chosen, low, whole, call, context, rule),
         **_decision_graph(peaks, whole.unit, float_dtype(rows)),
         selection=selection if options.n_clusters is None else "given",
         levels=() if model is None else model.levels,
@@ -118,7 +119,7 @@ def fit(options: Options, config: Config) -> STCluResult:
 def _list_sizes(options: Options, config: Config, n: int, m: int, tested: bool) -> tuple[int, int]:
     """Return how many neighbors count for the density, and how many for the graph."""
     width = graph_width(m, None if options.selection == "outward" else options.n_neighbors, config)
-    return options.n_neighbors or min(math.ceil(math.sqrt(n)) if tested else width, n - 1), width
+    return options.n_neighbors or (paper_k(n) if tested else min(width, n - 1)), width
 
 
 def _neighbor_lists(

@@ -55,11 +55,21 @@ def check_noise(noise: Any) -> bool | float:
 
 
 def decide(
-    state: FitState, k: int, at_least: int, space: Space, fit: Fit, context: Context
+    state: FitState,
+    k: int,
+    at_least: int,
+    space: Space,
+    fit: Fit,
+    context: Context,
+    rule: NoiseRule | None = None,
 ) -> dict[str, Any]:
-    """Return the result's fields for level `k`; `at_least` clusters must be large enough."""
+    """Return the result's fields for level `k`; `at_least` clusters must be large enough.
+
+    `rule` is the state's noise rule, if the caller has built it already.
+    """
     peaks, config = state.peaks, context.config
-    rule = state.noise_rule(context.space, context.work) if state.noise is True else None
+    if state.noise is True and rule is None:
+        rule = state.noise_rule(context.space, context.work)
     labels, dissolved = _large_clusters(state, k, at_least, rule, context)
     k = count_of(labels)
     if k < at_least:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchdp.core.inputs import to_host
 from torchdp.graph.sums import Pooling, sum_by_label
-from torchdp.space.base import Space, take
+from torchdp.space.base import Space, evenly, take
 from torchdp.space.landmarks import as_vectors
 from torchdp.space.means import cluster_sums, nearest_means
 
@@ -84,9 +84,7 @@ class RowVectors:
 
     def sample(self, count: int) -> Tensor:
         """Pick rows evenly by density, so that the choice does not depend on the rows' order."""
-        n = len(self._by_density)
-        steps = torch.arange(min(n, count), device=self._by_density.device)
-        return self._by_density[steps.mul_(n - 1) // max(len(steps) - 1, 1)]
+        return evenly(self._by_density, count)
 
     def principal_coordinates(self, count: int, visible: float = np.inf) -> np.ndarray:
         """Return each row along up to `count` leading axes.

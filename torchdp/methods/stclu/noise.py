@@ -14,7 +14,7 @@ from torchdp.graph.knn_graph import KnnGraph, dimension_across_gaps
 from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu.background import is_background, valleys
 from torchdp.peaks.decision import Peaks
-from torchdp.space.base import Space, true_places
+from torchdp.space.base import Space, evenly, host_table, true_places
 
 #: Rows whose spacings are searched for valleys, and rows that stand for a mode.
 _VALLEY_ROWS, _MODE_ROWS = 4096, 512
@@ -51,7 +51,7 @@ class NoiseRule:
         self, space: Space, graph: KnnGraph, peaks: Peaks, leaders: Tensor | None, work: Workspace
     ) -> None:
         self._space, (m, width) = space, graph.indices.shape
-        rows, sample = torch.arange(m, device=work.device), _evenly(peaks.by_density(), _MODE_ROWS)
+        rows, sample = torch.arange(m, device=work.device), evenly(peaks.by_density(), _MODE_ROWS)
         leaders = rows if leaders is None else leaders
         far_half = self._logs(leaders[sample], graph.indices[sample, width // 2 - 1 :])
         dimension = dimension_across_gaps(
@@ -129,7 +129,7 @@ class NoiseRule:
         """Go down the modes of the spacings for as long as they are background, or tiny."""
         threshold, rows, rising = math.inf, self._order, self._spacing[self._order]
         end = len(rows)
-        for cut in valleys(to_host(_evenly(rising, _VALLEY_ROWS)), chance, self._few):
+        for cut in valleys(to_host(evenly(rising, _VALLEY_ROWS)), chance, self._few):
             start = int((rising <= cut).sum())
             above = len(rows) - start
             if end - start < _GROUP:
@@ -151,11 +151,9 @@ class NoiseRule:
         gap = float(self._spacing[rows].median() - self._spacing[others].median())
         if gap * self._dimension < math.log(_CONTRAST):
             return False
-        rows, others = _evenly(rows, _MODE_ROWS), _evenly(others, _MODE_ROWS // 4)
+        rows, others = evenly(rows, _MODE_ROWS), evenly(others, _MODE_ROWS // 4)
         both = self._space.work.upload(torch.cat([rows, others]))
-        sample, table = self._space.select(both, both), np.empty((len(both), len(both)))
-        for down, across in sample.tiles():
-            table[down, across] = to_host(sample.distances(down, across))
+        table = host_table(self._space.select(both, both)).astype(np.float64)
         np.fill_diagonal(table, 0)
         # Rows of like spacing are often neighbors, and a probe is made of two consecutive ones.
         order = np.r_[np.random.default_rng(0).permutation(len(rows)), len(rows) : len(both)]
@@ -188,11 +186,6 @@ def _close_rows(graph: KnnGraph, peaks: Peaks, leaders: Tensor) -> Tensor:
     held = torch.cat([sizes[leaders, None], sizes[near]], 1).cumsum(1)
     ranks = torch.stack([(held[:, :-1] < count).sum(1) for count in (_GROUP - 1, _GROUP)], 1)
     return torch.cat([copy[:, None], near], 1).gather(1, ranks)
-
-
-def _evenly(rows: Tensor, count: int) -> Tensor:
-    steps = torch.arange(min(len(rows), count), device=rows.device)
-    return rows[steps * (len(rows) - 1) // max(len(steps) - 1, 1)]
 
 
 def _fences(labels: Tensor, rising: Tensor, k: int) -> tuple[Tensor, Tensor]:

@@ -76,14 +76,14 @@ def graph_route(
     return (best.graph, best.model) if whole else _spread(best, plain)
 
 
-def without_background(rows: Rows, graph: KnnGraph, model: GraphModel) -> GraphModel:
+def without_background(rows: Rows, rule: NoiseRule, model: GraphModel) -> GraphModel:
     """Return a model of the `rows` in which their background stands aside, or else `model`.
 
     Beside much background, the best level only parts it from all the rest.
     """
     if model.low_dimensional:  # valleys are judged one by one
         return model
-    aside = NoiseRule(rows.space, graph, rows.peaks, model.leaders, rows.work).background()
+    aside = rule.background()
     count = int(aside.sum())
     if not 0 < count < len(rows) - rows.config.min_neighbors:
         return model

@@ -35,6 +35,17 @@ def graph_width(n_rows: int, n_neighbors: int | None, config: Config) -> int:
     return min(config.max_neighbors, max(config.min_neighbors, width))
 
 
+def paper_k(n_rows: int) -> int:
+    """Return the neighbors behind the density on which the outward test runs."""
+    return min(math.ceil(math.sqrt(n_rows)), n_rows - 1)
+
+
+def graph_of(distances: Tensor, indices: Tensor, work: Workspace, config: Config) -> KnnGraph:
+    """Return the graph of these lists, each of which counts up to its jump."""
+    lengths = list_lengths(distances, config.list_jump, config.list_surprise, work)
+    return shared_neighbor_graph(indices, lengths, work)
+
+
 class Search(NamedTuple):
     """The caller's options for any search after the first."""
 
@@ -65,9 +76,7 @@ class Rows:
         return self.space.n_rows
 
     def graph(self) -> KnnGraph:
-        config = self.config
-        lengths = list_lengths(self.distances, config.list_jump, config.list_surprise, self.work)
-        return shared_neighbor_graph(self.indices, lengths, self.work)
+        return graph_of(self.distances, self.indices, self.work, self.config)
 
     def context(self) -> Context:
         graph = self.graph()

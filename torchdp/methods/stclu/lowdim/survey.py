@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,10 +12,9 @@ from torch import Tensor
 from torchdp.core.inputs import to_host
 from torchdp.core.workspace import Workspace
 from torchdp.graph.components import renumbered, roots
-from torchdp.graph.knn_graph import list_lengths, shared_neighbor_graph
 from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.hierarchy import Basins, ascent_parents
-from torchdp.methods.stclu.rows import graph_width
+from torchdp.methods.stclu.rows import graph_of, graph_width, paper_k
 from torchdp.neighbors.exact import nearest_columns
 from torchdp.neighbors.find import find_neighbors
 from torchdp.neighbors.lists import Lists
@@ -39,7 +37,7 @@ class Survey(NamedTuple):
 
 def with_paper_peaks(distances: Tensor, alpha: float | None, context: Context) -> Survey:
     """Keep the graph, but find the peaks again: with the paper's K if there is a test to run."""
-    k = distances.shape[1] if alpha is None else _paper_k(context.n_rows)
+    k = distances.shape[1] if alpha is None else paper_k(context.n_rows)
     peaks = _peaks(context.space, _lists(context.space, k), k, context.work)
     return _survey(distances, alpha, replace(context, peaks=peaks))
 
@@ -50,11 +48,10 @@ def of_rows(rows: Tensor, alpha: float | None, context: Context) -> Survey:
     space = Vectors.of(rows, context.space.work)
     width = min(graph_width(n, None, config), n - 1)
     alpha = alpha if n <= config.max_tested_rows else None
-    k = width if alpha is None else _paper_k(n)
+    k = width if alpha is None else paper_k(n)
     lists = _lists(space, max(k, width))
     distances = lists.distances[:, :width].to(work.device)
-    lengths = list_lengths(distances, config.list_jump, config.list_surprise, work)
-    graph = shared_neighbor_graph(lists.indices[:, :width], lengths, work)
+    graph = graph_of(distances, lists.indices[:, :width], work, config)
     peaks = _peaks(space, lists, k, work)
     return _survey(distances, alpha, Context(space, graph, peaks, None, work, config))
 
@@ -71,7 +68,7 @@ def outward_trees(survey: Survey, coordinates: np.ndarray, alpha: float) -> tupl
     work = context.space.work
     space = Vectors.of(work.upload(coordinates, torch.float32), work)
     sample = work.upload(context.vectors.sample(context.config.max_tested_rows)).sort().values
-    among, k = restricted(space, sample), _paper_k(len(sample))
+    among, k = restricted(space, sample), paper_k(len(sample))
     peaks = _peaks(among, _lists(among, k), k, context.work)
     centers = _centers(peaks, alpha)
     trees = follow_parents(peaks.parent, centers)
@@ -84,10 +81,6 @@ def _survey(distances: Tensor, alpha: float | None, context: Context) -> Survey:
     basins = Basins.of(renumbered(roots(parents)), context)
     centers = None if alpha is None else _centers(context.peaks, alpha)
     return Survey(basins, distances, context, centers)
-
-
-def _paper_k(n: int) -> int:
-    return min(math.ceil(math.sqrt(n)), n - 1)
 
 
 def _lists(space: Space, k: int) -> Lists:
