@@ -18,9 +18,9 @@ from torch.utils.flop_counter import FlopCounterMode
 import torchdp
 from bench import harness
 from bench.synthetic import embeddings
+from torchdp.distributed.group import Group
 from torchdp.methods.stclu import call, fit
 from torchdp.methods.stclu.config import Config
-from torchdp.space.group import Group
 
 _RANKS = 2
 _SIZES = (10**7, 8), (10**8, 8), (10**8, 64)  # rows and ranks

@@ -1,38 +1,26 @@
 """The public names, which ``torchdp`` hands out as its own."""
 
 from torchdp import scores
-from torchdp.depth import (
-    DBCAResult,
-    DepthSimilarity,
-    DLCCResult,
-    dbca,
-    dc_score,
-    depth_similarity,
-    dlcc,
-    mahalanobis_depth,
-    spatial_depth,
-)
-from torchdp.ldps import LDPSResult, LDPSSeeds, ldps_means, ldps_medoids, ldps_seeds
+from torchdp.depth.depths import mahalanobis_depth, spatial_depth
+from torchdp.depth.similarity import DepthSimilarity, depth_similarity
 from torchdp.loading import load
-from torchdp.matching import match
+from torchdp.methods.dlcc.dbca import DBCAResult, dbca, dc_score
+from torchdp.methods.dlcc.fit import dlcc
+from torchdp.methods.dlcc.result import DLCCResult
+from torchdp.methods.dpc.dpc_knn import DPCKNNResult, dpc_knn
+from torchdp.methods.dpc.fit import DPCResult, dpc
+from torchdp.methods.kmeans.dipmeans import DipMeansResult, dipmeans
+from torchdp.methods.kmeans.gmeans import GMeansResult, gmeans
+from torchdp.methods.kmeans.kmeans import KMeansResult, kmeans
+from torchdp.methods.kmeans.kmedoids import KMedoidsResult, kmedoids
+from torchdp.methods.kmeans.xmeans import XMeansResult, xmeans
+from torchdp.methods.knn import Neighbors, knn
+from torchdp.methods.ldps.fit import LDPSResult, ldps_means, ldps_medoids
+from torchdp.methods.ldps.seeds import LDPSSeeds, ldps_seeds
 from torchdp.methods.stclu.call import stclu
 from torchdp.methods.stclu.result import STCluResult
 from torchdp.metrics import CWSSIM, Geodesic, Mahalanobis, Periodic
-from torchdp.partitions import (
-    DipMeansResult,
-    GMeansResult,
-    KMeansResult,
-    KMedoidsResult,
-    XMeansResult,
-    dipmeans,
-    gmeans,
-    kmeans,
-    kmedoids,
-    xmeans,
-)
-from torchdp.peaks.dpc import DPCResult, dpc
-from torchdp.peaks.dpc_knn import DPCKNNResult, dpc_knn
-from torchdp.search import Neighbors, knn
+from torchdp.scores.matching import match
 
 __all__ = [
     "CWSSIM",

@@ -9,8 +9,8 @@ import numpy as np
 
 import torchdp
 from torchdp.core.workspace import Workspace
+from torchdp.methods.kmeans.seeding import distance_table
 from torchdp.metrics import make_space, read_items
-from torchdp.partitions.seeding import distance_table
 
 _ROWS_A_CLUSTER = 100
 _last_matrix: dict[tuple[bytes, str], np.ndarray] = {}

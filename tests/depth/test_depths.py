@@ -7,7 +7,7 @@ from tests.reference import depth as reference
 from tests.samples import blobs, host
 from torchdp.core.workspace import Workspace
 from torchdp.depth.covariance import robust_shapes
-from torchdp.depth.mixture import fit_mixture
+from torchdp.depth.eev_mixture import fit_mixture
 
 ATOL = {np.float32: 2e-5, np.float64: 1e-10}
 

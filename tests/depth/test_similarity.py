@@ -9,7 +9,7 @@ from tests.depth.test_depths import rays, tilted
 from tests.reference import depth as reference
 from tests.samples import blobs, host
 from torchdp.depth.similarity import Source
-from torchdp.depth.subsets import Stage
+from torchdp.methods.dlcc.subsets import Stage
 
 CASES = {
     "plain": blobs(30, 3, 2)[0],

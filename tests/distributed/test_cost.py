@@ -7,7 +7,7 @@ import pytest
 
 from bench.synthetic import embeddings
 from tests.distributed.calls import call, cost, cut_up
-from torchdp.space.group import Group
+from torchdp.distributed.group import Group
 
 X = embeddings(3000, 48)[0]
 CALLS = [("knn", {"k": 10}), ("stclu", {}), ("kmeans", {"n_clusters": 20})]

@@ -9,7 +9,7 @@ import torch
 import torchdp
 from tests.distributed.calls import call, cut_up, joined, together
 from tests.samples import blobs
-from torchdp.space.group import wires
+from torchdp.distributed.group import wires
 
 X = blobs(120)[0]
 PARTS = cut_up(X, 1, 1, 1)
@@ -56,7 +56,7 @@ def test_what_only_the_ranks_together_can_tell(three):
 def _run_out_of_memory(group, x):
     failure = torch.cuda.OutOfMemoryError("no room")
     with mock.patch(
-        "torchdp.neighbors.mutual._meet", side_effect=failure if group.rank() else None
+        "torchdp.distributed.exact._meet", side_effect=failure if group.rank() else None
     ):
         torchdp.stclu(x, process_group=group)
 

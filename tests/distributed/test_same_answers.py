@@ -142,7 +142,7 @@ def test_neighbors_from_knn(three):
 
 
 def _in_small_pieces(group, x, options):
-    with mock.patch("torchdp.space.group._PIECE_BYTES", 1000):
+    with mock.patch("torchdp.distributed.group._PIECE_BYTES", 1000):
         return call(group, "knn", x, options)
 
 

@@ -16,7 +16,7 @@ from torchdp.core.options import check_choice, check_integer, import_extra
 from torchdp.core.result import Record
 from torchdp.depth.cloud import Cloud, draw_sample
 from torchdp.depth.covariance import Shapes, robust_shapes, whiten
-from torchdp.depth.mixture import fit_mixture
+from torchdp.depth.eev_mixture import fit_mixture
 
 COVARIANCES = ("auto", "sample", "robust", "mcd", "mixture", "spherical", "identity")
 _COMPONENTS = range(2, 9)

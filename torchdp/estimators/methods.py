@@ -5,12 +5,17 @@ from __future__ import annotations
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from torchdp.depth import DepthSimilarity, dlcc
+from torchdp.depth.similarity import DepthSimilarity
 from torchdp.estimators.base import Clusterer
-from torchdp.ldps import ldps_means, ldps_medoids
+from torchdp.methods.dlcc.fit import dlcc
+from torchdp.methods.dpc.fit import dpc
+from torchdp.methods.kmeans.dipmeans import dipmeans
+from torchdp.methods.kmeans.gmeans import gmeans
+from torchdp.methods.kmeans.kmeans import kmeans
+from torchdp.methods.kmeans.kmedoids import kmedoids
+from torchdp.methods.kmeans.xmeans import xmeans
+from torchdp.methods.ldps.fit import ldps_means, ldps_medoids
 from torchdp.methods.stclu.call import stclu
-from torchdp.partitions import dipmeans, gmeans, kmeans, kmedoids, xmeans
-from torchdp.peaks.dpc import dpc
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

@@ -1,1 +1,1 @@
-"""Density peaks: STClu, and the method of Rodriguez and Laio."""
+"""What the density-peak methods share: the decision graph, and the tests on it."""

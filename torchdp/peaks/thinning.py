@@ -16,9 +16,9 @@ from torchdp.core.inputs import to_host
 from torchdp.graph.knn_graph import local_dimension
 from torchdp.neighbors.exact import nearest_others
 from torchdp.neighbors.find import find_neighbors
-from torchdp.neighbors.modes import prominences
 from torchdp.peaks.copies import leaders_within
 from torchdp.peaks.denser import density_ranks, nearest_denser
+from torchdp.peaks.modes import prominences
 from torchdp.space.base import Space
 from torchdp.space.duplicates import Distinct, restricted
 

@@ -4,8 +4,8 @@ from torchdp.core.options import import_extra
 
 import_extra("matplotlib", "matplotlib", "torchdp.plot")
 
+from torchdp.plot.dendrogram import hierarchy  # noqa: E402
 from torchdp.plot.evidence import decision_graph, gamma, gap  # noqa: E402
 from torchdp.plot.maps import clusters, local_centers  # noqa: E402
-from torchdp.plot.tree import hierarchy  # noqa: E402
 
 __all__ = ["clusters", "decision_graph", "gamma", "gap", "hierarchy", "local_centers"]

@@ -13,7 +13,7 @@ from torchdp.scores.agreement import (
     partition_quality,
     true_association,
 )
-from torchdp.scores.geometry import bic, calinski_harabasz, distortion, silhouette, sse
+from torchdp.scores.internal import bic, calinski_harabasz, distortion, silhouette, sse
 
 __all__ = [
     "ami",

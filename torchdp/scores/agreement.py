@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln
 
-from torchdp.scores.table import Table, read_pair
+from torchdp.scores.contingency import Table, read_pair
 
 
 def ari(labels_true: Any, labels_pred: Any) -> float:

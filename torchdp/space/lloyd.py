@@ -1,7 +1,7 @@
 """The k-means iteration, in the centered float32 coordinates of a `Vectors` space.
 
 All that an iteration learns from other rows goes through `Totals`, so that the rows can be spread
-over ranks: see `torchdp.sharded_lloyd`.
+over ranks: see `torchdp.distributed.lloyd`.
 """
 
 from __future__ import annotations

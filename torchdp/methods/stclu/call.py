@@ -6,11 +6,11 @@ import inspect
 from typing import Any
 
 from torchdp.core.calls import public_call
+from torchdp.distributed.collective import collective
 from torchdp.methods.stclu.config import DEFAULT, Config
 from torchdp.methods.stclu.fit import fit
 from torchdp.methods.stclu.options import Options
 from torchdp.methods.stclu.result import STCluResult
-from torchdp.ranks import collective
 
 
 @public_call

@@ -12,6 +12,7 @@ from torchdp.core.inputs import Origin, float_dtype, saturated, to_host
 from torchdp.core.options import check_integer, make_generator
 from torchdp.core.result import Fit
 from torchdp.core.workspace import DEFAULT_MEMORY_LIMIT, Workspace
+from torchdp.distributed.collective import all_neighbors, read_own, whole_space
 from torchdp.graph.knn_graph import graph_workspace
 from torchdp.methods.stclu.axes import residual_share
 from torchdp.methods.stclu.config import Config
@@ -27,9 +28,8 @@ from torchdp.neighbors.find import find_neighbors
 from torchdp.neighbors.given import read_neighbors
 from torchdp.neighbors.lists import Lists
 from torchdp.peaks.decision import Peaks, find_peaks
-from torchdp.peaks.forest import parents_by_row, strongest
+from torchdp.peaks.links import parents_by_row, strongest
 from torchdp.peaks.outward import outward_test
-from torchdp.ranks import all_neighbors, read_own, whole_space
 from torchdp.space.base import Space
 from torchdp.space.duplicates import Distinct, RowGroups, group_equal_rows, restricted
 

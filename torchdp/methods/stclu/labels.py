@@ -21,7 +21,7 @@ from torchdp.methods.stclu.noise import NoiseRule
 from torchdp.methods.stclu.select import GraphModel
 from torchdp.metrics import Periodic, base_metric
 from torchdp.peaks.decision import Peaks
-from torchdp.peaks.forest import follow_parents, strongest
+from torchdp.peaks.links import follow_parents, strongest
 from torchdp.space.base import Space
 from torchdp.space.means import cluster_sums
 from torchdp.space.vectors import Vectors

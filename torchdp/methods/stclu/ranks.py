@@ -11,9 +11,9 @@ from torch import Tensor
 from torchdp.core.inputs import Array, Origin
 from torchdp.core.result import Fit
 from torchdp.core.workspace import Workspace
-from torchdp.ranks import agree, confirm, join, own_span, read_own, whole_space
+from torchdp.distributed.collective import agree, confirm, join, own_span, read_own, whole_space
+from torchdp.distributed.group import Group
 from torchdp.space.base import Space
-from torchdp.space.group import Group
 
 if TYPE_CHECKING:
     from torchdp.methods.stclu.result import STCluResult

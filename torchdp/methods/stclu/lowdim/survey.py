@@ -19,7 +19,7 @@ from torchdp.neighbors.exact import nearest_columns
 from torchdp.neighbors.find import find_neighbors
 from torchdp.neighbors.lists import Lists
 from torchdp.peaks.decision import Peaks, find_peaks
-from torchdp.peaks.forest import follow_parents, strongest
+from torchdp.peaks.links import follow_parents, strongest
 from torchdp.peaks.outward import outward_test
 from torchdp.space.base import Space
 from torchdp.space.duplicates import RowGroups, restricted

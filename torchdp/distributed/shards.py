@@ -1,0 +1,205 @@
+"""Vectors that are spread over the ranks of a group, seen by each rank as one whole space."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdp.core.inputs import to_host
+from torchdp.core.workspace import Workspace, even_slices
+from torchdp.distributed.group import Group
+from torchdp.space.base import Index, check_width, take
+from torchdp.space.points import CENTER_SAMPLE, Points
+from torchdp.space.vectors import Vectors
+
+#: Rows visit other ranks in at least this many parts, so that none holds them all.
+LEAST_ROUNDS = 4
+_FEW_ROWS = 256  # a sample this small travels in one part
+
+
+class Split:
+    """Which rank holds each of some rows: `numbers` among all, or all if that is None."""
+
+    def __init__(self, group: Group, starts: np.ndarray, numbers: Index | None) -> None:
+        self.group = group
+        self._order: Tensor | None = None
+        start, stop = starts[group.rank : group.rank + 2]
+        if numbers is None:
+            self.counts = np.diff(starts)
+            #: This rank's rows: their places among `numbers`, rising, and those in its shard.
+            self.places, self.own = np.arange(start, stop), np.arange(stop - start)
+            return
+        wanted = np.r_[numbers] if isinstance(numbers, slice) else to_host(numbers)
+        holders = starts.searchsorted(wanted, "right") - 1
+        self.counts = np.bincount(holders, minlength=group.size)
+        self.places = np.flatnonzero(holders == group.rank)
+        self.own = wanted[self.places] - start
+        if (np.diff(holders) < 0).any():
+            self._order = torch.from_numpy(np.argsort(np.argsort(holders, kind="stable")))
+
+    def collect(self, values: Tensor) -> Tensor:
+        """Return the values of all the rows, in order, given those of this rank's."""
+        gathered = self.group.gather(values, self.counts)
+        return gathered if self._order is None else take(gathered, self._order)
+
+
+class SharedWorkspace(Workspace):
+    """For work that all ranks do in step: each computes its part of a product, and all get it."""
+
+    def __init__(self, own: Workspace, group: Group, n: int) -> None:
+        vars(self).update(vars(own))
+        self.own, self.group = own, group
+        self._streams = True  # lists for the rows of all ranks may outgrow any device
+        self._most_rows = max(_FEW_ROWS, n // LEAST_ROUNDS)
+
+    def slices(self, n: int, bytes_per_row: int, stage: str | None = None) -> Iterable[slice]:
+        most = min(self.tile_bytes // max(1, bytes_per_row), self._most_rows)
+        return self.track(even_slices(n, most), stage)
+
+    def parts(self, n: int) -> tuple[slice, np.ndarray]:
+        """Deal out ``range(n)``: this rank's run, and the length of each rank's."""
+        starts = n * np.arange(self.group.size + 1) // self.group.size
+        return slice(*starts[self.group.rank : self.group.rank + 2].tolist()), np.diff(starts)
+
+    def matmul(self, a: Tensor, b: Tensor) -> Tensor:
+        mine, counts = self.parts(len(a))
+        return self.group.gather(self.own.matmul(a[mine], b), counts)
+
+
+class Shards(Vectors):
+    """The rows of all ranks, numbered in rank order. `row_points` holds this rank's only.
+
+    Every method is collective: all ranks call it with the same arguments, and all get the whole
+    answer, each value of which one rank has computed. So code that asks a space for a few numbers a
+    row runs unchanged. Functions that pass over all vectors have twins, registered for this class
+    in `torchdp.distributed.search` and `torchdp.distributed.lloyd`.
+    """
+
+    work: SharedWorkspace
+
+    def __init__(self, rows: Tensor, work: Workspace, group: Group, *, cosine: bool) -> None:
+        starts = _starts(group, rows)
+        n = int(starts[-1])
+        sample = Split(group, starts, slice(0, n, -(-n // CENTER_SAMPLE)))
+        sampled = sample.collect(take(rows, torch.from_numpy(sample.own)))
+        span = None if cosine else _span(rows, group, starts)
+        frame = Points(sampled, copy.copy(work), normalize=cosine, span=span).frame
+        super().__init__(Points(rows, work, frame=frame))
+        _share_blanks(self.row_points, group)
+        self.work, self.group = SharedWorkspace(work, group, n), group
+        self.n_rows = self.n_cols = n
+        self._row_starts = self._col_starts = starts
+
+    def row_split(self) -> Split:
+        return Split(self.group, self._row_starts, self._row_map)
+
+    def col_split(self) -> Split:
+        return Split(self.group, self._col_starts, self._col_map)
+
+    def own_rows(self) -> tuple[Vectors, Split]:
+        """Return the fitted space of this rank's rows, and where those stand among all."""
+        split = self.row_split()
+        return self._own(self.row_points, self._row_map, split), split
+
+    def own_cols(self) -> tuple[Vectors, Split]:
+        """Return the fitted space of this rank's columns, and where those stand among all."""
+        split = self.col_split()
+        return self._own(self.col_points, self._col_map, split), split
+
+    def visiting(self, raw: Tensor, hosts: Vectors) -> Vectors:
+        """Return the space from other ranks' rows `raw` to the columns of `hosts`."""
+        view = hosts.select()
+        view.work = copy.copy(self.work.own)  # what the visitors reserve is free when they leave
+        return view.place(raw)
+
+    def place(self, new_rows: Tensor, name: str = "new_x") -> Shards:
+        """Each rank passes its own `new_rows`."""
+        check_width(new_rows, (self.n_cols, self.d), name)
+        starts = _starts(self.group, new_rows)
+        placed = self._with_rows(int(starts[-1]))
+        placed.row_points = Points(new_rows, self.work.own, frame=self.frame)
+        _share_blanks(placed.row_points, self.group)
+        placed._row_starts = starts
+        return placed
+
+    def among_columns(self) -> Shards:
+        view = super().among_columns()
+        assert isinstance(view, Shards)
+        view._row_starts = self._col_starts
+        return view
+
+    def row_keys(self) -> Tensor:
+        own, split = self.own_rows()
+        return split.collect(own.row_keys())
+
+    def rough_keys(self) -> Tensor | None:
+        own, split = self.own_rows()
+        keys = own.rough_keys()
+        return None if keys is None else split.collect(keys)
+
+    def norms(self) -> Tensor:
+        own, split = self.own_rows()
+        return split.collect(own.norms())
+
+    def blank_rows(self) -> Tensor | None:
+        own, split = self.own_rows()
+        blank = own.blank_rows()
+        return None if blank is None else split.collect(blank)
+
+    def centered(self, rows: Index) -> Tensor:
+        split = Split(self.group, self._row_starts, self.stored_rows(rows))
+        return split.collect(self.row_points.centered(self.work.upload(split.own)))
+
+    def screen(self, rows: Index) -> Callable[[Index], Tensor]:
+        raise NotImplementedError("Rows are screened on the rank that holds them.")
+
+    def in_half(self) -> None:
+        return None
+
+    def paired(self, rows: Tensor, cols: Tensor) -> Tensor:
+        out = torch.zeros(cols.shape, dtype=self.dtype, device=cols.device)
+        start, stop = self._col_starts[self.group.rank : self.group.rank + 2].tolist()
+        hosts = Vectors(self.col_points)
+        for part in self.work.slices(len(rows), 2 * self.item_bytes + 128 * cols.shape[1]):
+            view = self.visiting(self._raw_rows(rows[part]), hosts)
+            there = self.numbers(self.stored_cols(cols[part]))
+            at, to = ((there >= start) & (there < stop)).nonzero().T
+            out[part][at, to] = view.paired(at, there[at, to, None] - start)[:, 0]
+        return self.group.sum(out)
+
+    def distances(self, rows: Index, cols: Index) -> Tensor:
+        here, there = self._raw_rows(rows), self.among_columns()._raw_rows(cols)
+        mine, counts = self.work.parts(len(here))
+        hosts = Vectors(Points(there, copy.copy(self.work.own), frame=self.frame))
+        view = hosts.place(here[mine])
+        tile = view.distances(slice(0, view.n_rows), slice(0, view.n_cols))
+        return self.group.gather(tile, counts)
+
+    def _raw_rows(self, rows: Index) -> Tensor:
+        split = Split(self.group, self._row_starts, self.stored_rows(rows))
+        return split.collect(take(self.row_points.raw, torch.from_numpy(split.own)))
+
+    def _own(self, points: Points, numbers: Tensor | None, split: Split) -> Vectors:
+        index = None if numbers is None else self.work.upload(split.own)
+        return Vectors(points).select(index, index)
+
+
+def _starts(group: Group, rows: Tensor) -> np.ndarray:
+    return np.concatenate([[0], group.counts(len(rows)).cumsum()])
+
+
+def _span(rows: Tensor, group: Group, starts: np.ndarray) -> Tensor:
+    """Return each rank's least and greatest value in every column."""
+    values = rows.view(torch.uint8) if rows.dtype == torch.bool else rows
+    ends = torch.stack([values.amin(0), values.amax(0)]) if len(rows) else values
+    return group.gather(ends, 2 * (np.diff(starts) > 0))
+
+
+def _share_blanks(points: Points, group: Group) -> None:
+    """If any rank has a row of zeros, let all take the path for such rows."""
+    if group.counts(int(points.blank is not None)).any() and points.blank is None:
+        points.blank = torch.zeros(points.n, dtype=torch.float32, device=points.work.device)

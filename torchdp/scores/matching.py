@@ -1,0 +1,50 @@
+"""`torchdp.match`: keep cluster ids from one fit to the next."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from torchdp.core.calls import public_call
+from torchdp.core.inputs import Array, Origin
+from torchdp.scores.contingency import Table, read_pair
+
+_MOST_CLUSTERS = 2**28
+
+
+@public_call
+def match(new_labels: Any, old_labels: Any) -> Array:
+    """Return each new cluster's old id, or -1 if it has none.
+
+    Clusters are paired one to one, so that the pairs share as many rows as possible. A row that is
+    noise (negative) in either labelling is ignored, and clusters that share no row are never
+    paired. The overlaps are kept sparse, so any number of clusters will do.
+
+    Parameters
+    ----------
+    new_labels, old_labels : (n,) integers
+        Two labellings of the same rows. The old ids need not be consecutive.
+
+    Returns
+    -------
+    (new_labels.max() + 1,) int64, in the form of `new_labels`
+    """
+    names = "new_labels", "old_labels"
+    new, old = read_pair(new_labels, old_labels, names)
+    for name, values in zip(names, (new, old)):
+        if values.dtype.kind not in "biuf":
+            raise ValueError(f"{name} holds text, but match needs ids. Number the clusters from 0.")
+    new, old = new.astype(np.int64), old.astype(np.int64)
+    if new.max() >= _MOST_CLUSTERS:
+        raise ValueError(
+            f"new_labels goes up to {new.max()}, and the answer has an entry for every id up to "
+            "there. Number the new clusters from 0."
+        )
+    ids = np.full(max(int(new.max()) + 1, 0), -1, np.int64)
+    both = (new >= 0) & (old >= 0)
+    if both.any():
+        table = Table.of(new[both], old[both])
+        cells = table.best_cells()
+        ids[table.row_names[table.rows[cells]]] = table.col_names[table.cols[cells]]
+    return Origin.of(new_labels).restore(ids)
