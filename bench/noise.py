@@ -17,7 +17,7 @@ from torchdp.scores import ari
 
 STRAY, UNSCORED = -1, -2  # in a case's labels: rows to be marked, and rows that may go either way
 SHARES = (0.02, 0.1, 0.3, 0.6)
-_MOST_ROWS = 2000  # of a real set
+_MAX_ROWS = 2000  # of a real set
 _HELD_OUT = 6  # one row in so many is left to `predict`
 
 
@@ -51,7 +51,7 @@ def _count(x: np.ndarray, share: float) -> int:
 def _real(data: Path | None, rng: np.random.Generator, *folders: str) -> Iterator[Case]:
     for folder in folders:
         for name, x, y in sets.stored(data, folder):
-            rows = rng.permutation(len(x))[:_MOST_ROWS]
+            rows = rng.permutation(len(x))[:_MAX_ROWS]
             x = sets.unit(x[rows]) if folder == "embeddings" else x[rows]
             yield Case(name, x, np.where(y[rows] < 0, UNSCORED, y[rows]))
 

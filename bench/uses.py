@@ -16,7 +16,7 @@ from bench import quality_sets as sets
 from torchdp.scores import ari
 
 Fit = Callable[..., Any]
-_MOST_ROWS = 3000  # in the outlier table, where HDBSCAN is the slow part
+_MAX_ROWS = 3000  # in the outlier table, where HDBSCAN is the slow part
 
 
 def lengths(data: Path | None, fit: Fit) -> Iterator[list[Any]]:
@@ -51,7 +51,7 @@ def outliers(data: Path | None, fit: Fit) -> Iterator[list[Any]]:
     stored = [(name, sets.unit(x)) for name, x, _ in sets.stored(data, "embeddings")]
     rng, figures = np.random.default_rng(0), []
     for name, x in stored:
-        x, model = x[:_MOST_ROWS], name.partition("_")[2]
+        x, model = x[:_MAX_ROWS], name.partition("_")[2]
         count = len(x) // 9
         pool = np.concatenate([z for other, z in stored if other != name and model in other])
         strangers = {

@@ -113,7 +113,7 @@ def fitted_space(fit: Fit, purpose: str) -> Space:
 def placed_space(fit: Fit, new_x: Any) -> Space:
     """Return the space from the rows of `new_x`, of which there may be none, to the fitted rows."""
     new_rows = read_items(new_x, fit.metric, "new_x", allow_empty=True)
-    return fitted_space(fit, "predict").place(new_rows)
+    return fitted_space(fit, "predict").with_queries(new_rows)
 
 
 def _resolved(metric: Any, name: str = "metric") -> Any:

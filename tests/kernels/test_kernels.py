@@ -39,10 +39,10 @@ def test_rerank(launches, accelerator, cosine, dtype):
     space = space_of(x, accelerator, cosine, dtype)
     rows = torch.arange(10, device=accelerator)
     view, cols = space.select(None, rows * 3 // 2), (rows[:, None] + rows) % 10
-    found = host(view.paired(rows, cols))
+    found = host(view.exact_pairs(rows, cols))
     assert launches == ["_distances"] * 2 and found[0, 1] == 0
     switch_off(accelerator, "rerank")
-    np.testing.assert_allclose(found, host(view.paired(rows, cols)), rtol=1e-6)
+    np.testing.assert_allclose(found, host(view.exact_pairs(rows, cols)), rtol=1e-6)
 
 
 @pytest.mark.parametrize("kind", ["plain", "far rows", "lattice"])

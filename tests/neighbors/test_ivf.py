@@ -51,7 +51,7 @@ def test_query(device, x):
 
 
 def test_centers_reached_through_coarser_cells(device, x, monkeypatch):
-    for name, value in {"_MOST_FLAT": 16, "_BRANCHING": 4, "_SHORTLIST": 16}.items():
+    for name, value in {"_MAX_FLAT": 16, "_BRANCHING": 4, "_SHORTLIST": 16}.items():
         monkeypatch.setattr(ivf_centers, name, value)
     monkeypatch.setattr(ivf, "_PROBES", (8, 16))
     check(torchdp.knn(x, 6, exact=False, device=device), x, least=0.88)
@@ -126,8 +126,8 @@ def test_a_view_of_some_rows(device, x):
 
 def test_the_automatic_choice(x, monkeypatch):
     assert torchdp.knn(x, 2, exact=None).exact
-    monkeypatch.setattr(find, "_MOST_EXACT_COLUMNS", 1000)
-    monkeypatch.setattr(find, "_MOST_EXACT_QUERIES", 100)
+    monkeypatch.setattr(find, "_MAX_EXACT_COLUMNS", 1000)
+    monkeypatch.setattr(find, "_MAX_EXACT_QUERIES", 100)
     assert not torchdp.knn(x, 2, exact=None).exact
     assert torchdp.knn(x[:, :3], 2, exact=None).exact
     assert torchdp.knn(x, 2, query=x[:50], exact=None).exact

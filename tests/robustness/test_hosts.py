@@ -107,12 +107,12 @@ def test_two_threads_at_once(method):
 
 
 #: These hold an n-by-n array by definition, so they refuse a budget below it.
-_LEAST_BUDGET = {"dpc_knn": 110_000, "dlcc": 90_000, "dbca": 50_000}
+_MIN_BUDGET = {"dpc_knn": 110_000, "dlcc": 90_000, "dbca": 50_000}
 
 
 @pytest.mark.parametrize("budget", [1, 200_000])
 def test_any_budget(method, device, budget):
-    least = _LEAST_BUDGET.get(method.name, 1)
+    least = _MIN_BUDGET.get(method.name, 1)
     if budget < least:
         with pytest.raises(ValueError, match="Raise memory_limit"):
             method(on(device, X), memory_limit=budget)
@@ -120,7 +120,7 @@ def test_any_budget(method, device, budget):
     method.assert_same(method.answer(result), clean_answer(method))
 
 
-@pytest.mark.methods([m for m in METHODS if m.name not in _LEAST_BUDGET])
+@pytest.mark.methods([m for m in METHODS if m.name not in _MIN_BUDGET])
 def test_one_row_a_tile(method):
     """No tile is under 16 KiB, so it takes wide rows to get down to one."""
     x = np.tile(X[:24], 150) if method.name != "mahalanobis_depth" else X

@@ -56,7 +56,7 @@ def test_cosine_is_euclidean_between_unit_rows(device):
 def test_float32_rows_placed_among_offset_float64_rows(device, d):
     x = blobs(40, d)[0].astype(np.float64) + 1e6
     new = x[:10].astype(np.float32) + 1
-    placed = space_of(x, device=device).place(torch.from_numpy(new))
+    placed = space_of(x, device=device).with_queries(torch.from_numpy(new))
     np.testing.assert_allclose(table(placed), cdist(new, x), rtol=2e-4)
 
 

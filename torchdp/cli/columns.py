@@ -21,7 +21,7 @@ from torchdp.cli.source import (
 from torchdp.cli.table import Table
 
 _LABEL_NAMES = ("label", "labels", "class", "target", "cluster")
-_FEWEST_TO_SUSPECT = 8  # fewer whole numbers than this often rise by chance
+_MIN_TO_SUSPECT = 8  # fewer whole numbers than this often rise by chance
 _CODE_DIGITS = 6
 
 
@@ -109,7 +109,7 @@ def _counts_rows(table: Table, name: str) -> bool:
 
 def _question_id(column: pa.ChunkedArray, name: str) -> None:
     values = _distinct_integers(column)
-    if values is None or len(values) < _FEWEST_TO_SUSPECT:
+    if values is None or len(values) < _MIN_TO_SUSPECT:
         return
     steps, low, high = np.diff(values), values.min(), values.max()
     is_sorted = (steps > 0).all() or (steps < 0).all()

@@ -16,7 +16,7 @@ from torchdp.cli import numerals
 
 _SAMPLE_ROWS = 100
 _TOTAL = re.compile(r"(?i)(grand )?totals?:?|sum:?")
-_FEWEST_TO_SUM = 6  # among fewer rows, one may equal the sum of the others by chance
+_MIN_TO_SUM = 6  # among fewer rows, one may equal the sum of the others by chance
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ class Table:
         if self.lines is None or len(x) < 2:
             return
         named = any(_TOTAL.fullmatch(column[-1].as_py()) for column in self.columns.values())
-        sums = len(x) > _FEWEST_TO_SUM and np.allclose(x[-1], x[:-1].sum(0), rtol=1e-3, atol=0)
+        sums = len(x) > _MIN_TO_SUM and np.allclose(x[-1], x[:-1].sum(0), rtol=1e-3, atol=0)
         if named or (sums and x[-1].any()):
             raise ValueError(
                 f"Line {self.lines[-1]} looks like a row of totals. "

@@ -21,8 +21,8 @@ _T = TypeVar("_T")
 DEFAULT_MEMORY_LIMIT = 2**30
 MAX_LIST_BYTES = 2**38
 _CPU_TILE_BYTES = 2**23  # larger tiles leave the cache and gain nothing
-_LEAST_TILE_BYTES = 2**14
-_LEAST_SIDE = 8
+_MIN_TILE_BYTES = 2**14
+_MIN_SIDE = 8
 
 
 class Workspace:
@@ -51,7 +51,7 @@ class Workspace:
         #: The limit, less what running out of memory has taken off it.
         self.usable = usable = self.limit // memory_divisor()
         self._streams = rows.device != self.device
-        self.tile_bytes = max(usable // 2, _LEAST_TILE_BYTES)
+        self.tile_bytes = max(usable // 2, _MIN_TILE_BYTES)
         if self.on_cpu:
             self.tile_bytes = min(self.tile_bytes, _CPU_TILE_BYTES)
         self._spare_bytes = usable // 4
@@ -71,7 +71,7 @@ class Workspace:
         The tile costs `pair_bytes` an entry, and `item_bytes` for each of its rows and columns.
         """
         root = math.sqrt(item_bytes**2 + pair_bytes * self.tile_bytes)
-        side = max(_LEAST_SIDE, int((root - item_bytes) / pair_bytes))
+        side = max(_MIN_SIDE, int((root - item_bytes) / pair_bytes))
 
         def other(length: int) -> int:
             left = self.tile_bytes - length * item_bytes
@@ -115,7 +115,7 @@ class Workspace:
         """Return a workspace on `device` for work beside arrays that take much of the budget."""
         other = Workspace(torch.empty(0, device=device), memory_limit=self.limit)
         other._tqdm = self._tqdm
-        other.tile_bytes = max(min(other.tile_bytes, other.usable // 4), _LEAST_TILE_BYTES)
+        other.tile_bytes = max(min(other.tile_bytes, other.usable // 4), _MIN_TILE_BYTES)
         return other
 
     def passes(self, nbytes: int) -> int:
@@ -132,7 +132,7 @@ class Workspace:
                 f"Raise memory_limit, or {way_out}."
             )
         left = self.limit - nbytes
-        self.tile_bytes = max(min(self.tile_bytes, left // 2), _LEAST_TILE_BYTES)
+        self.tile_bytes = max(min(self.tile_bytes, left // 2), _MIN_TILE_BYTES)
         self._spare_bytes = min(self._spare_bytes, left // 4)
 
     def track(self, steps: Sequence[_T], stage: str | None) -> Iterable[_T]:

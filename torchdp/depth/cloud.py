@@ -44,8 +44,8 @@ class Cloud:
     def of(cls, rows: Tensor, work: Workspace, metric: str) -> Cloud:
         return cls(Vectors.of(rows, work, cosine=metric == "cosine"))
 
-    def place(self, new_rows: Tensor, name: str) -> Cloud:
-        return Cloud(self.space.place(new_rows, name))
+    def with_queries(self, new_rows: Tensor, name: str) -> Cloud:
+        return Cloud(self.space.with_queries(new_rows, name))
 
     def take(self, index: Index | np.ndarray) -> Tensor:
         """Return a new tensor of these rows, of shape ``(*index.shape, d)``."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchdp.core.workspace import Workspace
 
 #: A column is redundant if the earlier ones leave less than this share of its variance.
-_LEAST_PIVOT = {torch.float32: 1e-5, torch.float64: 1e-10}
+_MIN_PIVOT = {torch.float32: 1e-5, torch.float64: 1e-10}
 _CONCENTRATION_STEPS = 10
 _REWEIGHTINGS = 2
 _KEPT_SHARE = 0.975
@@ -34,7 +34,7 @@ def whiten(means: Tensor, covariances: Tensor) -> Shapes:
     factors, failed = torch.linalg.cholesky_ex(covariances)
     pivots = factors.diagonal(dim1=1, dim2=2).square()
     noise = (32 * torch.finfo(means.dtype).eps * means[:, 0]).square()  # a constant's "variance"
-    least = covariances.diagonal(dim1=1, dim2=2) * _LEAST_PIVOT[means.dtype] + noise
+    least = covariances.diagonal(dim1=1, dim2=2) * _MIN_PIVOT[means.dtype] + noise
     regular = (failed == 0) & (pivots > least).all(1)
     identity = torch.eye(means.shape[2], dtype=means.dtype, device=means.device)
     factors = torch.where(regular[:, None, None], factors, identity)

@@ -104,7 +104,7 @@ def _read(
     work = Workspace(rows, device=device, memory_limit=memory_limit, progress=progress)
     cloud = Cloud.of(rows, work, "euclidean")
     out = torch.empty(len(asked), dtype=cloud.dtype, device=work.device)
-    return cloud.place(asked, "points"), cloud, out
+    return cloud.with_queries(asked, "points"), cloud, out
 
 
 def _delivered(depths: Tensor, points: Any, cloud: Cloud) -> Array:

@@ -20,7 +20,7 @@ _MAX_STEPS = 200
 _CHECK_EVERY = 5
 _SETTLED = 1e-6  # the change in log-likelihood, a row and a step, at which EM stops
 _NEAR_EQUAL_BIC = 10.0  # a smaller gap is short of "very strong" on Kass and Raftery's scale
-_LEAST_EIGENVALUE = {torch.float32: 1e-6, torch.float64: 1e-10}  # as a share of the largest
+_MIN_EIGENVALUE = {torch.float32: 1e-6, torch.float64: 1e-10}  # as a share of the largest
 
 
 class Mixture(NamedTuple):
@@ -116,7 +116,7 @@ class _Batch:
             scatter += work.matmul(gaps.mT, gaps)
         values, axes = torch.linalg.eigh(scatter)
         shared = self.by_model(values, 0).sum(1) / n
-        least = shared[:, -1:] * _LEAST_EIGENVALUE[shared.dtype] + torch.finfo(shared.dtype).tiny
+        least = shared[:, -1:] * _MIN_EIGENVALUE[shared.dtype] + torch.finfo(shared.dtype).tiny
         regular = shared[:, 0] > least[:, 0]
         values = torch.maximum(shared[self.owner] if pooled else values / masses, least[self.owner])
         return Mixture(

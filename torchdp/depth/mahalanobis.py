@@ -68,7 +68,7 @@ class Mahalanobis:
         gaps = torch.empty_like(places, dtype=self.cloud.dtype)
         for component, members in self._by_component(source, rows):
             space = Vectors.of(self._whiten_rows(self.cloud, among, component), self.work)
-            space = space.place(self._whiten_rows(source, rows[members], component))
+            space = space.with_queries(self._whiten_rows(source, rows[members], component))
             lists = nearest_columns(space, k, stage="neighbors")
             gaps[members], places[members] = lists.distances * space.unit, lists.indices
         return Similar(1 / (1 + gaps.square()), places)

@@ -10,7 +10,7 @@ from torchdp.core.workspace import Workspace, even_slices
 from torchdp.depth.cloud import squared_distances
 from torchdp.depth.field import Sites, inverse_roots, pull, softening
 
-_LEAST_WIDTH = 1024  # narrower products fall short of the CPU's rate
+_MIN_WIDTH = 1024  # narrower products fall short of the CPU's rate
 _RESIDUAL_ROWS = 64
 
 
@@ -102,5 +102,5 @@ def _tile_shape(work: Workspace, n: int, m: int, d: int, size: int) -> tuple[int
     per_pair = size * (copies * (m + d) + 12)
     pairs = max(8, work.tile_bytes // per_pair)
     if work.on_cpu:  # stay in the cache, unless that would starve a long product
-        pairs = max(pairs // 2, min(_LEAST_WIDTH * (d >= 64), work.limit // (4 * per_pair)))
+        pairs = max(pairs // 2, min(_MIN_WIDTH * (d >= 64), work.limit // (4 * per_pair)))
     return max(1, pairs // n), pairs

@@ -25,7 +25,7 @@ N_ANCHORS = 128
 _ANCHOR_SAMPLE = 128 * N_ANCHORS
 _ANCHOR_STEPS = 8
 _CENTRAL_MEMBERS = 48  # off the exact route, a subset's deepest is sought among this many
-_LEAST_POINTS = 2048
+_MIN_POINTS = 2048
 _SPARE = 16  # a Euclidean shortlist holds twice the rows wanted, and this many
 
 
@@ -109,7 +109,7 @@ class Spatial:
     def batches(self, n: int, width: int, stage: str) -> Iterable[slice]:
         """Cut `n` rows of `width` points each into batches that repay reading the sites."""
         each = width * self.cloud.row_bytes
-        least = min(_LEAST_POINTS // width, self.work.limit // (8 * each))
+        least = min(_MIN_POINTS // width, self.work.limit // (8 * each))
         return self.work.track(even_slices(n, max(least, self.work.tile_bytes // each)), stage)
 
     def subset_bytes(self, size: int) -> int:

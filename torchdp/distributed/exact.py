@@ -50,7 +50,7 @@ def mutual_search(space: Shards, k: int, width: int) -> tuple[Lists, Tensor]:
         visit.send_back(found, best, work)
         del visit, found
 
-    floor = space.floor(best.distances[:, -1])
+    floor = space.lower_bound(best.distances[:, -1])
     best = Lists(best.distances.to(space.dtype), best.indices)
     for visit in rounds(space, width, "distances"):
         _redo(space.visiting(visit.raw, own), visit, best)
@@ -83,7 +83,7 @@ def _meet(
     for cols in col_blocks:
         ours = _below(work.upload(take(best.distances[:, -1], hosts[cols])), width, work)
         for rows, top in zip(row_blocks, theirs):
-            offer_tile(view.screen(rows)(cols), top, cols.start, ours, rows.start)
+            offer_tile(view.approximate_scores(rows)(cols), top, cols.start, ours, rows.start)
         merge(best, hosts[cols], _harvest(ours, guests), work)
     for rows, top in zip(row_blocks, theirs):
         found.put(rows, _harvest(top, numbers[hosts]))
@@ -109,5 +109,5 @@ def _redo(view: Vectors, visit: Round, best: Lists) -> None:
         distances, columns = (work.upload(each[part]) for each in best)
         places = torch.searchsorted(visit.numbers, columns).clamp_(max=view.n_rows - 1)
         at, to = (visit.numbers[places] == columns).nonzero().T
-        distances[at, to] = view.paired(places[at, to], at[:, None] + part.start)[:, 0]
+        distances[at, to] = view.exact_pairs(places[at, to], at[:, None] + part.start)[:, 0]
         best.distances[part] = distances.to(best.distances.device)

@@ -17,7 +17,7 @@ from torchdp.space.points import CENTER_SAMPLE, Points
 from torchdp.space.vectors import Vectors
 
 #: Rows visit other ranks in at least this many parts, so that none holds them all.
-LEAST_ROUNDS = 4
+MIN_ROUNDS = 4
 _FEW_ROWS = 256  # a sample this small travels in one part
 
 
@@ -54,7 +54,7 @@ class SharedWorkspace(Workspace):
         vars(self).update(vars(own))
         self.own, self.group = own, group
         self._streams = True  # lists for the rows of all ranks may outgrow any device
-        self._most_rows = max(_FEW_ROWS, n // LEAST_ROUNDS)
+        self._most_rows = max(_FEW_ROWS, n // MIN_ROUNDS)
 
     def slices(self, n: int, bytes_per_row: int, stage: str | None = None) -> Iterable[slice]:
         most = min(self.tile_bytes // max(1, bytes_per_row), self._most_rows)
@@ -114,9 +114,9 @@ class Shards(Vectors):
         """Return the space from other ranks' rows `raw` to the columns of `hosts`."""
         view = hosts.select()
         view.work = copy.copy(self.work.own)  # what the visitors reserve is free when they leave
-        return view.place(raw)
+        return view.with_queries(raw)
 
-    def place(self, new_rows: Tensor, name: str = "new_x") -> Shards:
+    def with_queries(self, new_rows: Tensor, name: str = "new_x") -> Shards:
         """Each rank passes its own `new_rows`."""
         check_width(new_rows, (self.n_cols, self.d), name)
         starts = _starts(self.group, new_rows)
@@ -154,13 +154,13 @@ class Shards(Vectors):
         split = Split(self.group, self._row_starts, self.stored_rows(rows))
         return split.collect(self.row_points.centered(self.work.upload(split.own)))
 
-    def screen(self, rows: Index) -> Callable[[Index], Tensor]:
+    def approximate_scores(self, rows: Index) -> Callable[[Index], Tensor]:
         raise NotImplementedError("Rows are screened on the rank that holds them.")
 
     def in_half(self) -> None:
         return None
 
-    def paired(self, rows: Tensor, cols: Tensor) -> Tensor:
+    def exact_pairs(self, rows: Tensor, cols: Tensor) -> Tensor:
         out = torch.zeros(cols.shape, dtype=self.dtype, device=cols.device)
         start, stop = self._col_starts[self.group.rank : self.group.rank + 2].tolist()
         hosts = Vectors(self.col_points)
@@ -168,14 +168,14 @@ class Shards(Vectors):
             view = self.visiting(self._raw_rows(rows[part]), hosts)
             there = self.numbers(self.stored_cols(cols[part]))
             at, to = ((there >= start) & (there < stop)).nonzero().T
-            out[part][at, to] = view.paired(at, there[at, to, None] - start)[:, 0]
+            out[part][at, to] = view.exact_pairs(at, there[at, to, None] - start)[:, 0]
         return self.group.sum(out)
 
     def distances(self, rows: Index, cols: Index) -> Tensor:
         here, there = self._raw_rows(rows), self.among_columns()._raw_rows(cols)
         mine, counts = self.work.parts(len(here))
         hosts = Vectors(Points(there, copy.copy(self.work.own), frame=self.frame))
-        view = hosts.place(here[mine])
+        view = hosts.with_queries(here[mine])
         tile = view.distances(slice(0, view.n_rows), slice(0, view.n_cols))
         return self.group.gather(tile, counts)
 
@@ -201,5 +201,5 @@ def _span(rows: Tensor, group: Group, starts: np.ndarray) -> Tensor:
 
 def _share_blanks(points: Points, group: Group) -> None:
     """If any rank has a row of zeros, let all take the path for such rows."""
-    if group.counts(int(points.blank is not None)).any() and points.blank is None:
-        points.blank = torch.zeros(points.n, dtype=torch.float32, device=points.work.device)
+    if group.counts(int(points.zero_norm is not None)).any() and points.zero_norm is None:
+        points.zero_norm = torch.zeros(points.n, dtype=torch.float32, device=points.work.device)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdp.core.workspace import Workspace
-from torchdp.distributed.shards import LEAST_ROUNDS, Shards, Split
+from torchdp.distributed.shards import MIN_ROUNDS, Shards, Split
 from torchdp.neighbors.lists import Lists, ordered
 from torchdp.space.base import take
 from torchdp.space.vectors import Vectors
@@ -44,7 +44,7 @@ class Round:
 def round_count(n: int, row_bytes: int, width: int, limit: int) -> int:
     """Return in how many rounds `n` rows and their lists travel. The number is even."""
     most = max(8, limit // (_VISITORS_SHARE * (row_bytes + 48 * width)))
-    return max(LEAST_ROUNDS, 2 * -(-n // (2 * most)))
+    return max(MIN_ROUNDS, 2 * -(-n // (2 * most)))
 
 
 def rounds(space: Shards, width: int, stage: str | None) -> Iterator[Round]:

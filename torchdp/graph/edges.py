@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchdp.core.workspace import Workspace
 from torchdp.graph.sums import sum_by_key, sum_by_label
-from torchdp.space.base import take, true_places
+from torchdp.space.base import take, true_indices
 
 #: What summing by key holds for each entry.
 SORT_BYTES = 64
@@ -61,7 +61,7 @@ def contract(edges: Edges, labels: Tensor, count: int, work: Workspace) -> Edges
     """
     if 32 * count**2 <= min(work.tile_bytes, 32 * edges.ends.numel()):  # a table spares the sort
         table = as_table(edges, labels, count, work).triu_(1)
-        places = true_places(table > 0)
+        places = true_indices(table > 0)
         return Edges(places // count, (places % count).int()[:, None], table.take(places)[:, None])
     passes, pieces = work.passes(SORT_BYTES * edges.ends.numel()), []
     for at in range(passes):
@@ -71,7 +71,7 @@ def contract(edges: Edges, labels: Tensor, count: int, work: Workspace) -> Edges
             wanted = (a != b).logical_and_(part.weights)
             if passes > 1:
                 wanted &= (a + b).remainder_(passes) == at
-            places = true_places(wanted)
+            places = true_indices(wanted)
             keys.append(torch.add(a.maximum(b), a.minimum(b), alpha=count).take(places))
             weights.append(part.weights.take(places))
             del a, b, wanted, places

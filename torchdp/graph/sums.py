@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdp.space.base import take, true_places
+from torchdp.space.base import take, true_indices
 
 
 def sum_by_label(labels: Tensor, values: Tensor | None, count: int) -> Tensor:
@@ -90,4 +90,4 @@ def leading(groups: Tensor, values: Tensor, n_groups: int, count: int) -> Tensor
 
 
 def _run_starts(keys: Tensor) -> Tensor:
-    return true_places(torch.cat([torch.ones_like(keys[:1], dtype=torch.bool), keys.diff() != 0]))
+    return true_indices(torch.cat([torch.ones_like(keys[:1], dtype=torch.bool), keys.diff() != 0]))

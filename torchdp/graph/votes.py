@@ -13,7 +13,7 @@ from torch import Tensor
 from torchdp.core.workspace import Workspace
 from torchdp.graph.edges import SORT_BYTES, Edges
 from torchdp.graph.sums import sum_by_key, sum_by_label
-from torchdp.space.base import take, true_places
+from torchdp.space.base import take, true_indices
 
 #: From labels (c, n) and each cluster's share (c, k) of all edges to the labels that rows prefer.
 Ballot = Callable[[Tensor, Tensor], Tensor]
@@ -74,7 +74,7 @@ def to_other_clusters(
             a, b = part.labelled(narrow)
             crossing = (a != b).logical_and_(part.weights[:, :, None])
             for outgoing, marked in zip((True, False), part.labelled(marks)):
-                places = true_places(crossing & marked)
+                places = true_indices(crossing & marked)
                 edge, which = places // c, places % c
                 ends = take(part.starts, edge // b.shape[1]), part.ends.take(edge).long()
                 row, other = (each.add_(which, alpha=n) for each in ends[:: 1 if outgoing else -1])
@@ -113,7 +113,7 @@ def _sparse_ballot(
     n, k = labels.shape[1], shares.shape[1]
     outside = edges.crossing(labels, work)
     staying = _gains(degrees - outside, degrees, shares.gather(1, labels))
-    tempted = true_places(outside > staying)  # no other row can gain
+    tempted = true_indices(outside > staying)  # no other row can gain
     best, moved = staying.flatten().clone(), torch.full_like(labels, k).flatten()
     for places, clusters, sums in to_other_clusters(edges, labels, k, tempted, work):
         gains = _gains(sums, take(degrees, places % n), shares.take(places // n * k + clusters))
@@ -144,7 +144,7 @@ class _RunningTable:
         n, k = self._table.shape[1:]
         inside = self._table.gather(2, labels[:, :, None])[:, :, 0]
         staying = _gains(inside, self._degrees, shares.gather(1, labels))
-        tempted, moved = true_places(self._degrees - inside > staying), labels.clone()
+        tempted, moved = true_indices(self._degrees - inside > staying), labels.clone()
         for part in self._work.slices(len(tempted), 48 * k):
             at = tempted[part]
             sums, degrees = take(self._table.view(-1, k), at), take(self._degrees, at % n)
@@ -154,7 +154,7 @@ class _RunningTable:
 
     def _follow(self, labels: Tensor) -> None:
         n, k = self._table.shape[1:]
-        movers = true_places(labels != self._labels)
+        movers = true_indices(labels != self._labels)
         for side in self._sides if len(movers) else ():
             reached = side[movers.numpy() % n]
             counts, weights = np.diff(reached.indptr), torch.from_numpy(reached.data)

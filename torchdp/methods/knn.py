@@ -90,7 +90,7 @@ def knn(
     else:
         k = check_integer("k", k, 1, n, f"x has {n} rows")
         asked, _ = read_own(query, metric, process_group, "query", allow_empty=True)
-        space = whole_space(rows, metric, work, process_group).place(asked, "query")
+        space = whole_space(rows, metric, work, process_group).with_queries(asked, "query")
     search: Any = find_neighbors if process_group is None else own_neighbors
     lists, exact, recall = search(space, k, exact=exact, rng=rng)
     origin = Origin.of(x if query is None else query)

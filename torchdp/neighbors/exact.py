@@ -12,7 +12,7 @@ from torchdp.core.inputs import to_host
 from torchdp.neighbors import kdtree, kdtree_boxes
 from torchdp.neighbors.lists import Lists, ordered, without_self
 from torchdp.neighbors.shortlist import Mask, shortlists
-from torchdp.space.base import Index, Space, true_places
+from torchdp.space.base import Index, Space, true_indices
 from torchdp.space.duplicates import distinct_rows
 from torchdp.space.vectors import Vectors
 
@@ -23,7 +23,7 @@ _HALF_SPARE = (
 _WIDEN = 8
 _FEW_COLUMNS = 6
 _LARGE_PILE = 2000  # of equal rows, at which comparing them all with each other starts to show
-_LEAST_TREE_ROWS = 64  # fewer queries do not repay building a tree
+_MIN_TREE_ROWS = 64  # fewer queries do not repay building a tree
 
 
 def exact_neighbors(space: Space, k: int, home: torch.device | None = None) -> Lists:
@@ -82,8 +82,8 @@ def has_few_columns(space: Space) -> bool:
     return (
         isinstance(space, Vectors)
         and space.d <= _FEW_COLUMNS
-        and space.row_points.blank is None
-        and space.col_points.blank is None
+        and space.row_points.zero_norm is None
+        and space.col_points.zero_norm is None
     )
 
 
@@ -117,18 +117,18 @@ def _one_pass(
 
     def accept(rows: Index, scores: Tensor, columns: Tensor) -> None:
         distances = scores
-        if not space.screen_is_exact:
-            distances = space.paired(space.numbers(rows), columns)
+        if not space.scores_are_exact:
+            distances = space.exact_pairs(space.numbers(rows), columns)
             if ranks is not None:
                 distances.masked_fill_(scores.isinf(), torch.inf)
         lists = ordered(distances, columns, k)
         found.put(rows, lists)
-        floor = space.floor(scores.amax(1))
+        floor = space.lower_bound(scores.amax(1))
         doubtful[rows] = (lists.distances[:, -1] >= floor) & floor.isfinite()
 
     if not space.n_rows:
         return found, doubtful.long()
-    by_tree = ranks is None and has_few_columns(space) and space.n_rows >= _LEAST_TREE_ROWS
+    by_tree = ranks is None and has_few_columns(space) and space.n_rows >= _MIN_TREE_ROWS
     if by_tree and work.on_cpu:
         kdtree.search(space, width, found, doubtful)
     elif by_tree and isinstance(space, Vectors) and kdtree_boxes.suits(space, width):
@@ -137,7 +137,7 @@ def _one_pass(
     else:
         mask = None if ranks is None else _mask_by(*ranks)
         shortlists(space, width, accept, mask, stage, mirror=home == work.device)
-    return found, true_places(doubtful) if width < space.n_cols else doubtful[:0].long()
+    return found, true_indices(doubtful) if width < space.n_cols else doubtful[:0].long()
 
 
 def _search_again(

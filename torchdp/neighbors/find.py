@@ -14,9 +14,9 @@ from torchdp.neighbors.lists import Lists
 from torchdp.space.base import Space
 from torchdp.space.vectors import Vectors
 
-_MOST_EXACT_COLUMNS = 30_000
+_MAX_EXACT_COLUMNS = 30_000
 _EXACT_COLUMNS_PER_NEIGHBOR = 300  # long lists need large cells, which save less
-_MOST_EXACT_QUERIES = 5_000  # fewer do not repay building the cells
+_MAX_EXACT_QUERIES = 5_000  # fewer do not repay building the cells
 
 
 class Found(NamedTuple):
@@ -60,6 +60,6 @@ def exact_is_affordable(space: Space, k: int) -> bool:
     return (
         not isinstance(space, Vectors)
         or has_few_columns(space)
-        or space.n_cols <= max(_MOST_EXACT_COLUMNS, _EXACT_COLUMNS_PER_NEIGHBOR * k)
-        or space.n_rows <= _MOST_EXACT_QUERIES
+        or space.n_cols <= max(_MAX_EXACT_COLUMNS, _EXACT_COLUMNS_PER_NEIGHBOR * k)
+        or space.n_rows <= _MAX_EXACT_QUERIES
     )

@@ -44,10 +44,10 @@ class GeodesicSpace(Space):
         self._links: Lists | None = None  # of placed rows: their ways into the graph
         self.pair_bytes = self._paths.pair_bytes
 
-    def place(self, new_rows: Tensor, name: str = "new_x") -> GeodesicSpace:
+    def with_queries(self, new_rows: Tensor, name: str = "new_x") -> GeodesicSpace:
         """New rows enter the graph as fitted ones do, and no path leads through them."""
         placed = self._with_rows(len(new_rows))
-        base = placed._base = self._base.place(new_rows, name)
+        base = placed._base = self._base.with_queries(new_rows, name)
         if self._count is None and base.n_rows:
             counts = torch.zeros(base.n_rows + 1, dtype=torch.int64, device=self.work.device)
             for rows, cols in base.tiles(9):

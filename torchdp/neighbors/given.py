@@ -56,7 +56,7 @@ def read_neighbors(neighbors: Any, space: Space, distinct: Distinct | None = Non
             at = group[part, None]
             places = graph.indptr[at] + np.minimum(steps, lengths[at] - 1)
             rows, columns = work.upload(at[:, 0]), work.upload(graph.indices[places], torch.int64)
-            distances = space.paired(rows, columns)
+            distances = space.exact_pairs(rows, columns)
             distances.masked_fill_(work.upload(steps >= lengths[at]), torch.inf)
             lists.put(rows, ordered(distances, columns, k))
     return lists

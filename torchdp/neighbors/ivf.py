@@ -13,7 +13,7 @@ from torchdp.neighbors.ivf_batches import Batch, Groups, batches, squared_gaps
 from torchdp.neighbors.ivf_centers import Cells, draw_training_rows, keep_least
 from torchdp.neighbors.lists import Lists, ordered
 from torchdp.neighbors.topk import TopK, places_below
-from torchdp.space.base import take, true_places
+from torchdp.space.base import take, true_indices
 from torchdp.space.vectors import Vectors
 
 _CELL_ROWS = 192  # enough columns that a product repays gathering its rows
@@ -163,7 +163,7 @@ def _tile(space: Vectors, batch: Batch, *, without_self: bool = False) -> Tensor
         (space.col_points, space.stored_cols(batch.cols.numbers.flatten())),
     )
     rows, cols = (points.exact(index) for points, index in sides)
-    lifts = tuple(None if p.blank is None else take(p.blank, index) for p, index in sides)
+    lifts = tuple(None if p.zero_norm is None else take(p.zero_norm, index) for p, index in sides)
     tile = squared_gaps(space.work, batch, rows, cols, lifts)
     if without_self:
         tile.masked_fill_(batch.rows.numbers[:, :, None] == batch.cols.numbers[:, None], torch.inf)
@@ -186,11 +186,11 @@ def _keep_better(best: TopK, batch: Batch, tile: Tensor, probes: Tensor | None) 
         if len(tile) > 1:
             across += down // height * width
         at, to = take(rows, down), take(cols, across)
-        useful = true_places(scores < take(row_bounds.view(-1), down))
+        useful = true_indices(scores < take(row_bounds.view(-1), down))
         best.offer(take(at, useful), take(scores, useful), take(to, useful))
         if col_bounds is not None:  # a column that probes the row's cell finds the pair itself
             apart = take(col_probes, across).sub_(take(row_cells, down)[:, None]).abs_().amin(1)
-            useful = true_places((apart > 0) & (scores < take(col_bounds.view(-1), across)))
+            useful = true_indices((apart > 0) & (scores < take(col_bounds.view(-1), across)))
             best.offer(take(to, useful), take(scores, useful), take(at, useful))
 
 
@@ -202,7 +202,7 @@ def _rerank(space: Vectors, best: TopK, order: np.ndarray) -> Lists:
         rows = work.upload(order[part], torch.int64)
         columns = take(indices, rows).to(work.device).clamp_(max=space.n_cols - 1)
         missing = take(scores, rows).to(work.device).isinf()
-        distances = space.paired(rows, columns).masked_fill_(missing, torch.inf)
+        distances = space.exact_pairs(rows, columns).masked_fill_(missing, torch.inf)
         lists.put(rows, ordered(distances, columns, best.width))
     return lists
 
@@ -210,7 +210,7 @@ def _rerank(space: Vectors, best: TopK, order: np.ndarray) -> Lists:
 def _complete(space: Vectors, lists: Lists) -> Lists:
     """Search in full for the rows that met too few columns."""
     work, k = space.work, lists.indices.shape[1]
-    lacking = true_places(~lists.distances[:, -1].isfinite())
+    lacking = true_indices(~lists.distances[:, -1].isfinite())
     for part in work.slices(len(lacking), 256 * k):
         rows = work.upload(lacking[part])
         lists.put(rows, nearest_others(space, rows, k))

@@ -177,7 +177,7 @@ def _scan(space: Vectors, queries: Tensor, probes: Tensor, members: Tensor) -> T
     """Return the scores (m p, block) of `queries` with the `members` of their `probes` (m, p)."""
     work, points, n_probes = space.work, space.col_points, probes.shape[1]
     visits = Blocks.of(probes.flatten().int(), len(members), _BLOCK)
-    if points.source is not None and points.blank is None:
+    if points.source is not None and points.zero_norm is None:
         tables = queries, visits.items, visits.keys, members, n_probes
         frame = points.source, points.center, space.frame.half_scale
         cost = probes.numel() * _BLOCK * space.d
@@ -200,6 +200,6 @@ def _scan(space: Vectors, queries: Tensor, probes: Tensor, members: Tensor) -> T
 def _rerank(space: Vectors, rows: slice, columns: Tensor, lists: Lists) -> None:
     """Store the nearest of each row's `columns`, which pad with -1, by exact distance."""
     own, k = space.numbers(rows), lists.indices.shape[1]
-    distances = space.paired(own, columns.clamp(min=0)).masked_fill_(columns < 0, torch.inf)
+    distances = space.exact_pairs(own, columns.clamp(min=0)).masked_fill_(columns < 0, torch.inf)
     nearest = ordered(distances, columns.clamp_(min=0), k + space.fitted)
     lists.put(rows, without_self(nearest, own) if space.fitted else nearest)

@@ -12,13 +12,13 @@ from torch import Tensor
 from torchdp.core.inputs import to_host
 from torchdp.neighbors.ivf_batches import Batch, Groups, batches, squared_gaps
 from torchdp.neighbors.topk import TopK, smallest
-from torchdp.space.base import take, true_places
+from torchdp.space.base import take, true_indices
 from torchdp.space.lloyd import cluster_means
 from torchdp.space.vectors import Vectors
 
 _SAMPLE_PER_CELL = 24
 _ITERATIONS = 3
-_MOST_FLAT = 1024  # up to this many centers, a row is compared with all of them
+_MAX_FLAT = 1024  # up to this many centers, a row is compared with all of them
 _BRANCHING = 24  # beyond, one coarser cell stands for this many
 _SHORTLIST = 384  # and its rows are compared with this many centers
 
@@ -34,7 +34,7 @@ class Cells:
     def train(cls, space: Vectors, count: int, rng: np.random.Generator) -> Cells:
         """Place `count` centers among the rows of `space`, from a sample."""
         work, n = space.work, space.n_rows
-        coarser = cls.train(space, count // _BRANCHING, rng) if count > _MOST_FLAT else None
+        coarser = cls.train(space, count // _BRANCHING, rng) if count > _MAX_FLAT else None
         drawn = draw_training_rows(n, count, rng)
         sample = space.select(work.upload(np.sort(drawn)))
         cells = cls(space.centered(work.upload(drawn[:count])), coarser)
@@ -95,7 +95,7 @@ def keep_least(best: TopK, batch: Batch, tile: Tensor) -> None:
     columns = batch.cols.numbers.gather(1, places.view(count, -1)).view(count * height, -1)
     rows = batch.rows.numbers.flatten()
     if batch.rows.padding is not None:
-        real = true_places(~batch.rows.padding)
+        real = true_indices(~batch.rows.padding)
         rows, scores, columns = (take(each, real) for each in (rows, scores, columns))
     best.merge(rows, scores, columns)
 

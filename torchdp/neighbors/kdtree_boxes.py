@@ -17,7 +17,7 @@ from torchdp.space.vectors import Vectors
 _LEAF_ROWS = 64
 _LEVELS_PER_STEP = 3
 _WIDEN = 4
-_LEAST_SAVING = 4  # a search through more than one leaf in this many is left to plain tiles
+_MIN_SAVING = 4  # a search through more than one leaf in this many is left to plain tiles
 
 
 class Leaves(NamedTuple):
@@ -56,7 +56,7 @@ class Leaves(NamedTuple):
 
 def suits(space: Vectors, width: int) -> bool:
     """Whether there are enough columns that skipping boxes repays sorting them."""
-    return _first_beam(space, width) * _LEAST_SAVING * _LEAF_ROWS <= space.n_cols
+    return _first_beam(space, width) * _MIN_SAVING * _LEAF_ROWS <= space.n_cols
 
 
 def search(space: Vectors, width: int, accept: Callable[[Tensor, Tensor, Tensor], None]) -> Tensor:
@@ -72,7 +72,7 @@ def search(space: Vectors, width: int, accept: Callable[[Tensor, Tensor, Tensor]
     rows = cols if space.symmetric else Leaves.of(space, most)
     pending = torch.arange(len(rows.low), device=work.device)
     beam = _first_beam(space, width)
-    while len(pending) and beam * _LEAST_SAVING <= len(cols.low):
+    while len(pending) and beam * _MIN_SAVING <= len(cols.low):
         pair_bytes = 2 * space.dtype.itemsize + 4
         gathered = rows.members.shape[1] * pair_bytes + space.item_bytes
         leaf_bytes = beam * cols.members.shape[1] * gathered + rows.members.shape[1] * 256 * width
@@ -86,7 +86,7 @@ def search(space: Vectors, width: int, accept: Callable[[Tensor, Tensor, Tensor]
             squares, columns = _compare(space, asked, cols, near, width)
             proven = (squares.amax(2) <= clearance[:, None]) & squares.isfinite().all(2)
             done = (proven & ~repeats).flatten().nonzero()[:, 0]
-            slack = 1 - 8 * torch.finfo(space.dtype).eps  # `paired` adds in another order
+            slack = 1 - 8 * torch.finfo(space.dtype).eps  # `exact_pairs` adds in another order
             squares, columns = squares.flatten(0, 1)[done] * slack, columns.flatten(0, 1)[done]
             accept(asked.flatten()[done], squares, columns)
             unproven.append(~proven.all(1))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdp.neighbors.topk import TopK, places_below, smallest
-from torchdp.space.base import Space, take, true_places
+from torchdp.space.base import Space, take, true_indices
 
 #: Sets the scores of masked pairs to infinity, given a tile with its rows and columns.
 Mask = Callable[[Tensor, slice, slice], None]
@@ -31,7 +31,7 @@ def shortlists(
     A symmetric space computes each pair of blocks once, and offers the tile to both. That holds
     all rows' shortlists on the device at once, which ``mirror=False`` avoids at twice the work.
     """
-    work, dtype = space.work, space.dtype if space.screen_is_exact else torch.float32
+    work, dtype = space.work, space.dtype if space.scores_are_exact else torch.float32
     enlarged = space.select()
     enlarged.work = work.with_large_tiles()
     row_blocks, col_blocks = enlarged.blocks(int(mask is not None), 48 * width)
@@ -53,10 +53,10 @@ def shortlists(
 
     if mirrored and len(col_blocks) > 1:
         for at, rows in enumerate(row_blocks):  # on sorted rows, these set the tightest bounds
-            offer_tile(space.screen(rows)(rows), top_of(at), rows.start)
+            offer_tile(space.approximate_scores(rows)(rows), top_of(at), rows.start)
     for at in work.track(range(len(row_blocks)), stage):
         rows = row_blocks[at]
-        screen = space.screen(rows)
+        screen = space.approximate_scores(rows)
         if len(col_blocks) == 1:
             best, columns = smallest(scores(screen, rows, col_blocks[0]), width)
         else:
@@ -92,7 +92,7 @@ def offer_tile(
                 scores = tile.take(places)
                 sides = zip(tops, bounds, ends, ends[::-1], (first_column, first_row))
                 for each, bound, here, there, first in sides:
-                    at = true_places(scores < take(bound, here))
+                    at = true_indices(scores < take(bound, here))
                     each.offer(take(here, at), take(scores, at), take(there, at).add_(first))
                 return
     for each, side, first in zip(tops, (tile, tile.T), (first_column, first_row)):

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdp.core.keys import MAX_INDEX, index_of, least
 from torchdp.core.workspace import Workspace, even_slices
 from torchdp.neighbors.lists import Lists, ordered
-from torchdp.space.base import Index, take, true_places
+from torchdp.space.base import Index, take, true_indices
 
 #: The column of an entry that no candidate has filled.
 UNFILLED = MAX_INDEX
@@ -67,7 +67,7 @@ def places_below(tile: Tensor, row_bounds: Tensor, col_bounds: Tensor | None = N
         passing = tile < row_bounds[:, :, None]
         if col_bounds is not None:
             passing |= tile < col_bounds[:, None, :]
-        return true_places(passing)
+        return true_indices(passing)
     # NumPy compares several times faster than torch, and a strip is read from memory only once.
     scores, mask = tile.numpy(), np.empty(tile.shape, bool)
     down = row_bounds.numpy()[:, :, None]
@@ -76,7 +76,7 @@ def places_below(tile: Tensor, row_bounds: Tensor, col_bounds: Tensor | None = N
         np.less(scores[:, strip], down[:, strip], out=mask[:, strip])
         if across is not None:
             mask[:, strip] |= scores[:, strip] < across
-    return true_places(torch.from_numpy(mask))
+    return true_indices(torch.from_numpy(mask))
 
 
 class TopK:
@@ -147,7 +147,7 @@ class TopK:
         low, most = 0, int(counts.amax())
         while low < most:  # rows with about as many candidates are padded to one width
             high = min(max(3 * low, self.width), most)
-            group = true_places((counts > low) & (counts <= high))
+            group = true_indices((counts > low) & (counts <= high))
             steps = torch.arange(high, device=rows.device)
             for part in self._work.slices(len(group), 64 * (high + self.width)):
                 at = group[part]

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchdp.neighbors.exact import has_few_columns, nearest_columns
 from torchdp.neighbors.lists import Lists, ordered
-from torchdp.space.base import Index, Space, take, true_places
+from torchdp.space.base import Index, Space, take, true_indices
 
 _FIRST_WIDTH = 12
 _WIDEN = 6
@@ -93,7 +93,7 @@ class _Search:
         self.found.indices.fill_(-1)
 
     def unlinked(self) -> Tensor:
-        return true_places((self.found.indices[:, 0] < 0) & (self.ranks > 0))
+        return true_indices((self.found.indices[:, 0] < 0) & (self.ranks > 0))
 
     def read(self, rows: Tensor | None, lists: Lists) -> None:
         """Link each of `rows`, or of all, to the first denser row in its list, if there is one."""
@@ -115,7 +115,7 @@ class _Search:
             paths.masked_fill_(self.ranks[ends] >= self.ranks[rows, None], torch.inf)
             paths, places = paths.topk(min(_SECOND_HAND, k * k), dim=1, largest=False, sorted=False)
             ends = ends.gather(1, places)
-            distances = self.space.paired(rows, ends).masked_fill_(paths.isinf(), torch.inf)
+            distances = self.space.exact_pairs(rows, ends).masked_fill_(paths.isinf(), torch.inf)
             distances, links = ordered(distances, ends, 1)
             self.found.put(rows, Lists(distances, links.masked_fill_(distances.isinf(), -1)))
 
@@ -125,7 +125,7 @@ class _Search:
             return self.compare(peaks, None)
         ranks = self.ranks[peaks]
         for low, high in ((0, n // 32), (n // 32, n // 4)):  # peaks tend to be dense
-            self.compare(peaks[(low <= ranks) & (ranks < high)], true_places(self.ranks < high))
+            self.compare(peaks[(low <= ranks) & (ranks < high)], true_indices(self.ranks < high))
         self.compare(peaks[ranks >= n // 4], None)
 
     def compare(self, peaks: Tensor, among: Tensor | None) -> None:
@@ -138,7 +138,7 @@ class _Search:
 
 
 def _farthest(one: Space) -> Tensor:
-    if one.screen_is_exact:
+    if one.scores_are_exact:
         return torch.stack([one.distances(*tile).amax() for tile in one.tiles()]).amax()
     everyone = torch.arange(one.n_cols, device=one.work.device)
-    return one.paired(everyone[:1], everyone[None]).amax()
+    return one.exact_pairs(everyone[:1], everyone[None]).amax()

@@ -13,7 +13,7 @@ from torchdp.core.inputs import to_host
 from torchdp.methods.stclu.hierarchy import levels
 from torchdp.plot.drawing import INK, axes_or_new, colors, count_axis, counted, result_with
 
-_LEAST_LEAVES, _MOST_LEAVES = 12, 600
+_MIN_LEAVES, _MAX_LEAVES = 12, 600
 _PURE = 0.8  # the share of a branch's rows in one cluster at which it takes that one's color
 _SCORE_FLOOR, _SCORE_HEIGHT = 1.06, 0.3  # the scores' band, above a tree of height 1
 
@@ -40,8 +40,8 @@ def hierarchy(result: Any, *, ax: Axes | None = None) -> Axes:
         )
     ax, tree = axes_or_new(ax), model.hierarchy
     marked = sorted({result.n_clusters, *(each.n_clusters for each in result.levels)})
-    most = max(_LEAST_LEAVES, 2 * result.n_clusters, round(1.3 * marked[-1]))
-    n_leaves = min(most, _MOST_LEAVES, tree.n_basins)
+    most = max(_MIN_LEAVES, 2 * result.n_clusters, round(1.3 * marked[-1]))
+    n_leaves = min(most, _MAX_LEAVES, tree.n_basins)
     n_hidden = tree.n_basins - n_leaves
     leaves = to_host(levels(tree.merges, [n_leaves])[0])
     row_leaves = leaves[to_host(tree.basins()[result._state.peaks.inverse])]

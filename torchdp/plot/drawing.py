@@ -22,7 +22,7 @@ _FIRST_COLORS = to_rgba_array(
     ]
 )[:, :3]
 _GOLDEN_TURN = 0.381966
-_MOST_NUMBERS = 40
+_MAX_NUMBERS = 40
 _NUMBER_POINTS = 8
 
 
@@ -84,7 +84,7 @@ def number(ax: Axes, points: np.ndarray, labels: np.ndarray, offset: float) -> N
     spots = ax.transData.transform(points) * 72 / ax.figure.dpi
     room = _NUMBER_POINTS * np.array([0.7 * len(str(labels.max(initial=0))) + 1, 1.6])
     free, halo = np.isfinite(spots).all(1), patheffects.withStroke(linewidth=2.5, foreground="w")
-    for _ in range(_MOST_NUMBERS):
+    for _ in range(_MAX_NUMBERS):
         if not free.any():
             break
         at = int(free.argmax())

@@ -24,7 +24,7 @@ from torchdp.plot.drawing import (
 _CELLS = 300  # along a side: about one to a dot's width
 _WIDE_SPAN = 30
 _EVERY_RANK = 1000
-_LEAST_RANKS = 30
+_MIN_RANKS = 30
 _ALERT = "tab:red"
 
 
@@ -130,7 +130,7 @@ def _draw_ranked(ax: Axes, values: np.ndarray, centers: np.ndarray, depth: int) 
     rank = np.zeros(len(values), np.int64)
     rank[order] = np.arange(1, len(order) + 1)
     labels = np.flatnonzero(rank[centers])
-    depth = min(len(order), max(depth, _LEAST_RANKS, 5 * len(centers), rank[centers].max()))
+    depth = min(len(order), max(depth, _MIN_RANKS, 5 * len(centers), rank[centers].max()))
     ranks, ordered = _ranks(depth), values[order]
     ax.scatter(ranks, ordered[ranks - 1], s=12, color=GRAY, linewidths=0, label="other rows")
     mark(ax, np.column_stack([rank, values])[centers[labels]], colors(labels), label="centers")

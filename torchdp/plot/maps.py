@@ -12,7 +12,7 @@ from torchdp.core.calls import public_call
 from torchdp.core.inputs import as_rows, as_tensor, to_host
 from torchdp.core.options import check_choice
 from torchdp.plot.drawing import axes_or_new, colors, counted, mark, number, result_with
-from torchdp.plot.projection import MOST_ROWS, project, read_rows, sample_rows
+from torchdp.plot.projection import MAX_ROWS, project, read_rows, sample_rows
 
 _AXIS_TITLES = {"pca": "principal axis", "tsne": "t-SNE"}
 _PALENESS = 0.72
@@ -92,10 +92,10 @@ def _plane(
     needed: np.ndarray | None = None,
 ) -> tuple[Axes, np.ndarray, np.ndarray]:
     """Return titled axes, the rows to draw, and their coordinates."""
-    check_choice("projection", projection, MOST_ROWS)
+    check_choice("projection", projection, MAX_ROWS)
     rows, labels = _rows(result, x, plot), to_host(result.labels)
     width = rows[0].numel()
-    sample = sample_rows(labels, MOST_ROWS[projection if width > 2 else "pca"], needed)
+    sample = sample_rows(labels, MAX_ROWS[projection if width > 2 else "pca"], needed)
     if width > 2:
         points = project(rows, sample, result._fit.metric, projection)
         titles = [f"{_AXIS_TITLES[projection]} {axis}" for axis in (1, 2)]

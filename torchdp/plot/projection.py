@@ -14,7 +14,7 @@ from torchdp.core.options import import_extra, make_generator
 from torchdp.metrics import base_metric
 
 #: How many rows each projection draws.
-MOST_ROWS = {"pca": 30_000, "tsne": 4_000}
+MAX_ROWS = {"pca": 30_000, "tsne": 4_000}
 
 _BLOCK_VALUES = 2**21
 _AXIS_ROWS = 2_000

@@ -10,7 +10,7 @@ from torchdp.core.calls import public_call
 from torchdp.core.inputs import Array, Origin
 from torchdp.scores.contingency import Table, read_pair
 
-_MOST_CLUSTERS = 2**28
+_MAX_CLUSTERS = 2**28
 
 
 @public_call
@@ -36,7 +36,7 @@ def match(new_labels: Any, old_labels: Any) -> Array:
         if values.dtype.kind not in "biuf":
             raise ValueError(f"{name} holds text, but match needs ids. Number the clusters from 0.")
     new, old = new.astype(np.int64), old.astype(np.int64)
-    if new.max() >= _MOST_CLUSTERS:
+    if new.max() >= _MAX_CLUSTERS:
         raise ValueError(
             f"new_labels goes up to {new.max()}, and the answer has an entry for every id up to "
             "there. Number the new clusters from 0."

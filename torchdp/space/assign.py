@@ -14,7 +14,7 @@ from torchdp.core.keys import index_of, pack
 from torchdp.core.workspace import even_slices, round_slices
 from torchdp.kernels import dispatch
 from torchdp.space import half
-from torchdp.space.base import take, true_places
+from torchdp.space.base import take, true_indices
 from torchdp.space.vectors import Vectors
 
 _GROUP = 16
@@ -46,7 +46,7 @@ def nearest_centers(space: Vectors, centers: Tensor) -> Tensor:
         return _in_half(space, centers, queries)
     labels, best, second, norms = _screen(space, queries, len(centers))
     reach = _reach(space.d, best, norms, queries, labels)
-    doubtful = true_places(second <= reach)
+    doubtful = true_indices(second <= reach)
     if len(doubtful) > _MAX_DOUBTFUL * space.n_rows:
         return bounded_assignment(space, centers).labels
     if len(doubtful):
@@ -168,8 +168,8 @@ def bounded_assignment(space: Vectors, centers: Tensor) -> Assignment:
                 least = least.minimum(best[rows])
             labels[rows], best[rows], second[rows] = places, least, runner_up
         del lifted
-    if points.blank is not None:  # their lifted norm is 1, but here they lie at the origin
-        norms -= points.blank[space.stored_rows(slice(0, n))]
+    if points.zero_norm is not None:  # their lifted norm is 1, but here they lie at the origin
+        norms -= points.zero_norm[space.stored_rows(slice(0, n))]
     # A center about as near as the best has |c|^2 <= 2 |x|^2 + 2 |x - c|^2.
     slack = (4 * norms + 2 * (best + norms).clamp_(min=0)).mul_(points.error)
     reach = best + 2 * slack

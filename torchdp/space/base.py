@@ -19,23 +19,23 @@ Index: TypeAlias = slice | Tensor
 
 _SpaceT = TypeVar("_SpaceT", bound="Space")
 
-_PAIRED_ROWS = 64
+_PAIR_ROWS = 64
 _MANY_ITEMS, _NARROW_BYTES = 2048, 64
 
 
 class Space(ABC):
     """A table of distances from `n_rows` items to `n_cols` items, computed a tile at a time.
 
-    In a fitted space rows and columns are the same items. `place` and `select` give spaces in
-    which they differ. Distances are in the space's own unit, which keeps their squares inside
+    In a fitted space rows and columns are the same items. `with_queries` and `select` give spaces
+    in which they differ. Distances are in the space's own unit, which keeps their squares inside
     float32's range; times `unit` they are the caller's. Every tile is a new tensor, free to be
     overwritten.
     """
 
     #: The caller's distance for a distance of 1 here.
     unit = 1.0
-    #: Whether `screen` returns the distances themselves. If not, `paired` refines them.
-    screen_is_exact = True
+    #: Whether `approximate_scores` are the distances themselves. If not, `exact_pairs` gives them.
+    scores_are_exact = True
     #: Bytes that computing a tile allocates for each entry, and for each row or column.
     pair_bytes = 4
     item_bytes = 0
@@ -56,7 +56,7 @@ class Space(ABC):
         """Return a tile of distances in `dtype`, good to about four digits or better."""
 
     @abstractmethod
-    def place(self, new_rows: Tensor, name: str = "new_x") -> Space:
+    def with_queries(self, new_rows: Tensor, name: str = "new_x") -> Space:
         """Return the space whose rows are `new_rows` and whose columns are this one's."""
 
     @abstractmethod
@@ -67,7 +67,7 @@ class Space(ABC):
         """Return much cheaper keys, if there are any: rows with different keys differ."""
         return None
 
-    def screen(self, rows: Index) -> Callable[[Index], Tensor]:
+    def approximate_scores(self, rows: Index) -> Callable[[Index], Tensor]:
         """Return a function from columns to a tile of cheap scores, small for near pairs.
 
         A score below zero may be taken for zero.
@@ -78,11 +78,11 @@ class Space(ABC):
         """Return a view that screens in float16, if that is faster on this device at this size."""
         return None
 
-    def floor(self, scores: Tensor) -> Tensor:
+    def lower_bound(self, scores: Tensor) -> Tensor:
         """Return a distance that no pair with this score or a larger one falls below."""
         return scores
 
-    def paired(self, rows: Tensor, cols: Tensor) -> Tensor:
+    def exact_pairs(self, rows: Tensor, cols: Tensor) -> Tensor:
         """Return the exact distance from each of `rows` (m,) to its own `cols` (m, w)."""
         out = torch.empty(cols.shape, dtype=self.dtype, device=cols.device)
         # Each few rows take one tile against all of their columns, and keep their own part of it.
@@ -90,7 +90,7 @@ class Space(ABC):
         side, _ = self.work.tile_shape(
             self.n_rows, self.n_cols, self.pair_bytes * width, self.item_bytes * width
         )
-        for part in even_slices(len(rows), min(side, _PAIRED_ROWS)):
+        for part in even_slices(len(rows), min(side, _PAIR_ROWS)):
             wanted, places = cols[part].unique(return_inverse=True)
             out[part] = self.distances(rows[part], wanted).gather(1, places)
         return out
@@ -146,7 +146,7 @@ class Space(ABC):
         return cols if self._col_map is None else self._col_map[cols]
 
     def _with_rows(self: _SpaceT, n_rows: int) -> _SpaceT:
-        """Start `place`: a copy with these columns, whose subclass then sets the new rows."""
+        """Start `with_queries`: a copy with these columns, on which a subclass sets the rows."""
         placed = copy.copy(self)
         placed.n_rows, placed._row_map = n_rows, None
         placed.fitted = placed.symmetric = False
@@ -169,7 +169,7 @@ def _is_narrow(values: Tensor) -> bool:
     return short and values.is_contiguous() and values.dtype != torch.bfloat16
 
 
-def true_places(mask: Tensor, count: int | None = None) -> Tensor:
+def true_indices(mask: Tensor, count: int | None = None) -> Tensor:
     """Return the flat places at which `mask` holds. Given their `count`, the host need not wait."""
     if mask.device.type == "cpu":  # NumPy scans several times faster than torch
         return torch.from_numpy(np.flatnonzero(mask.numpy()))

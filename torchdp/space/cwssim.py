@@ -71,7 +71,7 @@ class CWSSIMSpace(Space):
         self.pair_bytes = 12 * batch + 16
         self.item_bytes = 48 * batch * self._window**2 + 8 * filters.size
 
-    def place(self, new_rows: Tensor, name: str = "new_x") -> CWSSIMSpace:
+    def with_queries(self, new_rows: Tensor, name: str = "new_x") -> CWSSIMSpace:
         check_width(new_rows, self._shape, name)
         placed = self._with_rows(len(new_rows))
         placed._row_bands, placed._row_keys = self._bands(new_rows), hash_rows(new_rows, self.work)

@@ -58,7 +58,7 @@ class Mahalanobis(Record):
 
 
 class _Derived(Space):
-    screen_is_exact = False
+    scores_are_exact = False
 
     def __init__(self, rows: Tensor, inner: Vectors) -> None:
         super().__init__(inner.work, inner.n_rows, inner.n_cols, inner.dtype)
@@ -72,10 +72,13 @@ class _Derived(Space):
     def _changed(self, distances: Tensor) -> Tensor:
         return distances
 
-    def place(self, new_rows: Tensor, name: str = "new_x") -> _Derived:
+    def with_queries(self, new_rows: Tensor, name: str = "new_x") -> _Derived:
         check_width(new_rows, self._rows.shape, name)
         placed = self._with_rows(len(new_rows))
-        placed._rows, placed._inner = new_rows, self._inner.place(self._mapped(new_rows), name)
+        placed._rows, placed._inner = (
+            new_rows,
+            self._inner.with_queries(self._mapped(new_rows), name),
+        )
         return placed
 
     def select(
@@ -91,14 +94,14 @@ class _Derived(Space):
     def blocks(self, pair_bytes: int = 0, item_bytes: int = 0) -> tuple[list[slice], list[slice]]:
         return self._inner.blocks(pair_bytes, item_bytes)
 
-    def screen(self, rows: Index) -> Callable[[Index], Tensor]:
-        return self._inner.screen(rows)
+    def approximate_scores(self, rows: Index) -> Callable[[Index], Tensor]:
+        return self._inner.approximate_scores(rows)
 
-    def floor(self, scores: Tensor) -> Tensor:
-        return self._changed(self._inner.floor(scores))
+    def lower_bound(self, scores: Tensor) -> Tensor:
+        return self._changed(self._inner.lower_bound(scores))
 
-    def paired(self, rows: Tensor, cols: Tensor) -> Tensor:
-        return self._changed(self._inner.paired(rows, cols))
+    def exact_pairs(self, rows: Tensor, cols: Tensor) -> Tensor:
+        return self._changed(self._inner.exact_pairs(rows, cols))
 
     def distances(self, rows: Index, cols: Index) -> Tensor:
         return self._changed(self._inner.distances(rows, cols))

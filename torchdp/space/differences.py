@@ -52,7 +52,7 @@ class _Differences(Space):
         self.unit, self.item_bytes = points.frame.unit, points.row_bytes
         self.pair_bytes = self.dtype.itemsize
 
-    def place(self, new_rows: Tensor, name: str = "new_x") -> _Differences:
+    def with_queries(self, new_rows: Tensor, name: str = "new_x") -> _Differences:
         check_width(new_rows, (self.n_cols, self._col_points.d), name)
         placed = self._with_rows(len(new_rows))
         placed._row_points = Points(new_rows, self.work, frame=self._col_points.frame)

@@ -12,12 +12,12 @@ from torch import Tensor
 
 from torchdp.core.inputs import to_host
 from torchdp.core.workspace import Workspace
-from torchdp.space.base import Space, take, true_places
+from torchdp.space.base import Space, take, true_indices
 
 _SpaceT = TypeVar("_SpaceT", bound=Space)
 
 _INTEGER_OF_SIZE = {2: torch.int16, 4: torch.int32, 8: torch.int64}
-_MOST_COPIES = 4  # times as many as 95% of the distinct rows have at most
+_MAX_COPIES = 4  # times as many as 95% of the distinct rows have at most
 
 
 @dataclass(frozen=True)
@@ -41,9 +41,7 @@ class Distinct:
 
         Beside such a spike all other rows look thin, and any spread looks wide.
         """
-        return np.minimum(
-            self.counts, _MOST_COPIES * np.quantile(self.counts, 0.95, method="lower")
-        )
+        return np.minimum(self.counts, _MAX_COPIES * np.quantile(self.counts, 0.95, method="lower"))
 
 
 class RowGroups(NamedTuple):
@@ -64,7 +62,7 @@ def group_equal_rows(space: Space) -> RowGroups:
     if len(distinct) == n:
         return RowGroups(rows, rows, torch.ones(n, dtype=torch.float32, device=storage))
     if rough is not None:
-        suspects = true_places(counts[inverse] > 1)
+        suspects = true_indices(counts[inverse] > 1)
         keys[suspects] = space.select(work.upload(suspects)).row_keys().to(storage)
         distinct, inverse, counts = keys.unique(return_inverse=True, return_counts=True)
     first, order = torch.full_like(distinct, n).scatter_reduce_(0, inverse, rows, "amin").sort()

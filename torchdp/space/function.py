@@ -39,7 +39,7 @@ class FunctionSpace(Space):
         self._largest = float(self._call(sample[1:] if len(sample) > 1 else sample, sample).amax())
         self.unit = unit_for(self._largest, dtype)
 
-    def place(self, new_rows: Tensor, name: str = "new_x") -> FunctionSpace:
+    def with_queries(self, new_rows: Tensor, name: str = "new_x") -> FunctionSpace:
         check_width(new_rows, self._col_items.shape, name)
         placed = self._with_rows(len(new_rows))
         placed._row_items = new_rows

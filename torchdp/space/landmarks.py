@@ -9,7 +9,7 @@ from torchdp.core.inputs import to_host
 from torchdp.space.base import Space, host_table
 from torchdp.space.vectors import Vectors
 
-_MOST_AXES = 128
+_MAX_AXES = 128
 _STRAY = 20  # a landmark this many times as far out as most would take an axis for itself
 
 
@@ -26,7 +26,7 @@ def as_vectors(space: Space, count: int = 384) -> Vectors:
     work = space.work
     landmarks, scale, gram = _gram(space, count)
     variances, axes = (each.flip(-1).numpy() for each in torch.linalg.eigh(gram))
-    used = max(1, min(_MOST_AXES, int(np.count_nonzero(variances > 1e-5 * variances[0]))))
+    used = max(1, min(_MAX_AXES, int(np.count_nonzero(variances > 1e-5 * variances[0]))))
     basis = axes[:, :used] / np.sqrt(np.maximum(variances[:used], 1e-30))
     basis_here = work.upload(basis / -2, torch.float32)
     towards = space.select(None, work.upload(landmarks))

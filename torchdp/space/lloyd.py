@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchdp.core.inputs import to_host
 from torchdp.space.assign import bounded_assignment, nearest_centers, takes_half
-from torchdp.space.base import take, true_places
+from torchdp.space.base import take, true_indices
 from torchdp.space.vectors import Vectors
 
 _MOSTLY_STALE = 0.75  # past this share of rows, gathering them costs more than skipping saves
@@ -125,7 +125,7 @@ class _Bounded(_Screened):
         if moves is not None:
             self._upper += moves[self.labels]
             self._lower -= moves.amax()
-            stale = true_places(self._upper >= self._lower)
+            stale = true_indices(self._upper >= self._lower)
             if len(stale) <= _MOSTLY_STALE * self.space.n_rows:
                 found = bounded_assignment(self.space.select(stale), centers)
                 self.labels = self.labels.index_copy(0, stale, found.labels)
@@ -163,7 +163,7 @@ class Totals:
         self._resize(old, new)
         moved = old != new
         facts = torch.stack([moved.sum(), self.sizes.amin(), report.view(torch.int32)]).cpu()
-        rows = true_places(moved, int(facts[0]))
+        rows = true_indices(moved, int(facts[0]))
         changed = self._move(space.select(rows), take(old, rows), take(new, rows))
         return changed, int(facts[1]), float(facts[2].int().view(torch.float32))
 

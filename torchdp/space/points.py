@@ -71,7 +71,7 @@ class Points:
         self.reused = False
         self._inverse_norms: Tensor | None = None
         #: Under cosine, 1 for each row of zeros and else 0; None if there is no such row.
-        self.blank: Tensor | None = None
+        self.zero_norm: Tensor | None = None
         if normalize if frame is None else frame.normalize:
             self._measure_norms()
         self.frame = frame or self._choose_frame(normalize, raw if span is None else span)
@@ -166,7 +166,7 @@ class Points:
         return kept
 
     def _lift_half(self, index: Index) -> Tensor:
-        blank = None if self.blank is None else take(self.blank, index)
+        blank = None if self.zero_norm is None else take(self.zero_norm, index)
         return half.lift(self._center_rows(index), self.frame.half_scale, blank)
 
     def _center_rows(self, index: Index) -> Tensor:
@@ -178,8 +178,8 @@ class Points:
     def _lift(self, index: Index) -> Tensor:
         rows = self._center_rows(index)
         norms = torch.linalg.vector_norm(rows, dim=1, keepdim=True).square_()
-        if self.blank is not None:
-            norms += take(self.blank, index)[:, None]
+        if self.zero_norm is not None:
+            norms += take(self.zero_norm, index)[:, None]
         return torch.cat([rows, norms.mul_(1 - self.error), torch.ones_like(norms)], 1)
 
     def _scaled(self, index: Index, unit: float) -> Tensor:
@@ -201,7 +201,7 @@ class Points:
         blank = norms < tiny
         self._inverse_norms = norms.reciprocal_().masked_fill_(blank, 0)
         if blank.any():
-            self.blank = self.work.upload(blank, torch.float32)
+            self.zero_norm = self.work.upload(blank, torch.float32)
 
     def _choose_frame(self, normalize: bool, span: Tensor) -> Frame:
         raw = self.raw

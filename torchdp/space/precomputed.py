@@ -44,7 +44,7 @@ class Precomputed(Space):
         space.unit = unit_for(largest, float_dtype(matrix))
         return space
 
-    def place(self, new_rows: Tensor, name: str = "new_x") -> Precomputed:
+    def with_queries(self, new_rows: Tensor, name: str = "new_x") -> Precomputed:
         fitted = self.matrix.shape[1]
         if new_rows.shape[1] != fitted:
             raise ValueError(

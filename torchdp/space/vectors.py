@@ -11,14 +11,14 @@ from torchdp.core.products import product_error
 from torchdp.core.workspace import Workspace, even_slices, round_slices
 from torchdp.kernels.dispatch import fused
 from torchdp.space import half
-from torchdp.space.base import Index, Space, check_width, take, true_places
+from torchdp.space.base import Index, Space, check_width, take, true_indices
 from torchdp.space.duplicates import hash_rows
 from torchdp.space.points import Points
 
 _FEW_COLUMNS = 4  # up to here, differences cost no more than a product
 _TRUSTED = 2e3  # a squared distance this many error bounds large has about four good digits
 _ROUGH_COLUMNS = 8
-_MOST_DOUBTFUL = 16  # one pair of a tile in this many is redone at a time
+_MAX_DOUBTFUL = 16  # one pair of a tile in this many is redone at a time
 
 
 class Vectors(Space):
@@ -27,7 +27,7 @@ class Vectors(Space):
     Under cosine a row of zeros counts as orthogonal to every row.
     """
 
-    screen_is_exact = False
+    scores_are_exact = False
 
     def __init__(self, points: Points) -> None:
         super().__init__(points.work, points.n, points.n, points.frame.dtype)
@@ -42,7 +42,7 @@ class Vectors(Space):
     def of(cls, rows: Tensor, work: Workspace, *, cosine: bool = False) -> Vectors:
         return cls(Points(rows, work, normalize=cosine))
 
-    def place(self, new_rows: Tensor, name: str = "new_x") -> Vectors:
+    def with_queries(self, new_rows: Tensor, name: str = "new_x") -> Vectors:
         check_width(new_rows, (self.n_cols, self.d), name)
         placed = self._with_rows(len(new_rows))
         placed.row_points = Points(new_rows, self.work, frame=self.frame)
@@ -90,10 +90,10 @@ class Vectors(Space):
 
     def blank_rows(self) -> Tensor | None:
         """Under cosine, return 1 for each row of zeros and else 0; None if there is no such row."""
-        blank = self.row_points.blank
+        blank = self.row_points.zero_norm
         return None if blank is None else take(blank, self.stored_rows(slice(0, self.n_rows)))
 
-    def screen(self, rows: Index) -> Callable[[Index], Tensor]:
+    def approximate_scores(self, rows: Index) -> Callable[[Index], Tensor]:
         probes = self.row_points.probes(self.stored_rows(rows))
         return lambda cols: self.work.matmul(probes, self._lifted(cols).T)
 
@@ -115,7 +115,7 @@ class Vectors(Space):
         """Return these columns in float16. Do not write to them."""
         return self.col_points.half(self.stored_cols(cols))
 
-    def floor(self, scores: Tensor) -> Tensor:
+    def lower_bound(self, scores: Tensor) -> Tensor:
         return scores.clamp(min=0).sqrt_()
 
     def reported(self, distances: Tensor) -> Tensor:
@@ -130,7 +130,7 @@ class Vectors(Space):
         height, width = (min(side, most) for side in wanted)
         return round_slices(self.n_rows, height), round_slices(self.n_cols, width)
 
-    def paired(self, rows: Tensor, cols: Tensor) -> Tensor:
+    def exact_pairs(self, rows: Tensor, cols: Tensor) -> Tensor:
         sources = self.row_points.source, self.col_points.source
         if None not in sources and not self.work.on_cpu:
             ends = self.numbers(self.stored_rows(rows)), self.numbers(self.stored_cols(cols))
@@ -168,11 +168,11 @@ class Vectors(Space):
         if not count:
             return tile
         row_numbers, col_numbers = self.numbers(rows), self.numbers(cols)
-        few = count * _MOST_DOUBTFUL <= tile.numel()
-        for part in even_slices(len(tile), len(tile) // (1 if few else _MOST_DOUBTFUL)):
-            places = true_places(doubtful[part])
+        few = count * _MAX_DOUBTFUL <= tile.numel()
+        for part in even_slices(len(tile), len(tile) // (1 if few else _MAX_DOUBTFUL)):
+            places = true_indices(doubtful[part])
             at, to = places // tile.shape[1], places % tile.shape[1]
-            exact = self.paired(row_numbers[part][at], col_numbers[to, None])
+            exact = self.exact_pairs(row_numbers[part][at], col_numbers[to, None])
             tile[part].view(-1)[places] = exact[:, 0]
         return tile
 
@@ -190,10 +190,10 @@ class Vectors(Space):
 
     def _with_blanks(self, lengths: Tensor, rows: Index, cols: Index, width: int) -> Tensor:
         """Lift each row of zeros one unit out of the space, at right angles. Works in place."""
-        if self.row_points.blank is not None:
-            lengths = lengths.square_().add_(take(self.row_points.blank, rows)[:, None]).sqrt_()
-        if self.col_points.blank is not None:
-            lift = take(self.col_points.blank, cols).reshape(-1, width)
+        if self.row_points.zero_norm is not None:
+            lengths = lengths.square_().add_(take(self.row_points.zero_norm, rows)[:, None]).sqrt_()
+        if self.col_points.zero_norm is not None:
+            lift = take(self.col_points.zero_norm, cols).reshape(-1, width)
             lengths = lengths.square_().add_(lift).sqrt_()
         return lengths
 
@@ -205,7 +205,7 @@ class HalfScreen(Vectors):
         vars(self).update(vars(space))
         self.symmetric = False  # selecting from a tile's transpose costs more than its product
 
-    def screen(self, rows: Index) -> Callable[[Index], Tensor]:
+    def approximate_scores(self, rows: Index) -> Callable[[Index], Tensor]:
         queries = self.half_queries(rows)
 
         def scores(cols: Index) -> Tensor:
@@ -218,7 +218,7 @@ class HalfScreen(Vectors):
         gathered = self._col_map is not None or self.col_points.half_bytes > 0
         return gathered + (self.n_cols % 8 > 0)
 
-    def floor(self, scores: Tensor) -> Tensor:
+    def lower_bound(self, scores: Tensor) -> Tensor:
         return half.lower_bound(scores, self.d, self.frame.half_scale)
 
     def blocks(self, pair_bytes: int = 0, item_bytes: int = 0) -> tuple[list[slice], list[slice]]:

@@ -29,10 +29,10 @@ DENSE_ROWS = 11_000  # their float64 matrix still fits the default memory_limit
 SAMPLE_ROWS = 4_000
 SEARCH_ROWS = 2_000
 _AMPLE_SUBSET = 50  # a sample is large enough if a subset keeps this many of its rows
-_LEAST_SUBSET = 10
+_MIN_SUBSET = 10
 _SHORT_SUBSET = 128  # up to here the max strategy keeps every row, and searches for its subset
 _LIST_BYTES = 48  # that search holds for each member of each subset
-_MOST_COPIES = 0.1  # up to this share of the rows, copies count as they do in the paper
+_MAX_COPIES = 0.1  # up to this share of the rows, copies count as they do in the paper
 
 
 @public_call
@@ -145,7 +145,7 @@ def _check_strategy(strategy: Any, threshold: Any, loop: bool) -> tuple[str | No
 
 def _population(cloud: Cloud) -> np.ndarray:
     """Return the rows to cluster: all, or one of each if copies could crowd the subsets."""
-    few_copies = len(cloud.distinct) >= (1 - _MOST_COPIES) * cloud.n
+    few_copies = len(cloud.distinct) >= (1 - _MAX_COPIES) * cloud.n
     return np.arange(cloud.n) if few_copies else cloud.distinct.first
 
 
@@ -171,7 +171,7 @@ def _fit(source: Source, wanted: Wanted, subset_size: int) -> tuple[Stage, Group
     """Group the local centers at a given subset size, by the route that the size of x allows."""
     rows, share = _population(source.cloud), subset_size / source.cloud.n
     ample = max(SAMPLE_ROWS, math.ceil(_AMPLE_SUBSET / share))
-    can_sample = share * DENSE_ROWS >= _LEAST_SUBSET
+    can_sample = share * DENSE_ROWS >= _MIN_SUBSET
     if len(rows) <= DENSE_ROWS or source.exact or source.given is not None:
         stage = _dense_stage(source, len(rows), wanted)
     elif wanted.strategy != "min" and (subset_size <= _SHORT_SUBSET or not can_sample):
@@ -182,7 +182,7 @@ def _fit(source: Source, wanted: Wanted, subset_size: int) -> tuple[Stage, Group
     elif can_sample:
         stage = _dense_stage(source, min(ample, DENSE_ROWS), wanted)
     else:
-        least = math.ceil(_LEAST_SUBSET * source.cloud.n / DENSE_ROWS)
+        least = math.ceil(_MIN_SUBSET * source.cloud.n / DENSE_ROWS)
         raise ValueError(
             f"subset_size={subset_size} is too small for the min strategy on {source.cloud.n:,} "
             f"rows, which it samples. Pass {least} or more, near the size of a cluster, "

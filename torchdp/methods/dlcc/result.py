@@ -108,7 +108,7 @@ def placed(
     new_rows, rows = as_rows(new_x, "new_x", allow_empty=True), fit.checked_rows("predict")
     work = Workspace(rows, device=fit.device, memory_limit=fit.memory_limit)
     cloud = Cloud.of(rows, work, fit.metric)
-    source = cloud.place(new_rows, "new_x")
+    source = cloud.with_queries(new_rows, "new_x")
     known, asked = _keys(cloud), _keys(source)
     order = np.argsort(known)
     copies = order[np.searchsorted(known[order], asked).clip(max=len(known) - 1)]

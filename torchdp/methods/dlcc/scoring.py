@@ -15,7 +15,7 @@ _VOTERS = 5
 _DIMENSION_SAMPLE = 2000
 # These three were chosen on the paper's sets and 25 others, mostly of few columns.
 _PRICE = 3.0
-_MOST_PRICE = 0.8
+_MAX_PRICE = 0.8
 _SURE_BONUS = 0.1
 
 
@@ -35,7 +35,7 @@ class Judge:
         k = max(1, min(GRAPH_NEIGHBORS, stage.n // 5))
         self.links = to_host(subsets[:, 1 : k + 1])
         exponent = 2 * _inverse_dimension(stage, k)
-        self.price = min(_MOST_PRICE, _PRICE * (k / stage.n) ** exponent)
+        self.price = min(_MAX_PRICE, _PRICE * (k / stage.n) ** exponent)
 
     def cost(self, initial: np.ndarray) -> float:
         """Return the cost of the clustering that grows from these initial clusters."""

@@ -12,13 +12,13 @@ from torchdp.methods.dlcc.max_strategy import Hierarchy
 from torchdp.methods.dlcc.scoring import GRAPH_NEIGHBORS, Judge
 from torchdp.methods.dlcc.subsets import LocalCenters, Stage
 
-_LEAST_SIZE = 5
+_MIN_SIZE = 5
 _STEP = 1.25**0.5  # between subset sizes; the min strategy is too erratic for a wider one
 _REACH = 2
-_MOST_GROUPS = 40  # unless more are asked for, the min strategy is not tried below n / this
+_MAX_GROUPS = 40  # unless more are asked for, the min strategy is not tried below n / this
 _TINY_GROUP = 3  # subsets' worth of rows
 _STRAY_STEP = 4  # the least factor between the smallest cluster and the largest stray group
-_MOST_LEVELS = 10  # thresholds tried at one subset size
+_MAX_LEVELS = 10  # thresholds tried at one subset size
 
 
 @dataclass(frozen=True)
@@ -47,10 +47,10 @@ def pick_size(stage: Stage, wanted: Wanted) -> Grouping:
     grouping so far.
     """
     n, asked = stage.n, wanted.n_clusters or 1
-    least, most = min(_LEAST_SIZE, max(2, n // asked), n), min(n, max(_LEAST_SIZE, n // 2))
+    least, most = min(_MIN_SIZE, max(2, n // asked), n), min(n, max(_MIN_SIZE, n // 2))
     subsets = stage.subsets(min(n, max(most, GRAPH_NEIGHBORS + 1)))
     judge = Judge(stage, subsets)
-    least_for_min = min(most, n // max(_MOST_GROUPS, 4 * asked))
+    least_for_min = min(most, n // max(_MAX_GROUPS, 4 * asked))
     steps = np.arange(int(np.log(most / least) / np.log(_STEP)) + 2)
     best: tuple[tuple[int, float], Grouping] | None = None
     for size in np.unique((most / _STEP**steps).round().clip(min=least)).astype(int).tolist():
@@ -87,10 +87,10 @@ def _groupings(
         later = hierarchy.thresholds[
             hierarchy.thresholds >= hierarchy.threshold_for(wanted.n_clusters)
         ]
-        levels = later[: _MOST_LEVELS if stage.table is None else 1].tolist()
+        levels = later[: _MAX_LEVELS if stage.table is None else 1].tolist()
     else:
         bound = np.inf if lone else hierarchy.lone_threshold()
-        levels = hierarchy.thresholds[hierarchy.thresholds < bound][:_MOST_LEVELS].tolist() or [0.0]
+        levels = hierarchy.thresholds[hierarchy.thresholds < bound][:_MAX_LEVELS].tolist() or [0.0]
     for level in levels:
         grouping = Grouping.by_max(hierarchy, level, wanted.n_clusters)
         yield grouping

@@ -22,7 +22,7 @@ from torchdp.peaks.outward import OutwardTest, outward_test
 from torchdp.space.base import Space
 from torchdp.space.duplicates import Distinct, RowGroups
 
-_VALLEY_NEIGHBORS, _MOST_NEIGHBORS = 16, 64
+_VALLEY_NEIGHBORS, _MAX_NEIGHBORS = 16, 64
 _STANDARD_ERRORS = 4.0
 _LINE = 1.5  # dimensions
 #: How many times denser than their borders the centers of one uniform cloud are: among random rows
@@ -107,7 +107,7 @@ def _count(
     m = len(distinct)
     if m == 1:
         return 1
-    k = min(math.ceil(math.sqrt(len(graph.inverse))), _MOST_NEIGHBORS, m - 1)
+    k = min(math.ceil(math.sqrt(len(graph.inverse))), _MAX_NEIGHBORS, m - 1)
     lists = exact_neighbors(space, min(max(k, _VALLEY_NEIGHBORS), m - 1))
     distances, indices = (to_host(each[:, :_VALLEY_NEIGHBORS]) for each in lists)
     near = distances, indices, distinct.counts

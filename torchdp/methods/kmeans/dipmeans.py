@@ -17,11 +17,11 @@ from torchdp.core.result import deliver
 from torchdp.core.workspace import even_slices
 from torchdp.methods.kmeans.bisect import Groups, Halves
 from torchdp.methods.kmeans.seeding import distance_table
-from torchdp.methods.kmeans.splitting import LEAST_TESTED, Growth, SplitResult
+from torchdp.methods.kmeans.splitting import MIN_TESTED, Growth, SplitResult
 from torchdp.space.base import Space
 from torchdp.space.overlap import warn_if_merged
 
-_MOST_SAMPLES = 72_000  # where the table of the dip's critical values ends
+_MAX_SAMPLES = 72_000  # where the table of the dip's critical values ends
 _VIEWERS = 256  # rows whose distances are fetched together
 
 
@@ -77,7 +77,7 @@ def dipmeans(
     alpha = check_real("alpha", alpha, 0, 1)
     below_share = float(np.nextafter(check_real("viewer_share", viewer_share, 0, 1), 0))
     why = "the dip's critical values are not tabulated beyond it"
-    max_samples = check_integer("max_samples", max_samples, LEAST_TESTED, _MOST_SAMPLES, why)
+    max_samples = check_integer("max_samples", max_samples, MIN_TESTED, _MAX_SAMPLES, why)
     diptest, rng = import_extra("diptest", "diptest", "dipmeans"), make_generator(random_state)
     growth = Growth(
         x,

@@ -61,8 +61,8 @@ class KMeansResult(CentroidResult):
     def predict(self, new_x: Any) -> Array:
         """Return each new row's nearest centroid. The fitted rows are not needed."""
         space, labels = nearest_centroids(self._fit, self.centroids, new_x)
-        if space.row_points.blank is not None:
-            labels.masked_fill_(space.row_points.blank > 0, 0)
+        if space.row_points.zero_norm is not None:
+            labels.masked_fill_(space.row_points.zero_norm > 0, 0)
         return Origin.of(new_x).restore(labels)
 
 

@@ -32,11 +32,11 @@ from torchdp.space.overlap import warn_if_cut_up
 from torchdp.space.vectors import Vectors
 
 DEFAULT_MAX_CLUSTERS = 1000
-LEAST_TESTED = 8  # rows; the correction of the Anderson-Darling statistic holds from here
+MIN_TESTED = 8  # rows; the correction of the Anderson-Darling statistic holds from here
 
 _TOL = 1e-4
 _ROUNDING = 2.0**-20  # rows this close, for their distance from the origin, differ by rounding only
-_LEAST_SHATTERED = 16  # clusters
+_MIN_SHATTERED = 16  # clusters
 _APART = 4.0  # standard deviations; slices of a uniform density are 12**0.5 apart
 
 #: From clusters and their halves to a statistic for each; the larger, the more reason to split.
@@ -150,7 +150,7 @@ class Growth:
         if self.space is self._whole:
             return found
         self.space = space = self._whole
-        apart = self._spikes.outside(to_host(found.partition.labels), found.lengths, LEAST_TESTED)
+        apart = self._spikes.outside(to_host(found.partition.labels), found.lengths, MIN_TESTED)
         apart = apart[: self.max_clusters - len(found.tested)]
         centers = torch.cat([found.partition.centers, space.centered(space.work.upload(apart))])
         partition = lloyd(space, centers, tol=_TOL, stage="k-means")
@@ -178,7 +178,7 @@ class Growth:
                 f"{method} stopped at max_clusters={self.max_clusters} with clusters that it would "
                 "still split. Raise max_clusters, or use stclu if the groups are not Gaussian."
             )
-        elif k >= _LEAST_SHATTERED and 2 * (count := self._count_fragments(found)) > k:
+        elif k >= _MIN_SHATTERED and 2 * (count := self._count_fragments(found)) > k:
             warn(
                 f"{method} found {k} clusters, but {count} of them are tiny or not apart from "
                 "their neighbor: it may have cut heavy-tailed or curved groups into pieces. "
@@ -230,12 +230,12 @@ class Growth:
         np.maximum.at(radii, labels, lengths)
         reach = to_host(torch.linalg.vector_norm(partition.centers, dim=1))
         resolved = radii > _ROUNDING * (reach + self.space.frame.normalize)
-        return resolved & (to_host(partition.sizes) >= LEAST_TESTED)
+        return resolved & (to_host(partition.sizes) >= MIN_TESTED)
 
     def _count_fragments(self, found: Round) -> int:
         """Count the clusters that are too small to test, or too wide for the nearest center."""
         centers, labels = found.partition.centers, to_host(found.partition.labels)
-        tiny = np.count_nonzero(to_host(found.partition.sizes) < LEAST_TESTED)
+        tiny = np.count_nonzero(to_host(found.partition.sizes) < MIN_TESTED)
         chosen = self._can_be_tested(found.partition, labels, found.lengths)
         if not chosen.any():
             return int(tiny)

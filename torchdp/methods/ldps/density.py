@@ -21,7 +21,7 @@ from torchdp.space.precomputed import Precomputed
 _NEIGHBORS = 16  # nearly every row has a denser one among these, whatever the bandwidth
 _STANDARD_ERRORS = 3.5
 _ROWS_PER_STRAY = 20  # a far group is stray if it holds at most one in so many rows
-_LEAST_EXPONENT = -80.0  # below it exp gives subnormal numbers, which are slow and add nothing
+_MIN_EXPONENT = -80.0  # below it exp gives subnormal numbers, which are slow and add nothing
 
 
 class Graphs(NamedTuple):
@@ -37,7 +37,7 @@ class Graphs(NamedTuple):
 def remembered(space: Space) -> Space:
     """Return `space` with all its distances stored, if they are costly and there is room."""
     work, n = space.work, space.n_rows
-    cheap = not space.screen_is_exact or isinstance(space, (Precomputed, GeodesicSpace))
+    cheap = not space.scores_are_exact or isinstance(space, (Precomputed, GeodesicSpace))
     if cheap or not work.reserve(n * n * space.dtype.itemsize):
         return space
     matrix = torch.empty(n, n, dtype=space.dtype, device=work.device)
@@ -116,7 +116,7 @@ def _kernel_sums(
         squares.diagonal(rows.start - cols.start).fill_(torch.inf)
         kernel = torch.empty_like(squares)
         for at, bandwidth in enumerate(bandwidths.tolist()):
-            torch.mul(squares, -0.5 / bandwidth**2, out=kernel).clamp_(min=_LEAST_EXPONENT).exp_()
+            torch.mul(squares, -0.5 / bandwidth**2, out=kernel).clamp_(min=_MIN_EXPONENT).exp_()
             if placed is not None:  # by both sides' weights; a row's own is taken out below
                 kernel.mul_(placed[cols]).mul_(placed[rows, None])
             sums[at, rows] += kernel.sum(1)

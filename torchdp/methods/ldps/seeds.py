@@ -33,7 +33,7 @@ _BANDWIDTHS = np.arange(1, 11) / 50
 _RADII = np.arange(1, 11) / 20
 _LOCAL_RADIUS = 0.1  # past it, the widest gap tends to count groups of clusters
 _TYPICAL_STEPS = 5  # but no peak stands out unless the radius is several typical deltas
-_LEAST_SHARE = 1e-15  # a narrower kernel's exponent leaves float32
+_MIN_SHARE = 1e-15  # a narrower kernel's exponent leaves float32
 _BY_ROW = "density", "distinctiveness", "center_scores", "outlier_scores", "outliers"
 
 
@@ -244,7 +244,7 @@ def _shares(name: str, value: Any) -> np.ndarray:
         values = to_host(as_tensor(value, name)).tolist()
     if not values:
         raise ValueError(f"{name} is empty. Pass at least one value, or leave it out.")
-    return np.array([check_real(name, each, _LEAST_SHARE) for each in values])
+    return np.array([check_real(name, each, _MIN_SHARE) for each in values])
 
 
 def _score(density: np.ndarray, distinctiveness: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from torchdp.graph.votes import to_other_clusters
 from torchdp.methods.stclu.config import Config
 from torchdp.methods.stclu.context import Context
 from torchdp.peaks.decision import Peaks
-from torchdp.space.base import true_places
+from torchdp.space.base import true_indices
 
 
 def absorb(
@@ -79,7 +79,7 @@ def edge_shares(
     clusters, sums = labels.new_full((n, top), -1), labels.new_zeros(n, top)
     clusters[:, 0], sums[:, 0] = labels, degrees
     for rows, others, weights in to_other_clusters(
-        edges, labels[None], k, true_places(outside), work
+        edges, labels[None], k, true_indices(outside), work
     ):
         border, lines = rows.unique_consecutive(return_inverse=True)
         lines = torch.cat([torch.arange(len(border), device=work.device), lines])

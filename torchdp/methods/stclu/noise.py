@@ -14,7 +14,7 @@ from torchdp.graph.knn_graph import KnnGraph, dimension_across_gaps
 from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu.background import is_background, valleys
 from torchdp.peaks.decision import Peaks
-from torchdp.space.base import Space, evenly, host_table, true_places
+from torchdp.space.base import Space, evenly, host_table, true_indices
 
 #: Rows whose spacings are searched for valleys, and rows that stand for a mode.
 _VALLEY_ROWS, _MODE_ROWS = 4096, 512
@@ -101,7 +101,7 @@ class NoiseRule:
         """Return the spacing (k,) above which a row is an outlier of each cluster."""
         rows = self._order[self._spacing[self._order] <= self._threshold]
         own, values = labels[rows], self._spacing[rows]
-        inside = true_places(values <= _fences(own, values, k)[0][own])
+        inside = true_indices(values <= _fences(own, values, k)[0][own])
         fences, height = _fences(own[inside], values[inside], k)  # outliers raised the first ones
         excess = (self._far - fences[labels]).masked_fill_(self._near < self._far, -torch.inf)[rows]
         outside, allowed = rows[excess > 0], int(_TAIL_SHARE * len(rows))
@@ -163,7 +163,7 @@ class NoiseRule:
         space, logs = self._space, torch.empty_like(cols, dtype=torch.float32)
         for part in space.work.slices(len(rows), 32 * cols.shape[1]):
             pairs = (space.work.upload(each[part]).long() for each in (rows, cols))
-            logs[part] = _log(space.paired(*pairs)).to(logs.device)
+            logs[part] = _log(space.exact_pairs(*pairs)).to(logs.device)
         return logs
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdp.graph.votes import keep_clusters, vote
 from torchdp.methods.stclu.context import Context
-from torchdp.space.base import take, true_places
+from torchdp.space.base import take, true_indices
 
 
 def refine_by_means(labels: Tensor, counts: Sequence[int], context: Context) -> Tensor:
@@ -89,7 +89,7 @@ def _by_setting(
 def _among_neighbors(labels: Tensor, wishes: Tensor, context: Context) -> Tensor:
     """Grant each row its wish if one of its neighbors is in that cluster."""
     graph, n, moved = context.graph, context.n_rows, labels.clone()
-    places = true_places(wishes != labels)
+    places = true_indices(wishes != labels)
     for part in context.work.slices(len(places), 32 * graph.indices.shape[1]):
         at = places[part]
         rows, wish = at % n, wishes.take(at)

@@ -156,7 +156,10 @@ class STCluResult(Result):
 
     def _predict(self, fitted: Space, new_rows: Tensor, noise: bool | float | None) -> Tensor:
         state, peaks, voters = self._state, self._state.peaks, DEFAULT.predict_neighbors
-        marks, space = state.noise if noise is None else check_noise(noise), fitted.place(new_rows)
+        marks, space = (
+            state.noise if noise is None else check_noise(noise),
+            fitted.with_queries(new_rows),
+        )
         if len(peaks.first) < space.n_cols:
             space = space.select(None, space.work.upload(peaks.first))
         needed = state.graph.indices.shape[1] if marks is True else self.n_neighbors

@@ -20,7 +20,7 @@ from torchdp.methods.stclu.context import Context, outlier_proxies
 from torchdp.neighbors.find import find_neighbors
 from torchdp.neighbors.lists import Lists, without_self
 from torchdp.peaks.decision import Peaks, find_peaks
-from torchdp.space.base import Space, take, true_places
+from torchdp.space.base import Space, take, true_indices
 from torchdp.space.duplicates import RowGroups, restricted
 
 #: Whatever `n_neighbors` is; edge weights cost the square of this.
@@ -86,7 +86,7 @@ class Rows:
     def among(self, leaders: Tensor) -> Rows:
         """Keep only the `leaders` (m,), each of which weighs as much as all its rows."""
         is_kept = leaders == torch.arange(len(self), device=leaders.device)
-        kept, place = true_places(is_kept), renumbered(leaders)
+        kept, place = true_indices(is_kept), renumbered(leaders)
         space = restricted(self.space, kept)
         # Lists shorter by a sixth spare most rows a second search.
         width = self.indices.shape[1]
@@ -99,7 +99,7 @@ class Rows:
             gone, order = (~is_kept[others]).view(torch.uint8).sort(dim=1, stable=True)
             order, short[part] = order[:, :k], gone[:, k - 1]
             lists.put(part, Lists(near.gather(1, order), place[others.gather(1, order)]))
-        stale, exact = true_places(short), self.exact
+        stale, exact = true_indices(short), self.exact
         if 2 * len(stale) > len(kept):
             lists, exact = self.search.run(space, k)
         elif len(stale):
@@ -113,7 +113,7 @@ class Rows:
     def nearest_outside(self, aside: Tensor, count: int) -> Tensor:
         """Return each row, or for the `count` that are marked `aside` the nearest that is not."""
         work, upload = self.work, self.space.work.upload
-        gone, kept = true_places(aside, count), true_places(~aside, len(self) - count)
+        gone, kept = true_indices(aside, count), true_indices(~aside, len(self) - count)
         nearest = self.search.run(self.space.select(upload(gone), upload(kept)), 1)[0].indices
         own = torch.arange(len(self), device=work.device)
         return own.index_copy_(0, gone, kept[nearest[:, 0].to(work.device)])

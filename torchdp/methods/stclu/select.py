@@ -17,7 +17,7 @@ from torchdp.methods.stclu.highdim import select as highdim
 from torchdp.methods.stclu.lowdim import select as lowdim
 from torchdp.methods.stclu.refine import refine_by_means, refine_by_votes, refine_by_weights
 from torchdp.methods.stclu.scoring import Level
-from torchdp.space.base import true_places
+from torchdp.space.base import true_indices
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,7 +47,7 @@ class GraphModel(Record):
         labels = self.hierarchy.labels(k, gamma.where(leads, -1 / (1 + gamma)))  # copies part last
         if k == 1 or k > self.hierarchy.n_basins:
             return labels
-        if len(kept := true_places(leads)) == len(own):
+        if len(kept := true_indices(leads)) == len(own):
             return self._refined(labels, k, context)
         place = renumbered(self.leaders)
         return self._refined(labels[kept], k, context.among(kept, place))[place]
@@ -58,7 +58,7 @@ class GraphModel(Record):
         return refine_by_votes(refine_by_means(labels[None], [k], context), [k], context)[0]
 
     def spread(self, kept: Tensor, place: Tensor) -> GraphModel:
-        """Extend this model of the rows `kept` to all rows, given their leaders' `place`."""
+        """Extend this model of the rows `kept` to all rows, given their leaders' `with_queries`."""
         leaders = kept[place]
         parents = leaders.index_copy(0, kept, kept[self.hierarchy.ascent_parent])
         return replace(

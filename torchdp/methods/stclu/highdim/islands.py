@@ -20,12 +20,12 @@ from torchdp.graph.knn_graph import dimension_across_gaps
 from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.moments import Moments
-from torchdp.space.base import take, true_places
+from torchdp.space.base import take, true_indices
 
 _OWN_NEIGHBORS = 3  # that a row is joined to even if their own lists end nearer
 _FEW_ROWS = 50  # that show no shape
 _MIN_ROWS = 3  # fewer are outliers, unless all rows are few:
-_MOST_ROWS_BESIDE = _FEW_ROWS, 400  # up to so many, one row or two can be an island
+_MAX_ROWS_BESIDE = _FEW_ROWS, 400  # up to so many, one row or two can be an island
 _MIN_DIMENSION = 64  # that embeddings' radii have, about, though few rows cannot show it
 
 
@@ -49,7 +49,7 @@ def find_islands(
     keys, piece = torch.add(labels.masked_fill(small, 0), part, alpha=k).unique(return_inverse=True)
     count, part_of = len(keys), keys // k
     # A small part's lists lead to its neighbors. A large one has only its cluster's main piece.
-    asking = true_places(small)
+    asking = true_indices(small)
     theirs = piece[context.graph.indices[asking]]
     rival = largest_piece(labels, k, piece, count)[labels]
     rival[asking] = theirs.gather(1, (theirs != piece[asking, None]).max(1, True).indices)[:, 0]
@@ -95,7 +95,7 @@ def _close_edges(distances: Tensor, context: Context) -> Edges:
     config, work, n = context.config, context.work, context.n_rows
     ends = context.graph.indices[:, : config.modularity_neighbors].clone()
     rows, width = torch.arange(n, device=work.device), ends.shape[1]
-    fewest = _MIN_ROWS - sum(n <= most for most in _MOST_ROWS_BESIDE)
+    fewest = _MIN_ROWS - sum(n <= most for most in _MAX_ROWS_BESIDE)
     nearest, radius = distances[:, 0], distances[:, -1].contiguous()
     lone = (nearest > config.list_jump * nearest[ends[:, 0]]) & (context.peaks.weights >= fewest)
     sure = max(fewest - 1, 1)

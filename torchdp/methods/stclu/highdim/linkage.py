@@ -14,7 +14,7 @@ from torchdp.methods.stclu.config import Config
 from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.hierarchy import Basins, join_components, merged_roots
 from torchdp.methods.stclu.highdim.centroid import PAIR_BYTES, centroid_linkage
-from torchdp.space.base import true_places
+from torchdp.space.base import true_indices
 
 
 def linkage(basins: Basins, edges: Edges, context: Context) -> Tensor:
@@ -43,7 +43,7 @@ def linkage(basins: Basins, edges: Edges, context: Context) -> Tensor:
         sum_by_label(labels, volumes.to(work.device), count),
         config,
     )
-    names = true_places(held_by == torch.arange(n, device=held_by.device), count)
+    names = true_indices(held_by == torch.arange(n, device=held_by.device), count)
     return torch.cat([early, names[late.to(names.device)]])
 
 
@@ -69,7 +69,7 @@ def average_linkage(
         lowered = best.minimum(ceilings).minimum(ceilings[partner]).masked_fill_(stays, torch.inf)
         # Among equally strong merges, those of an earlier round have more nodes and come first.
         into[names], priority[names] = names[partner], pack(lowered, own[-1:])
-        kept = true_places(stays)
+        kept = true_indices(stays)
         step = torch.searchsorted(kept, roots(torch.where(stays, own, partner)))
         names, ceilings = names[kept], ceilings[kept].scatter_reduce_(0, step, lowered, "amin")
         if len(names) > target:
