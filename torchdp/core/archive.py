@@ -122,7 +122,7 @@ def _replacing(path: str) -> Iterator[IO[bytes]]:
 
 
 def _encode(value: Any, place: str, arrays: dict[str, Tensor | np.ndarray]) -> Any:
-    """Return `value` as JSON data. Its arrays go to `arrays`, named after their `with_queries`."""
+    """Return `value` as JSON data. Its arrays go to `arrays`, named after their `place`."""
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):

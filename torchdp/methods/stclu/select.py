@@ -58,7 +58,7 @@ class GraphModel(Record):
         return refine_by_votes(refine_by_means(labels[None], [k], context), [k], context)[0]
 
     def spread(self, kept: Tensor, place: Tensor) -> GraphModel:
-        """Extend this model of the rows `kept` to all rows, given their leaders' `with_queries`."""
+        """Extend this model of the rows `kept` to all rows, given their leaders' `place`."""
         leaders = kept[place]
         parents = leaders.index_copy(0, kept, kept[self.hierarchy.ascent_parent])
         return replace(
