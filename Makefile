@@ -2,14 +2,19 @@
 
 PYTHON ?= python3
 DEVICE ?= cpu
+MAMBA ?= micromamba
 BENCHES ?= neighbors stclu quality messy noise uses constants scale cost_model dpc partitions dlcc growth papers
 
 BIN := .venv/bin
 # One thread a worker: torch's own threads would fight the other workers for the cores.
-PYTEST := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
+PYTEST = OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
 	$(BIN)/python -m pytest -q -p no:benchmark -n logical --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint format packaging bench gpu
+# The ends of the supported range, from conda-forge. The oldest are pyproject.toml's lower bounds.
+RELEASES_oldest ?= python=3.10 pytorch-cpu=2.4 numpy=1.24 scipy=1.11 scikit-learn=1.6 matplotlib-base=3.7
+RELEASES_newest ?= 'python>=3.13' 'pytorch-cpu>=2.14' numpy scipy
+
+.PHONY: demo test test-oldest test-newest lint format docs packaging bench gpu
 
 demo: .venv/dev
 	$(BIN)/torchdp demo
@@ -20,6 +25,10 @@ test: .venv/dev
 		echo "Again on CUDA"; TORCHDP_TEST_DEVICE=cuda $(PYTEST) $(ARGS); \
 	else echo "torch sees no GPU, so its path ran on the simulated device only."; fi
 
+test-oldest test-newest: BIN = .envs/$*/bin
+test-oldest test-newest: test-%: .envs/%/ready
+	$(PYTEST) $(ARGS)
+
 lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -28,6 +37,9 @@ lint: .venv/dev
 format: .venv/dev
 	$(BIN)/ruff check --select I --fix .
 	$(BIN)/ruff format .
+
+docs: .venv/dev
+	$(BIN)/python -m mkdocs build --strict
 
 gpu: .venv/dev
 	$(BIN)/python -m bench.gpu $(ARGS)
@@ -55,4 +67,12 @@ bench: .venv/bench
 
 .venv/bench: .venv/dev requirements-bench.txt
 	$(BIN)/python -m pip install -q -r requirements-bench.txt
+	@touch $@
+
+# The constraints keep pip from replacing what conda-forge installed.
+.envs/%/ready: pyproject.toml
+	$(MAMBA) create -q -y -p $(abspath $(@D)) --override-channels -c conda-forge $(RELEASES_$*) pip
+	$(@D)/bin/python -m pip list --format=freeze > $(@D)/constraints.txt
+	$(@D)/bin/python -m pip install -q -c $(@D)/constraints.txt \
+		-e '.[cli,dip,plot,sklearn]' hypothesis pandas psutil pytest pytest-xdist
 	@touch $@

@@ -96,6 +96,19 @@ def test_rows_made_under_inference_mode(method, device):
         assert np.array_equal(host(inside.predict(x)), host(inside.labels))
 
 
+def test_results_made_under_inference_mode_can_enter_a_loss(method, device):
+    with torch.inference_mode():
+        x = on(device, X)
+        result = method(x)
+        values = dict(public_values(result))
+        if method.kind == "clusters":
+            values["predicted"] = result.predict(x)
+    for name, value in values.items():
+        if torch.is_tensor(value):
+            weight = torch.ones((), requires_grad=True)
+            assert (weight * value).requires_grad, name  # saves `value` for the backward pass
+
+
 def test_two_threads_at_once(method):
     def fit(step):
         with torch.autocast("cpu", enabled=step > 0):

@@ -34,7 +34,9 @@ def warn(message: str) -> None:
 
 
 def public_call(function: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Run `function` without autograd, autocast or a default device, all thread-local modes.
+    """Run `function` without autograd, inference mode, autocast or a default device.
+
+    All are thread-local modes. Tensors made in inference mode could not enter a later loss.
 
     If the device runs out of memory, the call starts again with a quarter of the tile size. Ranks
     of a process group must stay in step, so a call that has one is not repeated.
@@ -63,12 +65,15 @@ def public_call(function: Callable[_P, _R]) -> Callable[_P, _R]:
 @contextmanager
 def _plain_modes() -> Iterator[None]:
     with ExitStack() as stack:
+        if torch.is_inference_mode_enabled():
+            stack.enter_context(torch.inference_mode(False))  # which turns autograd on
         stack.enter_context(torch.no_grad())
         for kind in _AUTOCAST_DEVICES:
             if _autocast_is_on(kind):
                 torch.set_autocast_enabled(kind, False)
                 stack.callback(torch.set_autocast_enabled, kind, True)
-        if torch.get_default_device().type != "cpu":
+        # Before torch 2.8, get_default_device() does not see `with torch.device(...)`.
+        if not torch.empty(0).is_cpu:
             stack.enter_context(torch.device("cpu"))
         yield
 
