@@ -6,15 +6,10 @@ Reading one parses JSON and array headers and copies bytes. Nothing in a file is
 
 from __future__ import annotations
 
-import errno
 import json
 import math
 import os
-import secrets
-import shutil
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from tokenize import TokenError
 from typing import IO, Any, TypeAlias
@@ -23,6 +18,8 @@ import numpy as np
 import torch
 from numpy.lib import format as npy
 from torch import Tensor
+
+from torchdp.core.atomic import replacing
 
 #: Raise it whenever a record gains, loses or changes a field; add a migration and tests/saved.
 VERSION = 3
@@ -50,7 +47,7 @@ def write(path: Path, tree: Any) -> None:
     """Write `tree` to `path`, which changes only once the whole file is on disk."""
     arrays: dict[str, Tensor | np.ndarray] = {}
     header = {"format": _FORMAT, "version": VERSION, "result": _encode(tree, "result", arrays)}
-    with _replacing(_checked_path(path)) as file, zipfile.ZipFile(file, "w") as archive:
+    with replacing(_checked_path(path)) as (draft,), zipfile.ZipFile(draft, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, indent=1, allow_nan=False))
         for name, values in arrays.items():
             with archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as member:
@@ -93,32 +90,6 @@ def _checked_path(path: Any) -> str:
     if not isinstance(path, (str, os.PathLike)) or not os.fspath(path):
         raise ValueError(f"path={path!r} is not valid. Pass a file's name or a pathlib.Path.")
     return os.fsdecode(path)
-
-
-@contextmanager
-def _replacing(path: str) -> Iterator[IO[bytes]]:
-    """Yield a new file beside `path` that takes its place if the block ends well."""
-    target = os.path.realpath(path)
-    if os.path.isdir(target) or path.endswith(os.sep):
-        raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), path)
-    if os.path.exists(target) and not os.path.isfile(target):
-        raise ValueError(f"path={path!r} is a device or a pipe. Pass the name of a plain file.")
-    draft = os.path.join(os.path.dirname(target), f".torchdp-{secrets.token_hex(8)}.tmp")
-    try:
-        with open(draft, "xb") as file:
-            with suppress(OSError):  # no earlier file, or a file system without modes
-                shutil.copymode(target, draft)
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, target)
-    except OSError as error:
-        if error.filename == draft:  # a name that means nothing to the caller
-            raise type(error)(error.errno, error.strerror, path) from None
-        raise
-    finally:
-        with suppress(OSError):
-            os.remove(draft)
 
 
 def _encode(value: Any, place: str, arrays: dict[str, Tensor | np.ndarray]) -> Any:
