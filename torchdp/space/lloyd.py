@@ -82,8 +82,8 @@ def lloyd(
     totals = (tally or Totals)(space, state.labels, len(centers))
     small_move = 0.0
     if tol:
-        lengths = totals.everyone(space, own_distances(space, centers, state.labels))[1]
-        small_move = math.sqrt(tol) * float(lengths.median())
+        typical = totals.median(space, own_distances(space, centers, state.labels))
+        small_move = math.sqrt(tol) * typical
     filled = _fill_empty(space, centers, state, totals)
     n_iter, converged = 0, False
     for _ in space.work.track(range(max_iter), stage):
@@ -184,6 +184,10 @@ class Totals:
     def everyone(self, space: Vectors, values: Tensor) -> tuple[Vectors, Tensor]:
         """Given `values` for the rows of `space`, return all the rows that count, and theirs."""
         return space, values
+
+    def median(self, space: Vectors, values: Tensor) -> float:
+        """Return the lower median of `values`, which has one for each row of `space`."""
+        return float(self.everyone(space, values)[1].median())
 
     def means(self) -> Tensor:
         """Return each cluster's mean; NaN for an empty one."""

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdp.core.calls import public_call
 from torchdp.core.inputs import Array, Origin, as_rows, as_tensor, float_dtype, to_host
-from torchdp.core.options import check_n_clusters
+from torchdp.core.options import check_integer, check_n_clusters
 from torchdp.core.result import Fit, Result
 from torchdp.core.workspace import Workspace
 from torchdp.metrics import VECTOR_METRICS
@@ -75,11 +75,22 @@ def given_centers(space: Vectors, init: Any) -> Tensor:
     return Points(centers, space.work, frame=space.frame).centered(slice(0, len(centers)))
 
 
-def require_filled(space: Vectors, partition: Partition, name: str = "n_clusters") -> None:
+def check_distinct(k: int, n_distinct: int, name: str, weighted: bool) -> None:
+    """Refuse more clusters than there are distinct rows."""
+    if weighted:
+        rows = "row" if n_distinct == 1 else "rows"
+        why = f"x has {n_distinct} distinct {rows} with a positive sample_weight"
+        check_integer(name, k, 1, n_distinct, why)
+    check_n_clusters(k, n_distinct, name)
+
+
+def require_filled(
+    space: Vectors, partition: Partition, name: str = "n_clusters", *, weighted: bool = False
+) -> None:
     """Refuse a number of clusters that the rows could not fill."""
     k, filled = len(partition.sizes), int(partition.sizes.count_nonzero())
     if filled < k:
-        check_n_clusters(k, len(distinct_rows(space)), name)
+        check_distinct(k, len(distinct_rows(space)), name, weighted)
         how = "in direction" if space.frame.normalize else "within float32's digits"
         raise ValueError(
             f"{name}={k} is too large: only {filled} rows of x differ {how}. "
@@ -88,11 +99,11 @@ def require_filled(space: Vectors, partition: Partition, name: str = "n_clusters
 
 
 def centroid_fields(
-    rows: Tensor, space: Vectors, partition: Partition, counted: np.ndarray | None = None
+    rows: Tensor, space: Vectors, partition: Partition, weights: np.ndarray | None = None
 ) -> dict[str, Any]:
     """Return the fields of a `CentroidResult` for a partition of `space`, made from `rows`.
 
-    The inertia is that of the rows in the mask `counted`, or of all.
+    `weights` (n,) are the rows' weights in the inertia.
     """
     lengths = to_host(own_distances(space, partition.centers, partition.labels))
     lengths = lengths.astype(np.float64) * space.unit
@@ -103,13 +114,20 @@ def centroid_fields(
         "sizes": partition.sizes,
         "centroids": space.frame.restore(partition.centers, rows),
         "distances": torch.from_numpy(lengths).to(float_dtype(rows)),
-        "inertia": float(np.square(lengths if counted is None else lengths[counted]).sum()),
+        "inertia": sum_of_squares(lengths, weights),
         "n_iter": partition.n_iter,
         "converged": partition.converged,
         "_fit": Fit.of(
             rows, metric=metric, device=work.device, memory_limit=work.limit, keep_rows=False
         ),
     }
+
+
+def sum_of_squares(distances: np.ndarray, weights: np.ndarray | None) -> float:
+    """Return the inertia of rows at these `distances`. A row of weight 0 may be at any distance."""
+    if weights is None:
+        return float(np.square(distances).sum())
+    return float((np.square(distances[weights > 0]) * weights[weights > 0]).sum())
 
 
 def nearest_centroids(fit: Fit, centroids: Array, new_x: Any) -> tuple[Vectors, Tensor]:

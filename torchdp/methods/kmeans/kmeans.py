@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,22 +16,27 @@ from torchdp.core.inputs import Array, Origin, to_host
 from torchdp.core.options import (
     check_choice,
     check_integer,
-    check_n_clusters,
     check_real,
     make_generator,
 )
 from torchdp.core.result import deliver
+from torchdp.core.weights import read_weights
 from torchdp.core.workspace import Workspace
 from torchdp.distributed.collective import collective, confirm, own_span, read_own, whole_space
 from torchdp.methods.kmeans.centroids import (
     CentroidResult,
     centroid_fields,
+    check_distinct,
     given_centers,
     nearest_centroids,
     read_vectors,
     require_filled,
+    sum_of_squares,
 )
 from torchdp.methods.kmeans.seeding import STARTS, draw_seeds
+from torchdp.methods.kmeans.weights import WeightedTotals, relative_weights, space_scaled_for
+from torchdp.space.assign import nearest_centers
+from torchdp.space.base import true_indices
 from torchdp.space.duplicates import distinct_rows
 from torchdp.space.lloyd import Partition, lloyd, own_distances
 from torchdp.space.vectors import Vectors
@@ -72,6 +78,7 @@ def kmeans(
     x: Any,
     n_clusters: int,
     *,
+    sample_weight: Any = None,
     init: Any = "k-means++",
     n_init: int = 1,
     max_iter: int = 300,
@@ -92,6 +99,10 @@ def kmeans(
     ----------
     x : (n, d)
     n_clusters : int
+    sample_weight : (n,), optional
+        A weight acts as that many equal rows would: on the centroids, the inertia, the seeding and
+        `tol`. `sizes` still counts rows. A row of weight 0 is labelled as by `predict`. It does not
+        work with `process_group`.
     init : "k-means++", "random" or (n_clusters, d)
     n_init : int
         Starts to try; the one of least inertia is returned.
@@ -105,33 +116,56 @@ def kmeans(
     process_group : torch.distributed.ProcessGroup, optional
         All its ranks make the call, each with its own rows, and each gets the `labels` and
         `distances` of its own rows. The other fields are the same on all.
+
+    Examples
+    --------
+    >>> import torch, torchdp
+    >>> x = torch.tensor([[0.0], [4.0], [20.0], [22.0]])
+    >>> result = torchdp.kmeans(x, 2, init=x[[0, 2]], sample_weight=[3, 1, 1, 1])
+    >>> result.labels.tolist(), result.centroids.tolist()
+    ([0, 0, 1, 1], [[1.0], [21.0]])
     """
     k = check_integer("n_clusters", n_clusters)
     n_init, max_iter = check_integer("n_init", n_init), check_integer("max_iter", max_iter)
     tol, rng = check_real("tol", tol, closed=True), make_generator(random_state)
     check_start(init, n_init)
     group = process_group
+    if group is not None and sample_weight is not None:
+        raise ValueError(
+            "sample_weight does not work with process_group. Leave it out, or run in one process."
+        )
     rows = read_vectors(x, metric) if group is None else read_own(x, metric, group)[0]
+    given_weights = read_weights(sample_weight, len(rows))
+    weights = None if given_weights is None else given_weights.numpy()
     work = Workspace(rows, device=device, memory_limit=memory_limit, progress=progress)
-    whole = whole_space(rows, metric, work, group)
-    assert isinstance(whole, Vectors)
-    blank = whole.blank_rows()
-    directed = None if blank is None or bool(blank.all()) else (blank == 0).nonzero()[:, 0]
-    space = whole.select(directed, directed)
+    if weights is None or weights.all():
+        whole, weighted = whole_space(rows, metric, work, group), None
+        assert isinstance(whole, Vectors)
+    else:
+        whole = space_scaled_for(rows, weights > 0, work, cosine=metric == "cosine")
+        weighted = work.upload(weights > 0)
+    zero_norm = whole.blank_rows()
+    fitted = _fitted_rows(zero_norm, weighted)
+    space = whole.select(fitted, fitted)
+    fitted_weights = weights if weights is None or fitted is None else weights[to_host(fitted)]
+    relative = None if fitted_weights is None else relative_weights(fitted_weights)
 
     if isinstance(init, str):
-        starts: Iterable[Tensor] = drawn_starts(space, k, init, n_init, rng)
+        starts: Iterable[Tensor] = drawn_starts(space, k, init, n_init, rng, weights=relative)
     else:
-        centers = given_centers(space, init)
+        centers = given_centers(whole, init)
         check_start_count(len(centers), k)
         starts = [centers]
-    best = _best_run(space, starts, n_init > 1, max_iter, tol)
+    best = _best_run(space, starts, relative, n_init > 1, max_iter, tol)
 
-    fields = centroid_fields(rows, space, best)
+    fields = centroid_fields(rows, space, best, fitted_weights)
     if metric == "cosine":
         fields["distances"] = space.reported(fields["distances"])
-    if directed is not None:
-        _add_blank_rows(fields, whole.n_rows, directed)
+    if fitted is not None:
+        _add_other_rows(fields, whole.n_rows, fitted, weights)
+    if weighted is not None:
+        unweighted = ~weighted if zero_norm is None else ~weighted & (zero_norm == 0)
+        _assign_rows(fields, whole, unweighted, best.centers)
     if group is not None:
         confirm(fields["labels"], group)
         span = own_span(rows, group)
@@ -162,37 +196,74 @@ def drawn_starts(
     count: int,
     rng: np.random.Generator,
     name: str = "n_clusters",
+    weights: np.ndarray | None = None,
 ) -> Iterator[Tensor]:
     """Yield `count` sets of `k` different rows, as centers (k, d)."""
     distinct = distinct_rows(space)
-    check_n_clusters(k, len(distinct), name)
+    check_distinct(k, len(distinct), name, weighted=weights is not None)
     for _ in range(count):
-        yield space.centered(space.work.upload(draw_seeds(space, k, distinct, start, rng)))
+        seeds = draw_seeds(space, k, distinct, start, rng, weights=weights)
+        yield space.centered(space.work.upload(seeds))
 
 
 def _best_run(
-    space: Vectors, starts: Iterable[Tensor], compare: bool, max_iter: int, tol: float
+    space: Vectors,
+    starts: Iterable[Tensor],
+    weights: np.ndarray | None,
+    compare: bool,
+    max_iter: int,
+    tol: float,
 ) -> Partition:
-    best, least, spherical = None, np.inf, space.frame.normalize
+    options: dict[str, Any] = {"max_iter": max_iter, "tol": tol, "spherical": space.frame.normalize}
+    if weights is not None:
+        options["tally"] = partial(WeightedTotals, weights)
+    best, best_inertia = None, np.inf
     for centers in starts:
-        run = lloyd(
-            space, centers, max_iter=max_iter, tol=tol, spherical=spherical, stage="k-means"
-        )
-        require_filled(space, run)
+        run = lloyd(space, centers, stage="k-means", **options)
+        require_filled(space, run, weighted=weights is not None)
         if not compare:
             return run
-        lengths = to_host(own_distances(space, run.centers, run.labels)).astype(np.float64)
-        if (inertia := float(np.square(lengths).sum())) < least * (1 - CLEARLY_BETTER):
-            best, least = run, inertia
+        distances = to_host(own_distances(space, run.centers, run.labels)).astype(np.float64)
+        if (inertia := sum_of_squares(distances, weights)) < best_inertia * (1 - CLEARLY_BETTER):
+            best, best_inertia = run, inertia
     assert best is not None
     return best
 
 
-def _add_blank_rows(fields: dict[str, Any], n: int, directed: Tensor) -> None:
-    """Widen `fields` from the rows `directed` to all `n`; the others are rows of zeros."""
+def _fitted_rows(zero_norm: Tensor | None, weighted: Tensor | None) -> Tensor | None:
+    """Return the indices of the rows that move the centroids, or None if all do.
+
+    Left out are rows of weight 0, and under cosine rows of zeros, unless no others remain.
+    """
+    if zero_norm is not None:
+        usable = zero_norm == 0 if weighted is None else weighted & (zero_norm == 0)
+        if usable.any():
+            return true_indices(usable)
+    return None if weighted is None else true_indices(weighted)
+
+
+def _add_other_rows(
+    fields: dict[str, Any], n: int, fitted: Tensor, weights: np.ndarray | None
+) -> None:
+    """Widen `fields` from the rows `fitted` to all `n`, as if the others were rows of zeros."""
     for name, fill in (("labels", 0), ("distances", 1)):
         values = fields[name]
         fields[name] = torch.full((n,), fill, dtype=values.dtype, device=values.device)
-        fields[name][directed.to(values.device)] = values
-    fields["sizes"][0] += n - len(directed)
-    fields["inertia"] += 2.0 * (n - len(directed))
+        fields[name][fitted.to(values.device)] = values
+    fields["sizes"][0] += n - len(fitted)
+    other_weight = n - len(fitted) if weights is None else np.delete(weights, to_host(fitted)).sum()
+    fields["inertia"] += 2.0 * float(other_weight)
+
+
+def _assign_rows(fields: dict[str, Any], whole: Vectors, mask: Tensor, centers: Tensor) -> None:
+    """Move the rows in `mask` from cluster 0 to their nearest centers."""
+    rows = true_indices(mask)
+    if not len(rows):
+        return
+    space = whole.select(rows)
+    labels = nearest_centers(space, centers)
+    distances = own_distances(space, centers, labels).cpu().double()
+    fields["labels"][rows] = labels
+    fields["distances"][rows.cpu()] = space.reported(distances).to(fields["distances"].dtype)
+    fields["sizes"][0] -= len(rows)
+    fields["sizes"].index_add_(0, labels, torch.ones_like(labels))

@@ -20,7 +20,13 @@ _TINY = 1e-200  # the cost of a row that differs from a center by no measurable 
 
 
 def draw_seeds(
-    space: Space, k: int, distinct: Distinct, start: str, rng: np.random.Generator, power: int = 2
+    space: Space,
+    k: int,
+    distinct: Distinct,
+    start: str,
+    rng: np.random.Generator,
+    power: int = 2,
+    weights: np.ndarray | None = None,
 ) -> np.ndarray:
     """Return `k` different rows (k,) of a fitted space, chosen by one of `STARTS`.
 
@@ -29,9 +35,11 @@ def draw_seeds(
     becomes the next center. Here the rows are passed over O(log k) times, not k times. Each round
     draws a weighted sample that stands in for all rows, and picks many centers from it on the
     host. Up to 512 rows the sample is everything, and the method is the sequential one.
+
+    A row counts as `weights` (n,) equal rows would; they must be positive.
     """
     counts = np.zeros(space.n_rows)
-    counts[distinct.first] = distinct.counts
+    counts[distinct.first] = np.bincount(distinct.inverse, weights)
     seeds = new = _sample(counts, k if start == "random" else 1, rng)[0]
     costs, owners = np.full(space.n_rows, np.inf), np.zeros(space.n_rows, np.int64)
     trials = 2 + int(math.log(k))
@@ -44,7 +52,7 @@ def draw_seeds(
         wanted = min(left, _GROWTH * len(seeds), max(_BLOCK_CENTERS, left // 2))
         n_blocks = -(-wanted // _BLOCK_CENTERS)
         pool, chances = _sample(counts * costs, n_blocks * _BLOCK, rng)
-        weights = counts[pool] / chances
+        pool_weights = counts[pool] / chances
         order = np.lexsort((pool, owners[pool]))  # rows near each other share a block
         picked = []
         for at in range(n_blocks):
@@ -53,7 +61,7 @@ def draw_seeds(
             rows = pool[order[span]]
             table = distance_table(space, rows, rows).T.astype(np.float64, order="C") ** power
             picked.append(
-                rows[_greedy(table, costs[rows], weights[order[span]], quota, trials, rng)]
+                rows[_greedy(table, costs[rows], pool_weights[order[span]], quota, trials, rng)]
             )
         new = np.concatenate(picked)
         seeds = np.concatenate([seeds, new])
