@@ -22,7 +22,7 @@ from torch import Tensor
 from torchdp.core.atomic import replacing
 
 #: Raise it whenever a record gains, loses or changes a field; add a migration and tests/saved.
-VERSION = 3
+VERSION = 4
 
 Path: TypeAlias = "str | os.PathLike[str]"
 

@@ -53,8 +53,13 @@ def _to_3(node: Node) -> Node:
     return Node(node.name, {**node.fields, "leaders": torch.arange(len(node.fields["best"]))})
 
 
+def _to_4(node: Node) -> Node:
+    """`stclu` keeps the caller's sample weights."""
+    return Node(node.name, {**node.fields, "weights": None}) if node.name == "Evidence" else node
+
+
 #: What turns a record of each version into one of the next.
-MIGRATIONS: dict[int, Callable[[Node], Node]] = {1: _to_2, 2: _to_3}
+MIGRATIONS: dict[int, Callable[[Node], Node]] = {1: _to_2, 2: _to_3, 3: _to_4}
 
 
 def migrated(node: Node, version: int) -> Node:

@@ -24,6 +24,7 @@ RECORDS = {
     "Peaks": "peaks.decision.Peaks",
     "Landscape": "methods.stclu.select.GraphModel",
     "Hierarchy": "methods.stclu.hierarchy.Hierarchy",
+    "SampleWeights": "methods.stclu.weights.SampleWeights",
     "Level": "methods.stclu.scoring.Level",
     "OutwardTest": "peaks.outward.OutwardTest",
     "DPCResult": "methods.dpc.fit.DPCResult",

@@ -79,12 +79,13 @@ def _summed_distances(
     lists: Lists, weights: Tensor, k: int, dtype: torch.dtype, work: Workspace
 ) -> Tensor:
     sums, plain = torch.empty_like(weights, dtype=dtype), bool((weights == 1).all())
-    parts = None if plain else (weights * _PARTS).round_().long()
+    parts = None if plain else (weights.clamp(max=k + 1) * _PARTS).round_().long()
     for rows in work.slices(len(sums), 8 * k if plain else 56 * k):
         distances = lists.distances[rows, :k].to(work.device).to(dtype)
         if parts is not None:
             theirs = parts[lists.indices[rows, :k].to(work.device)]
             wanted = (k + 1) * _PARTS - parts[rows, None] - theirs.cumsum(1).sub_(theirs)
+            theirs[:, -1] = (k + 1) * _PARTS  # what a list of light rows lacks lies at its end
             distances = distances * wanted.clamp_(min=0).minimum(theirs) / _PARTS
         sums[rows] = distances.sum(1)
     if sums.all():

@@ -30,6 +30,7 @@ def stclu(
     noise: bool | float = False,
     cutoff: float | None = None,
     neighbors: Any = None,
+    sample_weight: Any = None,
     random_state: int = 0,
     device: Any = None,
     memory_limit: int | None = None,
@@ -69,6 +70,9 @@ def stclu(
     neighbors : optional
         In place of the search: a `knn` result, faiss's ``(distances, indices)``, an array of
         indices or a SciPy sparse graph.
+    sample_weight : (n,), optional
+        A weight acts as that many equal rows: on density, centroids and `min_cluster_size`, but not
+        on who is whose neighbor. A row of weight 0 is labelled as `predict` would.
     random_state : int
         Seeds the approximate search; nothing else is random.
     device, memory_limit, progress
@@ -81,6 +85,15 @@ def stclu(
     -----
     Exact search takes O(n^2 d) time, approximate search and the rest about O(n). The result keeps
     O(n K) values and a reference to `x`.
+
+    Examples
+    --------
+    >>> import torch, torchdp
+    >>> noise = torch.randn(300, 16, generator=torch.Generator().manual_seed(0))
+    >>> x = noise + 10 * torch.eye(16)[torch.arange(300) % 3]
+    >>> result = torchdp.stclu(x)
+    >>> result.n_clusters, result.sizes.tolist()
+    (3, [100, 100, 100])
     """
     return fit(Options(**locals()), DEFAULT)
 

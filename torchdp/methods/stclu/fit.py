@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchdp.core.inputs import Origin, float_dtype, saturated, to_host
+from torchdp.core.inputs import Origin, float_dtype, to_host
 from torchdp.core.options import check_integer, make_generator
-from torchdp.core.result import Fit
+from torchdp.core.result import Fit, moved
 from torchdp.core.workspace import DEFAULT_MEMORY_LIMIT, Workspace
 from torchdp.distributed.collective import all_neighbors, read_own, whole_space
 from torchdp.graph.knn_graph import graph_workspace
 from torchdp.methods.stclu.axes import residual_share
 from torchdp.methods.stclu.config import Config
 from torchdp.methods.stclu.context import Context
-from torchdp.methods.stclu.labels import FitState, decide
+from torchdp.methods.stclu.labels import FitState, decide, decision_graph
 from torchdp.methods.stclu.noise import NoiseRule
 from torchdp.methods.stclu.options import Options
 from torchdp.methods.stclu.ranks import own_share
@@ -27,8 +26,8 @@ from torchdp.methods.stclu.rows import MAX_GRAPH_NEIGHBORS, Rows, Search, graph_
 from torchdp.neighbors.find import find_neighbors
 from torchdp.neighbors.given import read_neighbors
 from torchdp.neighbors.lists import Lists
-from torchdp.peaks.decision import Peaks, find_peaks
-from torchdp.peaks.links import parents_by_row, strongest
+from torchdp.peaks.decision import find_peaks
+from torchdp.peaks.links import strongest
 from torchdp.peaks.outward import outward_test
 from torchdp.space.base import Space
 from torchdp.space.duplicates import Distinct, RowGroups, group_equal_rows, restricted
@@ -41,9 +40,11 @@ def fit(options: Options, config: Config) -> STCluResult:
     work = Workspace(
         rows, device=options.device, memory_limit=options.memory_limit, progress=options.progress
     )
+    weights = options.read_weights(n)
+    n = n if weights is None else weights.total()
     options.check_against(n)
     whole = whole_space(rows, options.metric, work, ranks)
-    groups = group_equal_rows(whole)
+    groups = group_equal_rows(whole) if weights is None else weights.groups(whole)
     space, m = restricted(whole, groups.first), len(groups.first)
     low, high = options.cluster_bounds(n, m)
 
@@ -97,13 +98,14 @@ def fit(options: Options, config: Config) -> STCluResult:
         min_cluster_size=options.min_cluster_size,
         noise=options.noise,
         graph_leaders=graph_leaders,
+        weights=moved(weights, work.device),
     )
     call = Fit.of(
         rows, metric=options.metric, device=whole.work.device, memory_limit=options.memory_limit
     )
     result = STCluResult(
         **decide(state, chosen, low, whole, call, context, rule),
-        **_decision_graph(peaks, whole.unit, float_dtype(rows)),
+        **decision_graph(peaks, whole.unit, float_dtype(rows)),
         selection=selection if options.n_clusters is None else "given",
         levels=() if model is None else model.levels,
         test=test,
@@ -112,7 +114,7 @@ def fit(options: Options, config: Config) -> STCluResult:
         recall=recall,
         _state=state,
         _fit=call,
-    )
+    )._with_weightless_rows(whole)
     return (result if ranks is None else own_share(result, ranks))._for(Origin.of(options.x))
 
 
@@ -149,21 +151,3 @@ def _check_lists_fit(n: int, width: int, work: Workspace) -> None:
             f"n_neighbors={width} for {n:,} rows needs {nbytes:,} bytes, more than memory_limit="
             f"{work.limit:,}. Raise memory_limit, or pass a smaller n_neighbors."
         )
-
-
-def _decision_graph(peaks: Peaks, unit: float, dtype: torch.dtype) -> dict[str, Any]:
-    """Spread the distinct rows' values over all rows. A later copy follows the first."""
-    inverse = peaks.inverse
-    is_first = peaks.first[inverse] == torch.arange(len(inverse), device=inverse.device)
-
-    def spread(values: Tensor, factor: float) -> Tensor:
-        if inverse.is_cpu or dtype == torch.float64:
-            values = values.double()
-        return saturated(values * factor, dtype)[inverse]
-
-    return {
-        "density": spread(peaks.density, 1 / unit),
-        "delta": spread(peaks.delta, unit) * is_first,
-        "gamma": spread(peaks.gamma, 1) * is_first,
-        "parent": parents_by_row(peaks.parent, peaks.first, inverse),
-    }

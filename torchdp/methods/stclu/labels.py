@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdp.core.inputs import saturated
 from torchdp.core.options import check_real
 from torchdp.core.result import Fit, Record
 from torchdp.core.workspace import Workspace
@@ -19,14 +20,16 @@ from torchdp.methods.stclu import membership
 from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.noise import NoiseRule
 from torchdp.methods.stclu.select import GraphModel
+from torchdp.methods.stclu.weights import SampleWeights
 from torchdp.metrics import Periodic, base_metric
 from torchdp.peaks.decision import Peaks
-from torchdp.peaks.links import follow_parents, strongest
+from torchdp.peaks.links import follow_parents, parents_by_row, strongest
 from torchdp.space.base import Space
 from torchdp.space.means import cluster_sums
 from torchdp.space.vectors import Vectors
 
 _MAX_TRIES = 12
+_SUM_ERROR = 2**-22  # of weights in float32
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -40,6 +43,15 @@ class FitState(Record):
     min_cluster_size: int
     noise: bool | float
     graph_leaders: Tensor | None  # if the model's are others, as it also sets background aside
+    weights: SampleWeights | None
+
+    @property
+    def min_weight(self) -> float:
+        """The least that the rows of a cluster weigh. A size of 1 is no limit."""
+        if self.weights is None:
+            return self.min_cluster_size
+        limit = self.min_cluster_size * self.weights.scale * (1 - _SUM_ERROR)
+        return limit if self.min_cluster_size > 1 else 0
 
     def noise_rule(self, space: Space, work: Workspace) -> NoiseRule:
         """Return the rule of ``noise=True``, given the `space` of the distinct rows."""
@@ -97,7 +109,7 @@ def decide(
         "n_clusters": k,
         "sizes": sizes,
         "center_indices": peaks.first[centers],
-        "centroids": _centroids(space, fit, labels, sizes),
+        "centroids": centroids(space, fit, labels, sizes, state.weights),
         "strengths": strengths[peaks.inverse],
         "outlier_scores": scores.float()[peaks.inverse],
         "_members": members,
@@ -116,7 +128,7 @@ def _large_clusters(
         else:
             labels = state.model.labels(count, context)
         sizes = sum_by_label(labels, peaks.weights, count)
-        unwanted = sizes < state.min_cluster_size
+        unwanted = sizes < state.min_weight
         missing = at_least - int((~unwanted).sum()) if at_least > 1 else 0
         if missing <= 0 or count == len(labels) or tries == _MAX_TRIES:
             break
@@ -137,7 +149,9 @@ def _outlying_clusters(labels: Tensor, k: int, rule: NoiseRule | float, context:
     return 2 * sum_by_label(labels, scores > rule, k) > sum_by_label(labels, None, k)
 
 
-def _centroids(space: Space, fit: Fit, labels: Tensor, sizes: Tensor) -> Tensor | None:
+def centroids(
+    space: Space, fit: Fit, labels: Tensor, sizes: Tensor, weights: SampleWeights | None
+) -> Tensor | None:
     """Return the clusters' means. Noise has the label after the last cluster's."""
     assert fit.rows is not None
     metric = base_metric(fit.metric)
@@ -145,5 +159,25 @@ def _centroids(space: Space, fit: Fit, labels: Tensor, sizes: Tensor) -> Tensor 
         return None
     if not isinstance(space, Vectors):
         space = Vectors.of(fit.rows, space.work, cosine=metric == "cosine")
+    if weights is not None:
+        return space.frame.restore(weights.means(space, labels, len(sizes) + 1)[:-1], fit.rows)
     sums = cluster_sums(space, space.work.upload(labels)[None], len(sizes) + 1)[0, :-1]
     return space.frame.restore(sums / space.work.upload(sizes)[:, None], fit.rows)
+
+
+def decision_graph(peaks: Peaks, unit: float, dtype: torch.dtype) -> dict[str, Any]:
+    """Spread the distinct rows' values over all rows. A later copy follows the first."""
+    inverse = peaks.inverse
+    is_first = peaks.first[inverse] == torch.arange(len(inverse), device=inverse.device)
+
+    def spread(values: Tensor, factor: float) -> Tensor:
+        if inverse.is_cpu or dtype == torch.float64:
+            values = values.double()
+        return saturated(values * factor, dtype)[inverse]
+
+    return {
+        "density": spread(peaks.density, 1 / unit),
+        "delta": spread(peaks.delta, unit) * is_first,
+        "gamma": spread(peaks.gamma, 1) * is_first,
+        "parent": parents_by_row(peaks.parent, peaks.first, inverse),
+    }

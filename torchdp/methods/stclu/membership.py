@@ -91,11 +91,3 @@ def edge_shares(
         sums[border] = weights[places].masked_fill_(places < 0, 0)
         clusters[border] = torch.cat([labels[border], others])[places]
     return clusters.masked_fill_(sums == 0, -1), sums.float() / degrees[:, None]
-
-
-def nearest_vote(labels: Tensor, distances: Tensor) -> Tensor:
-    """Return the winner in each row of `labels`, weighted by inverse squared distance."""
-    nearest = distances[:, :1]
-    weights = torch.where(distances > nearest, nearest / distances, 1).square_()
-    totals = ((labels[:, :, None] == labels[:, None]) * weights[:, None]).sum(2)
-    return labels.gather(1, totals.argmax(1, keepdim=True))[:, 0]

@@ -12,7 +12,9 @@ from torchdp.core.options import (
     check_n_clusters,
     check_real,
 )
+from torchdp.core.weights import read_weights
 from torchdp.methods.stclu.labels import check_noise
+from torchdp.methods.stclu.weights import SampleWeights
 
 
 @dataclass(kw_only=True)
@@ -20,6 +22,7 @@ class Options:
     """What the caller passed; `stclu` describes each. Creating it checks all that needs no rows."""
 
     x: Any
+    sample_weight: Any
     n_clusters: int | None
     min_clusters: int
     max_clusters: int | None
@@ -44,6 +47,11 @@ class Options:
         self.random_state = check_integer("random_state", self.random_state, 0)
         self.exact = None if self.exact is None else check_flag("exact", self.exact)
         self.noise = check_noise(self.noise)
+        if self.sample_weight is not None and self.process_group is not None:
+            raise ValueError(
+                "sample_weight does not work with process_group. Repeat the rows instead, or run "
+                "in one process."
+            )
         if self.cutoff is not None:
             self.cutoff = check_real("cutoff", self.cutoff)
             if self.selection != "outward":
@@ -51,6 +59,24 @@ class Options:
                     f"cutoff={self.cutoff:g} limits the paper's assignment, but selection="
                     f"{self.selection!r}. Pass selection='outward', or noise=True to mark outliers."
                 )
+
+    def read_weights(self, n: int) -> SampleWeights | None:
+        """Check `sample_weight` against the `n` rows of x and the other options."""
+        weights = read_weights(self.sample_weight, n)
+        if weights is None:
+            return None
+        if self.neighbors is not None and not weights.all():
+            raise ValueError(
+                "sample_weight holds zeros, but the lists in neighbors include those rows. Leave "
+                "neighbors out, or fit on the other rows and label these with predict."
+            )
+        size, total = check_integer("min_cluster_size", self.min_cluster_size), float(weights.sum())
+        if size > max(total * (1 + 1e-6), 1):
+            raise ValueError(
+                f"min_cluster_size={size} counts weight, but sample_weight sums to {total:g}. "
+                "Lower min_cluster_size, or scale the weights up."
+            )
+        return SampleWeights.of(weights)
 
     def check_against(self, n: int) -> None:
         """Check the options that `n` rows bound."""

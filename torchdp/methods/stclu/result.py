@@ -11,21 +11,21 @@ from torch import Tensor
 
 from torchdp.core.calls import public_call
 from torchdp.core.inputs import Array, Origin, as_tensor
-from torchdp.core.options import check_integer, check_n_clusters, make_generator
+from torchdp.core.options import check_integer, check_n_clusters
 from torchdp.core.result import Record, Result, deliver, moved
 from torchdp.core.workspace import Workspace
 from torchdp.graph.knn_graph import graph_workspace
-from torchdp.graph.sums import leading
+from torchdp.graph.sums import leading, sum_by_label
 from torchdp.methods.stclu.config import DEFAULT
 from torchdp.methods.stclu.context import Context
-from torchdp.methods.stclu.labels import FitState, check_noise, decide
-from torchdp.methods.stclu.membership import edge_shares, nearest_vote, outlier_scores
+from torchdp.methods.stclu.labels import FitState, check_noise, decide, decision_graph
+from torchdp.methods.stclu.membership import edge_shares
+from torchdp.methods.stclu.predict import Classifier
 from torchdp.methods.stclu.ranks import RankFit
 from torchdp.methods.stclu.scoring import Level
 from torchdp.metrics import fitted_space, read_items
-from torchdp.neighbors.find import find_neighbors
 from torchdp.peaks.outward import OutwardTest
-from torchdp.space.base import Space
+from torchdp.space.base import Space, true_indices
 from torchdp.space.duplicates import restricted
 
 
@@ -119,7 +119,8 @@ class STCluResult(Result):
         distinct = restricted(space, state.peaks.first)
         context = Context(distinct, state.graph, state.peaks, proxies, work, DEFAULT)
         fields = decide(state, k, k, space, self._fit, context)
-        return dataclasses.replace(self, **fields, selection="given")._kept_on(self._members.device)
+        cut = dataclasses.replace(self, **fields, selection="given", _state=state)
+        return cut._with_weightless_rows(space)._kept_on(self._members.device)
 
     def _for(self, origin: Origin) -> STCluResult:
         """Give the public fields the caller's form. The private ones hold no other device."""
@@ -155,51 +156,81 @@ class STCluResult(Result):
         return Origin.of(new_x).restore(labels)
 
     def _predict(self, fitted: Space, new_rows: Tensor, noise: bool | float | None) -> Tensor:
-        state, peaks, voters = self._state, self._state.peaks, DEFAULT.predict_neighbors
-        marks, space = (
-            state.noise if noise is None else check_noise(noise),
-            fitted.with_queries(new_rows),
-        )
-        if len(peaks.first) < space.n_cols:
-            space = space.select(None, space.work.upload(peaks.first))
-        needed = state.graph.indices.shape[1] if marks is True else self.n_neighbors
-        k = min(space.n_cols, max(voters, needed) if marks else voters)
-        exact = True if self.exact else None
-        lists = find_neighbors(space, k, exact=exact, rng=make_generator(0)).lists
-        work, voters = space.work.beside(self._members.device), 1 if state.model is None else voters
-        was_noise = (as_tensor(self.labels) < 0).to(work.device)[peaks.first]
-        if marks is True:
-            rule = state.noise_rule(restricted(fitted, peaks.first), work)
-            fences = rule.fences(self._members, self.n_clusters)
-        answers = self._members.new_empty(space.n_rows)
-        for rows in work.slices(space.n_rows, 16 * k + 12 * voters**2):
-            distances, indices = (moved(each[rows], work.device) for each in lists)
-            labels = nearest_vote(self._members[indices[:, :voters]], distances[:, :voters])
-            own, same = indices[:, 0], distances[:, 0] == 0
-            if state.cutoff is not None:
-                marked = was_noise[own] | (distances[:, 0] >= state.cutoff)
-            else:  # a fitted row keeps the fit's mark, unless the caller asks anew
-                marked = was_noise[own] & same & (noise is None)
-            if marks is True:
-                far = rule.marks_new(distances, own, fences[labels])
-            elif marks:
-                usual = distances[:, : self.n_neighbors].mean(1)
-                usual = torch.where(same, 1 / peaks.density[own], usual)
-                far = outlier_scores(usual, self._reference_distances[labels]) > marks
-            if marks:
-                marked |= far & ~same if noise is None else far
-            answers[rows] = labels.masked_fill_(marked, -1)
-        return answers
+        noise, classifier = None if noise is None else check_noise(noise), self._classifier(fitted)
+        lists = classifier.search(fitted.with_queries(new_rows), classifier.width(noise, False))
+        return classifier.predict(lists, noise).labels
 
     @public_call
-    def memberships(self, top: int = 3) -> Memberships:
-        """Return soft memberships: each row's `top` clusters, by its edges to their rows."""
+    def score_outliers(self, new_x: Any) -> Array:
+        """Return the `outlier_scores` of new rows, each against the cluster that it would join."""
+        classifier, queries = self._with_queries(new_x, "score_outliers")
+        lists = classifier.search(queries, classifier.width(False, True))
+        return Origin.of(new_x).restore(classifier.predict(lists, False).outlier_scores)
+
+    @public_call
+    def memberships(self, top: int = 3, *, new_x: Any = None) -> Memberships:
+        """Return soft memberships: each row's `top` clusters, by its edges to their rows.
+
+        With `new_x`, return those of its rows, by the vote that `predict` takes.
+        """
         top = min(check_integer("top", top), self.n_clusters)
+        if new_x is not None:
+            classifier, queries = self._with_queries(new_x, "memberships(new_x=...)")
+            lists = classifier.search(queries, classifier.width(False, False))
+            clusters, shares = classifier.memberships(lists, top)
+            return deliver(Memberships(clusters=clusters, weights=shares), Origin.of(new_x))
         work = Workspace(self._members, memory_limit=self._fit.memory_limit)
         work, inverse = work.beside(work.device), self._state.peaks.inverse
         clusters, shares = edge_shares(self._members, self.n_clusters, top, self._state.graph, work)
         soft = Memberships(clusters=clusters[inverse], weights=shares[inverse])
         return deliver(soft, Origin.of(self.labels))
+
+    def _own_space(self, purpose: str) -> Space:
+        """Return the space of the fitted rows, for a call that runs in one process only."""
+        if isinstance(self._fit, RankFit):
+            raise ValueError(
+                f"{purpose} does not work on a fit with process_group, in which each rank holds "
+                "only its own rows. Fit in one process; across ranks, cut and predict work."
+            )
+        return fitted_space(self._fit, purpose)
+
+    def _with_queries(self, new_x: Any, purpose: str) -> tuple[Classifier, Space]:
+        new_rows = read_items(new_x, self._fit.metric, "new_x", allow_empty=True)
+        fitted = self._own_space(purpose)
+        return self._classifier(fitted), fitted.with_queries(new_rows)
+
+    def _classifier(self, fitted: Space) -> Classifier:
+        first = self._state.peaks.first
+        return Classifier(
+            fitted=fitted,
+            state=self._state,
+            members=self._members,
+            is_noise=(as_tensor(self.labels) < 0).to(first.device)[first],
+            reference_distances=self._reference_distances,
+            n_neighbors=self.n_neighbors,
+            exact=self.exact,
+        )
+
+    def _with_weightless_rows(self, fitted: Space) -> STCluResult:
+        """Label the rows of weight 0 as `predict` does. The labels must still be a tensor."""
+        state, k = self._state, self.n_clusters
+        if state.weights is None or not len(rows := true_indices(state.weights.values == 0)):
+            return self
+        classifier = self._classifier(fitted)
+        queries = fitted.select(fitted.work.upload(rows))
+        found = classifier.predict(classifier.search(queries, classifier.width(None, True)))
+        peaks = state.peaks
+        peaks = dataclasses.replace(peaks, inverse=peaks.inverse.index_copy(0, rows, found.nearest))
+        labels = self.labels.index_copy(0, rows, found.labels)
+        return dataclasses.replace(
+            self,
+            **decision_graph(peaks, fitted.unit, as_tensor(self.density).dtype),
+            labels=labels,
+            sizes=sum_by_label(labels % (k + 1), None, k + 1)[:k],
+            strengths=self.strengths[peaks.first][peaks.inverse].masked_fill_(labels < 0, 0),
+            outlier_scores=self.outlier_scores.index_copy(0, rows, found.outlier_scores),
+            _state=dataclasses.replace(state, peaks=peaks),
+        )
 
     @public_call
     def exemplars(self, count: int = 5) -> Array:
