@@ -1,9 +1,11 @@
 """The public names, which ``torchdp`` hands out as its own."""
 
 from torchdp import scores
+from torchdp.core.concat import concat
 from torchdp.depth.depths import mahalanobis_depth, spatial_depth
 from torchdp.depth.similarity import DepthSimilarity, depth_similarity
 from torchdp.loading import load
+from torchdp.methods.deduplicate.call import DeduplicateResult, deduplicate
 from torchdp.methods.dlcc.dbca import DBCAResult, dbca, dc_score
 from torchdp.methods.dlcc.fit import dlcc
 from torchdp.methods.dlcc.result import DLCCResult
@@ -28,6 +30,7 @@ __all__ = [
     "DLCCResult",
     "DPCKNNResult",
     "DPCResult",
+    "DeduplicateResult",
     "DepthSimilarity",
     "DipMeansResult",
     "GMeansResult",
@@ -41,8 +44,10 @@ __all__ = [
     "Periodic",
     "STCluResult",
     "XMeansResult",
+    "concat",
     "dbca",
     "dc_score",
+    "deduplicate",
     "depth_similarity",
     "dipmeans",
     "dlcc",

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 from torch import Tensor
 
-from torchdp.core.inputs import as_rows, as_tensor
+from torchdp.core.inputs import as_rows, as_tensor, check_rows
 from torchdp.core.options import check_integer, check_real
+from torchdp.core.parts import Concat
 from torchdp.core.result import Fit, Record
 from torchdp.core.workspace import Workspace
 from torchdp.neighbors.geodesic import GeodesicSpace
@@ -69,12 +70,16 @@ def base_metric(metric: Any) -> Any:
 def read_items(x: Any, metric: Any, name: str = "x", *, allow_empty: bool = False) -> Tensor:
     """Check `metric`, and return `x` as the checked tensor of the items that it compares.
 
-    Items are rows, except under CW-SSIM (images) and the caller's function (any shape).
+    Items are rows, except under CW-SSIM (images) and the caller's function (any shape). A
+    `Concat` stays as it is, and stands in for the tensor.
     """
     metric = _resolved(metric)
     if isinstance(metric, Geodesic):
         return read_items(x, metric.base, name, allow_empty=allow_empty)
     ndim = 3 if isinstance(metric, CWSSIM) else 2
+    if isinstance(x, Concat) and metric != "precomputed":
+        ndim = x.ndim if callable(metric) else ndim
+        return check_rows(cast(Tensor, x), name, ndim=ndim, allow_empty=allow_empty)
     if callable(metric):
         x = as_tensor(x, name)
         ndim = max(2, x.ndim)

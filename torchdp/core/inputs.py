@@ -11,6 +11,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from torchdp.core.parts import Concat, not_supported
+
 #: A tensor if the caller gave a tensor, else a NumPy array.
 Array: TypeAlias = Any
 
@@ -29,7 +31,8 @@ class Origin:
 
     @classmethod
     def of(cls, x: Any) -> Origin:
-        return cls(x.device if isinstance(x, Tensor) else None)
+        of_tensors = isinstance(x, Tensor) or (isinstance(x, Concat) and not x.from_numpy)
+        return cls(x.device if of_tensors else None)
 
     def restore(self, values: Tensor | np.ndarray) -> Array:
         """Return `values` as the caller's kind of array, on the caller's device."""
@@ -62,18 +65,21 @@ def as_rows(x: Any, name: str = "x", *, ndim: int = 2, allow_empty: bool = False
 
     The tensor shares the caller's memory wherever it can, so never write to it.
     """
-    rows = as_tensor(x, name)
-    _check_shape(rows.shape, name)
+    if ndim == 2 and isinstance(x, (list, tuple)) and x and getattr(x[0], "ndim", 0) == 2:
+        raise ValueError(
+            f"{name} is a {type(x).__name__} of {len(x)} 2-D arrays, but must be one array of "
+            f"rows. If they are shards of one data set, pass torchdp.concat({name}). To cluster "
+            "each on its own, pad them to one length and use torchdp.stclu_batch. If each is a "
+            "single item, such as an image, flatten each and stack them."
+        )
+    return check_rows(as_tensor(x, name), name, ndim=ndim, allow_empty=allow_empty)
+
+
+def check_rows(rows: Tensor, name: str, *, ndim: int = 2, allow_empty: bool = False) -> Tensor:
+    """Return `rows`, a tensor or a `Concat`, if their shape and values are fit for use."""
+    check_shape(rows.shape, name)
     if rows.ndim != ndim:
-        hint = "Reshape it."
-        if ndim == 2 and rows.ndim == 1:
-            hint = (
-                f"Use {name}.reshape(-1, 1) for one column, or {name}.reshape(1, -1) for one row."
-            )
-        elif ndim == 2 and rows.ndim > 2:
-            hint = f"Flatten each item with {name}.reshape(len({name}), -1)."
-        if rows.ndim == 1 and not len(rows):
-            hint = "It has no rows; pass at least one."
+        hint = _reshaping_hint(rows.shape, ndim, name)
         raise ValueError(
             f"{name} has shape {tuple(rows.shape)}, but must be {ndim}-D, {_SHAPES[ndim]}. {hint}"
         )
@@ -87,11 +93,13 @@ def as_rows(x: Any, name: str = "x", *, ndim: int = 2, allow_empty: bool = False
 
 def as_tensor(x: Any, name: str = "x") -> Tensor:
     """Return `x` as a detached, dense, real tensor of any shape. Its values are not read."""
+    if isinstance(x, Concat):
+        raise not_supported(name)
     if scipy.sparse.issparse(x) or (isinstance(x, Tensor) and x.layout != torch.strided):
         way = "to_dense()" if isinstance(x, Tensor) else "toarray()"
         raise ValueError(f"{name} is sparse, which is not supported here. Pass {name}.{way}.")
     if isinstance(x, np.ndarray) or (isinstance(x, Tensor) and not x.is_nested):
-        _check_shape(x.shape, name)  # before any copy
+        check_shape(x.shape, name)  # before any copy
     if isinstance(x, (list, tuple)) and x and all(isinstance(row, Tensor) for row in x):
         if len({row.shape for row in x}) > 1:
             raise _ragged(name)
@@ -129,20 +137,20 @@ def as_row_numbers(values: Any, name: str, n: int) -> np.ndarray:
 
 def check_finite(rows: Tensor, name: str) -> None:
     """Refuse NaN and infinity. Clean input costs two reductions and no memory."""
-    if not rows.is_floating_point() or not rows.numel():
+    if not rows.dtype.is_floating_point or 0 in rows.shape:
         return
     if torch.stack([rows.amin(), rows.amax()]).isfinite().all():
         return
     step = max(1, _SCAN_BYTES // rows[0].numel())
-    parts = [(~part.isfinite()).reshape(len(part), -1).sum(1) for part in rows.split(step)]
-    bad = to_host(torch.cat(parts))
+    tiles = (rows[start : start + step] for start in range(0, len(rows), step))
+    bad = to_host(torch.cat([(~tile.isfinite()).reshape(len(tile), -1).sum(1) for tile in tiles]))
     raise ValueError(
         f"{name} holds {bad.sum()} NaN or infinite value(s) in {np.count_nonzero(bad)} row(s), "
         f"the first in row {np.flatnonzero(bad)[0]}. Drop those rows or fill the values in."
     )
 
 
-def _check_shape(shape: Sequence[int], name: str) -> None:
+def check_shape(shape: Sequence[int], name: str) -> None:
     """Refuse an array with too many rows, or too many values along any other axis."""
     if shape and shape[0] > MAX_ROWS:
         raise ValueError(
@@ -154,6 +162,22 @@ def _check_shape(shape: Sequence[int], name: str) -> None:
             f"{name} has {columns:,} columns, past the limit of {MAX_COLUMNS:,}. "
             "Transpose it if its columns are the items, or project them to fewer."
         )
+
+
+def _reshaping_hint(shape: tuple[int, ...], ndim: int, name: str) -> str:
+    flatten = f"Flatten items such as images with {name}.reshape(len({name}), -1)."
+    if shape == (0,):
+        return "It has no rows; pass at least one."
+    if ndim != 2 or not shape:
+        return "Reshape it."
+    if len(shape) == 1:
+        return f"Use {name}.reshape(-1, 1) for one column, or {name}.reshape(1, -1) for one row."
+    if len(shape) > 3:
+        return flatten
+    return (
+        "For a batch of sets, each with its own clusters, use torchdp.stclu_batch. For shards of "
+        f"one data set, pass torchdp.concat({name}). {flatten}"
+    )
 
 
 def _ragged(name: str) -> ValueError:

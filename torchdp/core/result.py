@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 from torchdp.core import archive, saved_names
-from torchdp.core.inputs import Array, Origin, as_tensor, to_host
+from torchdp.core.inputs import Array, Origin, to_host
 from torchdp.core.options import check_device, check_flag
+from torchdp.core.parts import Concat
 
 _RecordT = TypeVar("_RecordT", bound="Record")
 _ResultT = TypeVar("_ResultT", bound="Result")
@@ -31,6 +32,20 @@ class Record:
     which is what can be saved. Public array fields take the caller's form. A field whose name
     starts with an underscore is private: its arrays stay as and where they are.
     """
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: _without_views(value) for name, value in vars(self).items()}
+
+
+def _without_views(value: Any) -> Any:
+    """Copy each tensor that views part of a larger one, all of which pickle would store."""
+    if isinstance(value, Tensor):
+        return value.clone() if value.untyped_storage().nbytes() > value.nbytes else value
+    if isinstance(value, Concat):
+        return value.map_parts(_without_views)
+    if isinstance(value, tuple):  # named tuples keep their class
+        return getattr(value, "_make", tuple)(map(_without_views, value))
+    return value
 
 
 def map_fields(record: _RecordT, change: Callable[[str, Any], Any]) -> _RecordT:
@@ -102,7 +117,7 @@ def fingerprint(rows: Tensor) -> str:
 class Fit(Record):
     """What a result remembers of its call, so that `predict` and `cut` measure as it did."""
 
-    rows: Tensor | None  # the caller's own buffer, not a copy; None if dropped or not needed
+    rows: Tensor | None  # the caller's own buffer or `Concat`; None if dropped or not needed
     digest: str
     shape: tuple[int, ...]
     metric: Any
@@ -199,6 +214,6 @@ class Result(Record):
     def to(self: _ResultT, device: str | torch.device) -> _ResultT:
         """Return this result with tensors on `device`, where later calls then compute."""
         target = check_device(device, torch.device("cpu"))
-        rows = None if self._fit.rows is None else as_tensor(self._fit.rows).to(target)
+        rows = None if self._fit.rows is None else self._fit.rows.to(target)
         fit = dataclasses.replace(self._fit, rows=rows, device=None)
         return dataclasses.replace(deliver(self, Origin(target)), _fit=fit)

@@ -154,18 +154,18 @@ class Space(ABC):
 
 
 def take(values: Tensor, index: Index) -> Tensor:
-    """Return rows of `values`, which may be on the host while `index` is on the device."""
+    """Return rows of a tensor or a `Concat`, which may be on another device than `index`."""
     if isinstance(index, slice):
         return values[index]
     index = index.to(values.device)
-    if values.is_cpu and len(index) > _MANY_ITEMS and _is_narrow(values):
+    if isinstance(values, Tensor) and len(index) > _MANY_ITEMS and _is_narrow(values):
         return torch.from_numpy(values.numpy().take(index.numpy(), axis=0))
     return values.index_select(0, index)
 
 
 def _is_narrow(values: Tensor) -> bool:
     """Whether NumPy gathers the rows of `values` sooner than torch: several times, if short."""
-    short = values.nbytes <= _NARROW_BYTES * len(values)
+    short = values.is_cpu and values.nbytes <= _NARROW_BYTES * len(values)
     return short and values.is_contiguous() and values.dtype != torch.bfloat16
 
 

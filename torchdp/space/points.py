@@ -127,6 +127,8 @@ class Points:
     @property
     def source(self) -> Source | None:
         """The rows as a fused kernel reads them; None if it cannot."""
+        if not isinstance(self.raw, Tensor):  # a `Concat` has no single address
+            return None
         plain = self.raw.is_floating_point() and self._wide == self.frame.dtype == torch.float32
         if not plain or self.frame.narrowed or self.raw.stride(1) != 1 or self.streamed:
             return None
@@ -207,8 +209,7 @@ class Points:
         raw = self.raw
         spread, unit = 2.0, 1.0
         if not normalize:
-            values = span.view(torch.uint8) if span.dtype == torch.bool else span
-            low, high = torch.stack([values.amin(0), values.amax(0)]).cpu().double()
+            low, high = torch.stack([span.amin(0), span.amax(0)]).cpu().double()
             spread = 2 * float((high / 2 - low / 2).amax())
             unit = unit_for(spread, self._wide)
         count = max(1, min(CENTER_SAMPLE, self.work.tile_bytes // (2 * self.row_bytes)))

@@ -138,10 +138,10 @@ class Vectors(Space):
             if out is not None:
                 return self._with_blanks(out, ends[0], ends[1].flatten(), cols.shape[1])
         out = torch.empty(cols.shape, dtype=self.dtype, device=cols.device)
-        copies = 3 if self.frame.narrowed or self.col_points.raw.dtype != self.dtype else 1.05
-        gathered = (
-            int(copies * self.d * max(self.dtype.itemsize, self.col_points.raw.itemsize)) + 32
-        )
+        raw = self.col_points.raw
+        direct = isinstance(raw, Tensor) and raw.dtype == self.dtype and not self.frame.narrowed
+        copies = 1.05 if direct else 3
+        gathered = int(copies * self.d * max(self.dtype.itemsize, raw.itemsize)) + 32
         for span in self.work.slices(cols.shape[1], gathered):
             width = span.stop - span.start
             for part in self.work.slices(len(rows), (width + 1) * gathered):

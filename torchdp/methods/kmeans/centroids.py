@@ -15,7 +15,7 @@ from torchdp.core.inputs import Array, Origin, as_rows, as_tensor, float_dtype, 
 from torchdp.core.options import check_integer, check_n_clusters
 from torchdp.core.result import Fit, Result
 from torchdp.core.workspace import Workspace
-from torchdp.metrics import VECTOR_METRICS
+from torchdp.metrics import VECTOR_METRICS, read_items
 from torchdp.space.assign import nearest_centers
 from torchdp.space.base import check_width
 from torchdp.space.duplicates import distinct_rows
@@ -61,7 +61,7 @@ def read_vectors(x: Any, metric: Any, other_way: str = "kmedoids") -> Tensor:
             f"metric={metric!r} is not known to a method that averages rows. Choose one of "
             f"'euclidean', 'cosine', or use {other_way}, which takes any metric."
         )
-    return as_rows(x)
+    return read_items(x, metric)
 
 
 def given_centers(space: Vectors, init: Any) -> Tensor:
@@ -132,7 +132,10 @@ def sum_of_squares(distances: np.ndarray, weights: np.ndarray | None) -> float:
 
 def nearest_centroids(fit: Fit, centroids: Array, new_x: Any) -> tuple[Vectors, Tensor]:
     """Return the space of `new_x`, and each of its rows' nearest centroid."""
-    new_rows, centers = as_rows(new_x, "new_x", allow_empty=True), as_tensor(centroids)
+    new_rows, centers = (
+        read_items(new_x, fit.metric, "new_x", allow_empty=True),
+        as_tensor(centroids),
+    )
     check_width(new_rows, fit.shape, "new_x")
     work = Workspace(centers, device=fit.device, memory_limit=fit.memory_limit)
     frame = Points(centers, work).frame

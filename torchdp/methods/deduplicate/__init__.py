@@ -1,0 +1,1 @@
+"""`deduplicate`: one row for each group of near-copies."""
