@@ -6,7 +6,8 @@ from torchdp.depth.depths import mahalanobis_depth, spatial_depth
 from torchdp.depth.similarity import DepthSimilarity, depth_similarity
 from torchdp.loading import load
 from torchdp.methods.deduplicate.call import DeduplicateResult, deduplicate
-from torchdp.methods.dlcc.dbca import DBCAResult, dbca, dc_score
+from torchdp.methods.dlcc.dbca import DBCAResult, dbca
+from torchdp.methods.dlcc.dc_score import dc_score
 from torchdp.methods.dlcc.fit import dlcc
 from torchdp.methods.dlcc.result import DLCCResult
 from torchdp.methods.dpc.dpc_knn import DPCKNNResult, dpc_knn

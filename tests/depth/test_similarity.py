@@ -9,7 +9,7 @@ from tests.depth.test_depths import rays, tilted
 from tests.reference import depth as reference
 from tests.samples import blobs, host
 from torchdp.depth.similarity import Source
-from torchdp.methods.dlcc.subsets import Stage
+from torchdp.methods.dlcc.fit_set import FitSet
 
 CASES = {
     "plain": blobs(30, 3, 2)[0],
@@ -61,7 +61,7 @@ def test_rescoring_restores_the_exact_subsets():
     def members(exact, rescore):
         source = Source(x, "spatial", "auto", None, "euclidean", exact, 0)
         measure, table = source.table(np.arange(len(x)))
-        return np.sort(Stage(measure, np.arange(len(x)), table).subsets(80, rescore=rescore))
+        return np.sort(FitSet(measure, np.arange(len(x)), table).subsets(80, rescore=rescore))
 
     exact = members(True, False)
     assert (members(False, False) == exact).all(1).mean() < 0.9

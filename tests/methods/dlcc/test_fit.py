@@ -9,7 +9,7 @@ import torch
 import torchdp
 from tests.samples import blobs, host, same_partition
 from torchdp.core.result import Record
-from torchdp.methods.dlcc import fit as dlcc_fit
+from torchdp.methods.dlcc import routes
 from torchdp.scores import ari
 
 DEPTHS = ["spatial", "mahalanobis"]
@@ -143,7 +143,7 @@ def test_a_similarity_is_reused_and_checked(monkeypatch):
 )
 def test_the_routes_for_many_rows(monkeypatch, device, depth, route, options):
     for name, rows in (("DENSE_ROWS", 400), ("SAMPLE_ROWS", 200), ("SEARCH_ROWS", 60)):
-        monkeypatch.setattr(dlcc_fit, name, rows)
+        monkeypatch.setattr(routes, name, rows)
     x, y = three(450)
     rows = torch.from_numpy(x).to(device)
     result = torchdp.dlcc(rows, depth=depth, exact=False, **options)
@@ -153,7 +153,7 @@ def test_the_routes_for_many_rows(monkeypatch, device, depth, route, options):
 
 
 def test_exact_fits_all_rows_after_a_search_on_a_sample(monkeypatch):
-    monkeypatch.setattr(dlcc_fit, "SEARCH_ROWS", 100)
+    monkeypatch.setattr(routes, "SEARCH_ROWS", 100)
     x, y = three(240)
     result = torchdp.dlcc(x, exact=True)
     assert result.route == "exact" and same_partition(result.labels, y)

@@ -67,12 +67,12 @@ class Classifier:
             return deepest_clusters(measure, self.training, source, rows)
         if self.kind == "knn":
             k = min(self.n_neighbors, len(known))
-            places = measure.nearest(source, work.upload(rows), work.upload(known), k).places
-            return majority(labels[to_host(places)])
+            nearest = measure.nearest(source, work.upload(rows), work.upload(known), k).places
+            return majority(labels[to_host(nearest)])
         if self.kind == "forest":
             parts = work.slices(len(rows), source.row_bytes + 48 * len(self.model.roots))
             tiles = (source.absolute(source.take(rows[part])) for part in parts)
-            return np.concatenate([majority(self.model.ballots(tile)) for tile in tiles])
+            return np.concatenate([majority(self.model.tree_votes(tile)) for tile in tiles])
         answer = np.asarray(to_host(self.model.predict(_raw(source, rows))))
         if answer.shape != rows.shape or not np.isin(answer, labels).all():
             raise ValueError(
@@ -82,12 +82,12 @@ class Classifier:
         return answer.astype(np.int64)
 
 
-def majority(ballots: np.ndarray) -> np.ndarray:
-    """Return the commonest label in each row of `ballots` (m, k); on a tie, the earliest."""
-    own = np.arange(len(ballots))
-    keys = (own[:, None] * (ballots.max(initial=0) + 1) + ballots).ravel()
+def majority(votes: np.ndarray) -> np.ndarray:
+    """Return the most common label in each row of `votes` (m, k); on a tie, the earliest."""
+    own = np.arange(len(votes))
+    keys = (own[:, None] * (votes.max(initial=0) + 1) + votes).ravel()
     _, inverse, counts = np.unique(keys, return_inverse=True, return_counts=True)
-    return ballots[own, counts[inverse].reshape(ballots.shape).argmax(1)]
+    return votes[own, counts[inverse].reshape(votes.shape).argmax(1)]
 
 
 def deepest_clusters(
@@ -101,8 +101,8 @@ def deepest_clusters(
     for clusters, members, real in padded_clusters(cloud, labels):
         summary: Any = measure.summarize(members, real, robust=False)
         for part in work.slices(len(rows), 2 * len(clusters) * cloud.row_bytes):
-            depths, places = measure.depths_in(source.take(index[part]), summary).max(0)
-            picks = clusters[places]
+            depths, deepest = measure.depths_in(source.take(index[part]), summary).max(0)
+            picks = clusters[deepest]
             better = (depths > best[part]) | ((depths == best[part]) & (picks < chosen[part]))
             chosen[part] = torch.where(better, picks, chosen[part])
             best[part] = torch.maximum(best[part], depths)
@@ -110,14 +110,14 @@ def deepest_clusters(
 
 
 def deepest_rows(measure: Measure, labels: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Return for each cluster in `labels` the place in `rows` of the one that is deepest in it."""
+    """Return for each cluster in `labels` the index in `rows` of the one that is deepest in it."""
     cloud, points = measure.cloud, measure.cloud.take(rows)
     picks = torch.full((labels.max() + 1,), -1, dtype=torch.int64, device=measure.work.device)
     for clusters, members, real in padded_clusters(cloud, labels, len(rows) * cloud.row_bytes):
         summary: Any = measure.summarize(members, real, robust=True)
         picks[clusters] = measure.depths_in(points, summary).argmax(1)
-    found = to_host(picks)
-    return found[found >= 0]
+    indices = to_host(picks)
+    return indices[indices >= 0]
 
 
 def _raw(cloud: Cloud, rows: np.ndarray) -> np.ndarray:

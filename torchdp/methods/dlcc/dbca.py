@@ -1,4 +1,4 @@
-"""`dbca` and `dc_score`: clusters as chains of depth-similar rows, and a score for them."""
+"""`dbca`: clusters as connected components of the graph of depth-similar rows."""
 
 from __future__ import annotations
 
@@ -6,21 +6,21 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-import torch
 
 from torchdp.core.calls import public_call
-from torchdp.core.inputs import Array, Origin, as_rows, as_tensor, float_dtype, to_host
+from torchdp.core.inputs import Array, Origin, to_host
 from torchdp.core.options import check_integer, check_real
 from torchdp.core.result import Fit, Result, deliver
-from torchdp.core.workspace import Workspace
 from torchdp.depth.ellipsoids import Ellipsoids
 from torchdp.depth.similarity import DepthSimilarity, Source
 from torchdp.depth.spatial import Anchors
-from torchdp.methods.dlcc.result import placed
+from torchdp.methods.dlcc.dc_score import dc
+from torchdp.methods.dlcc.queries import read_queries
 from torchdp.methods.dlcc.single_linkage import Linkage, components
 
-_LEVELS = 24  # thresholds that DC chooses among
-_JUMP = 2  # a bridge so many times as long as the next one, and as most links, is cut in any case
+_MAX_THRESHOLDS = 24  # thresholds that DC chooses among
+#: A bridge is a clear gap if it is this many times as long as the next one, and as 75% of edges.
+_GAP_RATIO = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -51,16 +51,16 @@ class DBCAResult(Result):
 
         A row equal to a fitted row gets that row's label.
         """
-        measure, source, labels = placed(self._fit, self._model, new_x, self.labels)
-        if len(fresh := np.flatnonzero(labels < -1)):
+        measure, source, labels = read_queries(self._fit, self._model, new_x, self.labels)
+        if len(unseen := np.flatnonzero(labels < -1)):
             work = measure.work
-            rows, known = work.upload(fresh), work.upload(measure.cloud.distinct.first)
+            rows, known = work.upload(unseen), work.upload(measure.cloud.distinct.first)
             found = measure.nearest(source, rows, known, 1)
             nearest, mutual = known[found.places[:, 0]], found.similarities[:, 0]
             for part in work.slices(len(rows), 4 * source.row_bytes):
                 mutual[part] += measure.reverse(source, rows[part], nearest[part])
             linked = to_host(mutual) / 2 >= self.threshold
-            labels[fresh] = np.where(linked, to_host(self.labels)[to_host(nearest)], -1)
+            labels[unseen] = np.where(linked, to_host(self.labels)[to_host(nearest)], -1)
         return Origin.of(new_x).restore(labels)
 
 
@@ -91,13 +91,21 @@ def dbca(
     x : (n, d)
     threshold : float, optional
         The paper's eta, from 0 to 1. By default, the one of highest `dc_score` among those just
-        above the weakest links between two clusters, raised until it cuts every clear gap.
+        above the weakest edges between two clusters, raised until it cuts every clear gap.
     min_cluster_size : int
         The rows of smaller components are outliers, labelled -1.
     depth, covariance, n_components, metric, exact
         As in `depth_similarity`, but ``"auto"`` never takes the mixture.
     similarity : DepthSimilarity, optional
         That of `x`, computed before. Its settings replace those above.
+
+    Examples
+    --------
+    >>> import torch, torchdp
+    >>> x = torch.randn(120, 2, generator=torch.Generator().manual_seed(0))
+    >>> x += 12 * torch.eye(3, 2).repeat(40, 1)  # three groups of 40 rows
+    >>> torchdp.dbca(x, covariance="spherical").sizes.tolist()
+    [40, 40, 40]
     """
     if threshold is not None:
         threshold = check_real("threshold", threshold, 0, 1, closed=True)
@@ -110,15 +118,19 @@ def dbca(
     measure, table = source.table(distinct.first, convex=False)
     linkage = Linkage(source.work, table, min_size)
 
-    def labels_at(level: float) -> np.ndarray:
-        pieces = components(len(distinct), linkage.tree.ends[:, linkage.tree.weights >= level])
-        sizes = np.bincount(pieces, distinct.counts)
+    def labels_at(candidate: float) -> np.ndarray:
+        component = components(
+            len(distinct), linkage.tree.ends[:, linkage.tree.weights >= candidate]
+        )
+        sizes = np.bincount(component, distinct.counts)
         ranks = np.argsort(np.argsort(-sizes, kind="stable"))
-        return np.where(sizes >= min_size, ranks, -1)[pieces]
+        return np.where(sizes >= min_size, ranks, -1)[component]
 
     if threshold is None:
-        threshold = max(_levels(linkage), key=lambda level: linkage.dc(labels_at(level)))
-        threshold = max(threshold, _past_last_jump(linkage, measure.name))
+        threshold = max(
+            _candidate_thresholds(linkage), key=lambda candidate: dc(linkage, labels_at(candidate))
+        )
+        threshold = max(threshold, _above_clear_gaps(linkage, measure.name))
     labels = labels_at(threshold)[distinct.inverse]
     sizes = np.bincount(labels[labels >= 0])
     result = DBCAResult(
@@ -137,19 +149,19 @@ def dbca(
     return deliver(result, Origin.of(x))
 
 
-def _levels(linkage: Linkage) -> list[float]:
+def _candidate_thresholds(linkage: Linkage) -> list[float]:
     """Return the threshold that links all rows, and one just above each of the weakest bridges."""
     weights = linkage.tree.weights
     if not len(weights):
         return [1.0]
-    bridges = weights[linkage.bridges(linkage.tree)[0]][::-1][:_LEVELS]
+    bridges = weights[linkage.bridges(linkage.tree)[0]][::-1][:_MAX_THRESHOLDS]
     steps = np.unique(weights)
     above = np.unique(np.searchsorted(steps, bridges, side="right"))
     above = above[above < len(steps)]
     return [float(steps[0]), *((steps[above - 1] + steps[above]) / 2).tolist()]
 
 
-def _past_last_jump(linkage: Linkage, depth: str) -> float:
+def _above_clear_gaps(linkage: Linkage, depth: str) -> float:
     """Return the threshold that cuts every clear gap, or 0. DC cuts only the widest ones."""
     weights = linkage.tree.weights
     lengths = np.maximum(1 - weights, 0)  # both depths, turned into what grows as distance does
@@ -159,48 +171,7 @@ def _past_last_jump(linkage: Linkage, depth: str) -> float:
     if not len(bridges):
         return 0.0
     shorter = np.maximum(np.append(0, lengths[bridges[:-1]]), np.quantile(lengths, 0.75))
-    clear = bridges[lengths[bridges] > _JUMP * shorter]
+    clear = bridges[lengths[bridges] > _GAP_RATIO * shorter]
     if not len(clear):
         return 0.0
     return float(weights[clear[0]] + weights[weights > weights[clear[0]]].min()) / 2
-
-
-@public_call
-def dc_score(
-    similarity: Any,
-    labels: Any,
-    *,
-    min_cluster_size: int = 3,
-    device: Any = None,
-    memory_limit: int | None = None,
-) -> float:
-    """Return the DC score (Eq. 20): similarity within clusters less that between, both local.
-
-    Unlike the silhouette it does not ask clusters to be convex. Higher is better, and scores are
-    comparable on one similarity only. It is symmetrized first. Takes O(n^2 log n).
-
-    Parameters
-    ----------
-    similarity : DepthSimilarity or (n, n)
-    labels : (n,) integers
-        Negative labels are noise: such rows add nothing, and lie outside every cluster.
-    min_cluster_size : int
-        Loose parts of a cluster with fewer rows count as its outliers.
-    """
-    min_size = check_integer("min_cluster_size", min_cluster_size)
-    given = similarity.matrix if isinstance(similarity, DepthSimilarity) else similarity
-    matrix, clusters = as_rows(given, "similarity"), as_tensor(labels, "labels")
-    if matrix.shape[0] != matrix.shape[1]:
-        raise ValueError(
-            f"similarity has shape {tuple(matrix.shape)}, but must be square. "
-            "Pass depth_similarity(x), not x."
-        )
-    if clusters.shape != matrix.shape[:1] or clusters.is_floating_point():
-        raise ValueError(
-            f"labels has shape {tuple(clusters.shape)} and dtype {clusters.dtype}. "
-            f"Pass one integer for each of the {len(matrix)} rows."
-        )
-    work = Workspace(matrix, device=device, memory_limit=memory_limit)
-    numbers = to_host(clusters.to(torch.int64))
-    numbers = np.where(numbers < 0, -1, np.searchsorted(np.unique(numbers[numbers >= 0]), numbers))
-    return Linkage(work, matrix.to(float_dtype(matrix)), min_size).dc(numbers)

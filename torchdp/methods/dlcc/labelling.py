@@ -1,4 +1,4 @@
-"""From groups of centers to a label for every row of a stage."""
+"""From groups of centers to a label for every row of the fit set."""
 
 from __future__ import annotations
 
@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchdp.methods.dlcc.classifiers import Classifier, deepest_clusters, deepest_rows, majority
+from torchdp.methods.dlcc.fit_set import FitSet
+from torchdp.methods.dlcc.local_centers import LocalCenters
 from torchdp.methods.dlcc.max_strategy import Hierarchy, chained_labels
 from torchdp.methods.dlcc.min_strategy import min_groups
 from torchdp.methods.dlcc.pools import pooled_labels
-from torchdp.methods.dlcc.subsets import LocalCenters, Stage
 
 _MAX_DEPTH_ROUNDS = 100
 _LOOP_PASSES = 11
@@ -21,23 +22,23 @@ _LOOP_PASSES = 11
 class Grouping:
     """Filtered centers in groups, and the initial clusters that these give."""
 
-    found: LocalCenters
-    centers: np.ndarray  # places in `found`
+    candidates: LocalCenters
+    centers: np.ndarray  # indices into `candidates`
     groups: np.ndarray
     initial: np.ndarray  # (n,) a group, or -1
     hierarchy: Hierarchy | None = None  # under the max strategy only
     threshold: float | None = None
 
     @classmethod
-    def by_min(cls, stage: Stage, found: LocalCenters, n_clusters: int | None) -> Grouping:
-        centers, groups = min_groups(found, n_clusters)
-        return cls(found, centers, groups, pooled_labels(stage, found, centers, groups))
+    def by_min(cls, fit_set: FitSet, candidates: LocalCenters, n_clusters: int | None) -> Grouping:
+        centers, groups = min_groups(candidates, n_clusters)
+        return cls(candidates, centers, groups, pooled_labels(fit_set, candidates, centers, groups))
 
     @classmethod
     def by_max(cls, hierarchy: Hierarchy, threshold: float, n_clusters: int | None) -> Grouping:
         centers, groups = hierarchy.groups(threshold, n_clusters)
-        initial = chained_labels(hierarchy.found, centers, groups)
-        return cls(hierarchy.found, centers, groups, initial, hierarchy, threshold)
+        initial = chained_labels(hierarchy.candidates, centers, groups)
+        return cls(hierarchy.candidates, centers, groups, initial, hierarchy, threshold)
 
     @property
     def strategy(self) -> str:
@@ -50,7 +51,7 @@ class Grouping:
 
 @dataclass(frozen=True)
 class Labelling:
-    """A label for each row of a stage, and the trained classifier for any other row."""
+    """A label for each row of the fit set, and the trained classifier for any other row."""
 
     initial: np.ndarray
     labels: np.ndarray
@@ -58,57 +59,59 @@ class Labelling:
     converged: bool
 
 
-def vote(stage: Stage, initial: np.ndarray, n_neighbors: int) -> np.ndarray:
-    """Give each unlabelled row the commonest label of its most similar labelled rows."""
+def vote(fit_set: FitSet, initial: np.ndarray, n_neighbors: int) -> np.ndarray:
+    """Give each unlabelled row the most common label of its most similar labelled rows."""
     labels, known, rest = initial.copy(), np.flatnonzero(initial >= 0), np.flatnonzero(initial < 0)
     if len(rest):
-        places = stage.nearest(rest, known, min(n_neighbors, len(known)))
-        labels[rest] = majority(initial[known][places])
+        nearest = fit_set.nearest(rest, known, min(n_neighbors, len(known)))
+        labels[rest] = majority(initial[known][nearest])
     return labels
 
 
-def label_stage(
-    stage: Stage, grouping: Grouping, classifier: Classifier, *, max_depth: bool, loop: bool
+def label_fit_set(
+    fit_set: FitSet, grouping: Grouping, classifier: Classifier, *, max_depth: bool, loop: bool
 ) -> Labelling:
     """Classify the rows outside the initial clusters, then apply the two options.
 
     Under `loop` each cluster takes the deepest filtered center as a group of its own, and all is
     redone until a choice of centers recurs.
     """
-    outcome = _one_pass(stage, grouping.initial, classifier, max_depth)
+    labelling = _one_pass(fit_set, grouping.initial, classifier, max_depth)
     if not loop or grouping.strategy != "min":
-        return outcome
-    found, centers, seen = grouping.found, grouping.centers, []
+        return labelling
+    candidates, centers, seen = grouping.candidates, grouping.centers, []
     for _ in range(_LOOP_PASSES - 1):
-        rows = stage.rows[found.rows[centers]]
-        picks = np.unique(deepest_rows(stage.measure, _on_all_rows(stage, outcome.labels), rows))
+        rows = fit_set.rows[candidates.rows[centers]]
+        picks = np.unique(
+            deepest_rows(fit_set.measure, _on_all_rows(fit_set, labelling.labels), rows)
+        )
         unused = np.setdiff1d(np.arange(len(centers)), picks)
         unused = unused[np.argsort(rows[unused])]
-        picks = np.union1d(picks, unused[: len(np.unique(outcome.labels)) - len(picks)])
+        picks = np.union1d(picks, unused[: len(np.unique(labelling.labels)) - len(picks)])
         if picks.tolist() in seen:
-            return outcome
+            return labelling
         seen.append(picks.tolist())
-        initial = pooled_labels(stage, found, centers[picks], np.arange(len(picks)))
-        outcome = _one_pass(stage, initial, classifier, max_depth)
-    return dataclasses.replace(outcome, converged=False)
+        initial = pooled_labels(fit_set, candidates, centers[picks], np.arange(len(picks)))
+        labelling = _one_pass(fit_set, initial, classifier, max_depth)
+    return dataclasses.replace(labelling, converged=False)
 
 
 def _one_pass(
-    stage: Stage, initial: np.ndarray, classifier: Classifier, max_depth: bool
+    fit_set: FitSet, initial: np.ndarray, classifier: Classifier, max_depth: bool
 ) -> Labelling:
-    measure, cloud = stage.measure, stage.measure.cloud
-    trained = classifier.trained(cloud, _on_all_rows(stage, initial))
+    measure, cloud = fit_set.measure, fit_set.measure.cloud
+    trained = classifier.trained(cloud, _on_all_rows(fit_set, initial))
     if classifier.kind == "knn":
-        labels = vote(stage, initial, classifier.n_neighbors)
+        labels = vote(fit_set, initial, classifier.n_neighbors)
     else:
         labels = initial.copy()
-        labels[initial < 0] = trained.label(measure, cloud, stage.rows[initial < 0])
+        labels[initial < 0] = trained.label(measure, cloud, fit_set.rows[initial < 0])
     if not max_depth:
         return Labelling(initial, labels, trained, True)
     earlier = labels
     for _ in range(_MAX_DEPTH_ROUNDS):
-        training = _on_all_rows(stage, labels)
-        moved = deepest_clusters(measure, training, cloud, stage.rows)
+        training = _on_all_rows(fit_set, labels)
+        moved = deepest_clusters(measure, training, cloud, fit_set.rows)
         converged, cycling = np.array_equal(moved, labels), np.array_equal(moved, earlier)
         earlier, labels = labels, moved
         if converged or cycling:
@@ -117,7 +120,7 @@ def _one_pass(
     return Labelling(initial, labels, by_depth, converged)
 
 
-def _on_all_rows(stage: Stage, labels: np.ndarray) -> np.ndarray:
-    spread = np.full(stage.measure.cloud.n, -1)
-    spread[stage.rows] = labels
-    return spread
+def _on_all_rows(fit_set: FitSet, labels: np.ndarray) -> np.ndarray:
+    widened = np.full(fit_set.measure.cloud.n, -1)
+    widened[fit_set.rows] = labels
+    return widened

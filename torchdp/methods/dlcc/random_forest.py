@@ -28,15 +28,15 @@ class Forest(Record):
     columns: np.ndarray  # (nodes,)
     thresholds: np.ndarray  # (nodes,)
     children: np.ndarray  # (nodes, 2); both of a leaf's are the leaf itself
-    votes: np.ndarray  # (nodes,) the commonest label at each
+    votes: np.ndarray  # (nodes,) the most common label at each
 
     @classmethod
     def fit(cls, points: np.ndarray, labels: np.ndarray, scale: float, seed: int) -> Forest:
         """Grow the authors' forest: 100 bagged trees, sqrt(d) columns a split."""
         origin = np.median(points, axis=0)
-        least_leaf = min(10, math.ceil(0.0025 * len(points)))
+        min_leaf = min(10, math.ceil(0.0025 * len(points)))
         model = forest_module().RandomForestClassifier(
-            _TREES, min_samples_leaf=least_leaf, random_state=seed
+            _TREES, min_samples_leaf=min_leaf, random_state=seed
         )
         model.fit(((points - origin) / scale).astype(np.float32), labels)
         trees = [each.tree_ for each in model.estimators_]
@@ -54,7 +54,7 @@ class Forest(Record):
             votes=model.classes_[np.concatenate([tree.value[:, 0].argmax(1) for tree in trees])],
         )
 
-    def ballots(self, points: np.ndarray) -> np.ndarray:
+    def tree_votes(self, points: np.ndarray) -> np.ndarray:
         """Return each tree's label (m, trees) for `points` (m, d)."""
         points = (points - self.origin) / self.scale
         nodes = np.tile(self.roots, (len(points), 1))

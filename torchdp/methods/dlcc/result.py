@@ -1,4 +1,4 @@
-"""What `dlcc` returns."""
+"""What `dlcc` returns, and how it is put together."""
 
 from __future__ import annotations
 
@@ -6,19 +6,18 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-import torch
 
 from torchdp.core.calls import public_call
-from torchdp.core.inputs import Array, Origin, as_rows, to_host
+from torchdp.core.inputs import Array, Origin
 from torchdp.core.result import Fit, Result
-from torchdp.core.workspace import Workspace
-from torchdp.depth.cloud import Cloud
 from torchdp.depth.ellipsoids import Ellipsoids
-from torchdp.depth.similarity import Measure, measure_of
 from torchdp.depth.spatial import Anchors
 from torchdp.methods.dlcc.classifiers import Classifier
+from torchdp.methods.dlcc.fit_set import FitSet
+from torchdp.methods.dlcc.labelling import Grouping, Labelling
+from torchdp.methods.dlcc.queries import read_queries
 from torchdp.methods.dlcc.random_forest import Forest
-from torchdp.space.duplicates import hash_rows
+from torchdp.methods.dlcc.routes import route_of
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -53,7 +52,7 @@ class DLCCResult(Result):
     exact : bool
         Whether the route was ``"exact"``.
     converged : bool
-        False if `max_depth` or `loop` was stopped before it settled.
+        False if `max_depth` or `loop` was stopped before it converged.
     """
 
     center_indices: Array
@@ -91,37 +90,60 @@ class DLCCResult(Result):
                 "predict needs the classifier object that was passed to dlcc, which is never "
                 "saved. Fit again, or use classifier='knn', 'depth' or 'forest' before saving."
             )
-        measure, source, labels = placed(self._fit, self._model, new_x, self.labels)
+        measure, queries, labels = read_queries(self._fit, self._model, new_x, self.labels)
         model = self._forest if self._rule == "forest" else self.estimator
         rule = Classifier(self._rule, self._n_neighbors, model=model, training=self._training)
         if self.n_clusters == 1:
             labels[:] = 0
-        elif len(fresh := np.flatnonzero(labels < 0)):
-            labels[fresh] = self._clusters[rule.label(measure, source, fresh)]
+        elif len(unseen := np.flatnonzero(labels < 0)):
+            labels[unseen] = self._clusters[rule.label(measure, queries, unseen)]
         return Origin.of(new_x).restore(labels)
 
 
-def placed(
-    fit: Fit, model: Anchors | Ellipsoids | None, new_x: Any, labels: Array
-) -> tuple[Measure, Cloud, np.ndarray]:
-    """Return the fitted depth, the new rows, and the label of each one's fitted copy or -2."""
-    new_rows, rows = as_rows(new_x, "new_x", allow_empty=True), fit.checked_rows("predict")
-    work = Workspace(rows, device=fit.device, memory_limit=fit.memory_limit)
-    cloud = Cloud.of(rows, work, fit.metric)
-    source = cloud.with_queries(new_rows, "new_x")
-    known, asked = _keys(cloud), _keys(source)
-    order = np.argsort(known)
-    copies = order[np.searchsorted(known[order], asked).clip(max=len(known) - 1)]
-    return (
-        measure_of(cloud, model),
-        source,
-        np.where(known[copies] == asked, to_host(labels)[copies], -2),
+def build_result(
+    fit_set: FitSet, grouping: Grouping, labelling: Labelling, fit: Fit, subset_size: int, kind: str
+) -> DLCCResult:
+    """Label the rows outside the fit set, and number the clusters by size."""
+    measure, rule, hierarchy = fit_set.measure, labelling.classifier, grouping.hierarchy
+    distinct = measure.cloud.distinct
+    classes, initial = np.full((2, len(distinct)), -1)
+    seen, first = np.unique(distinct.inverse[fit_set.rows], return_index=True)
+    classes[seen], initial[seen] = labelling.labels[first], labelling.initial[first]
+    classes[classes < 0] = rule.label(measure, measure.cloud, distinct.first[classes < 0])
+    classes, initial = classes[distinct.inverse], initial[distinct.inverse]
+
+    sizes = np.bincount(classes, minlength=initial.max() + 1)
+    order = np.argsort(-sizes, kind="stable")
+    clusters = np.append(np.where(sizes > 0, np.argsort(order), -1), -1)
+    labels = clusters[classes]
+    local_centers = fit_set.rows[grouping.candidates.rows[np.sort(grouping.centers)]]
+    ranked = np.concatenate([local_centers, np.arange(len(labels))])
+    assert rule.training is not None
+    route = route_of(fit_set)
+    return DLCCResult(
+        labels=labels,
+        n_clusters=int(np.count_nonzero(sizes)),
+        sizes=np.bincount(labels),
+        center_indices=ranked[np.unique(labels[ranked], return_index=True)[1]],
+        local_centers=local_centers,
+        initial_labels=clusters[initial],
+        subset_size=subset_size,
+        strategy=grouping.strategy,
+        threshold=grouping.threshold,
+        thresholds=() if hierarchy is None else tuple(hierarchy.thresholds.tolist()),
+        group_counts=() if hierarchy is None else tuple(hierarchy.counts.tolist()),
+        depth=measure.name,
+        covariance=measure.covariance,
+        classifier=kind,
+        estimator=rule.model if kind == "custom" and initial[initial >= 0].std() else None,
+        route=route,
+        exact=route == "exact",
+        converged=labelling.converged,
+        _model=measure.model,
+        _forest=rule.model if rule.kind == "forest" else None,
+        _rule=rule.kind,
+        _n_neighbors=rule.n_neighbors,
+        _training=np.where(clusters[rule.training] >= 0, rule.training, -1),
+        _clusters=clusters,
+        _fit=fit,
     )
-
-
-def _keys(cloud: Cloud) -> np.ndarray:
-    """Hash the rows in the fit's coordinates, which do not depend on their dtype."""
-    keys = torch.empty(cloud.n, dtype=torch.int64, device=cloud.work.device)
-    for part in cloud.work.slices(cloud.n, 3 * cloud.row_bytes):
-        keys[part] = hash_rows(cloud.space.row_points.exact(part), cloud.work)
-    return to_host(keys)

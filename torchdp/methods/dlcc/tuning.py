@@ -1,4 +1,4 @@
-"""Picking the subset size, strategy and threshold that the caller left open."""
+"""Picking the subset size, strategy and threshold that the caller did not give."""
 
 from __future__ import annotations
 
@@ -7,61 +7,72 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchdp.methods.dlcc.fit_set import FitSet
 from torchdp.methods.dlcc.labelling import Grouping
+from torchdp.methods.dlcc.local_centers import LocalCenters
 from torchdp.methods.dlcc.max_strategy import Hierarchy
-from torchdp.methods.dlcc.scoring import GRAPH_NEIGHBORS, Judge
-from torchdp.methods.dlcc.subsets import LocalCenters, Stage
+from torchdp.methods.dlcc.scoring import GRAPH_NEIGHBORS, Scorer
 
 _MIN_SIZE = 5
-_STEP = 1.25**0.5  # between subset sizes; the min strategy is too erratic for a wider one
-_REACH = 2
+_SIZE_STEP = 1.25**0.5  # between subset sizes; the min strategy is too erratic for a wider one
+_MAX_SIZE_RATIO = 2  # the largest subset size tried, over the mean cluster size
 _MAX_GROUPS = 40  # unless more are asked for, the min strategy is not tried below n / this
 _TINY_GROUP = 3  # subsets' worth of rows
-_STRAY_STEP = 4  # the least factor between the smallest cluster and the largest stray group
-_MAX_LEVELS = 10  # thresholds tried at one subset size
+_OUTLIER_RATIO = 4  # the least size ratio of the smallest cluster to the largest outlier group
+_MAX_THRESHOLDS = 10  # thresholds tried at one subset size
 
 
 @dataclass(frozen=True)
-class Wanted:
-    """The caller's settings; None leaves one open."""
+class Constraints:
+    """The settings that the caller has fixed; those that are None are searched for."""
 
     strategy: str | None
     n_clusters: int | None
     threshold: float | None
 
 
-def pick_grouping(stage: Stage, size: int, wanted: Wanted, *, rescore: bool) -> Grouping:
+def pick_grouping(
+    fit_set: FitSet, size: int, constraints: Constraints, *, rescore: bool
+) -> Grouping:
     """Return the best grouping at one subset size."""
-    subsets = stage.subsets(size, rescore=rescore)
-    candidates = list(_groupings(stage, stage.local_centers(subsets), wanted, lone=True))
-    if len(candidates) == 1:
-        return candidates[0]
-    judge = Judge(stage, subsets)
-    return min(candidates, key=lambda each: _rank(judge, each, wanted))
+    subsets = fit_set.subsets(size, rescore=rescore)
+    groupings = list(
+        _groupings(fit_set, fit_set.local_centers(subsets), constraints, allow_isolated=True)
+    )
+    if len(groupings) == 1:
+        return groupings[0]
+    scorer = Scorer(fit_set, subsets)
+    return min(groupings, key=lambda each: _rank(scorer, each, constraints))
 
 
-def pick_size(stage: Stage, wanted: Wanted) -> Grouping:
+def pick_size(fit_set: FitSet, constraints: Constraints) -> Grouping:
     """Return the best grouping over subset sizes from 5 to half the rows.
 
-    Sizes are tried in ascending order, up to `_REACH` times the mean cluster size of the best
-    grouping so far.
+    Sizes are tried in ascending order, up to `_MAX_SIZE_RATIO` times the mean cluster size of the
+    best grouping so far.
     """
-    n, asked = stage.n, wanted.n_clusters or 1
-    least, most = min(_MIN_SIZE, max(2, n // asked), n), min(n, max(_MIN_SIZE, n // 2))
-    subsets = stage.subsets(min(n, max(most, GRAPH_NEIGHBORS + 1)))
-    judge = Judge(stage, subsets)
-    least_for_min = min(most, n // max(_MAX_GROUPS, 4 * asked))
-    steps = np.arange(int(np.log(most / least) / np.log(_STEP)) + 2)
+    n, n_clusters = fit_set.n, constraints.n_clusters or 1
+    min_size, max_size = min(_MIN_SIZE, max(2, n // n_clusters), n), min(n, max(_MIN_SIZE, n // 2))
+    subsets = fit_set.subsets(min(n, max(max_size, GRAPH_NEIGHBORS + 1)))
+    scorer = Scorer(fit_set, subsets)
+    min_strategy_floor = min(max_size, n // max(_MAX_GROUPS, 4 * n_clusters))
+    steps = np.arange(int(np.log(max_size / min_size) / np.log(_SIZE_STEP)) + 2)
     best: tuple[tuple[int, float], Grouping] | None = None
-    for size in np.unique((most / _STEP**steps).round().clip(min=least)).astype(int).tolist():
-        if best and size > _REACH * n / best[1].n_clusters and not best[0][0]:
+    for size in (
+        np.unique((max_size / _SIZE_STEP**steps).round().clip(min=min_size)).astype(int).tolist()
+    ):
+        if best and size > _MAX_SIZE_RATIO * n / best[1].n_clusters and not best[0][0]:
             break
-        small = size < least_for_min
-        if small and wanted.strategy == "min":
+        small = size < min_strategy_floor
+        if small and constraints.strategy == "min":
             continue
-        allowed = Wanted("max", wanted.n_clusters, wanted.threshold) if small else wanted
-        for grouping in _groupings(stage, stage.local_centers(subsets[:, :size]), allowed):
-            rank = _rank(judge, grouping, wanted)
+        allowed = (
+            Constraints("max", constraints.n_clusters, constraints.threshold)
+            if small
+            else constraints
+        )
+        for grouping in _groupings(fit_set, fit_set.local_centers(subsets[:, :size]), allowed):
+            rank = _rank(scorer, grouping, constraints)
             if best is None or rank < best[0]:
                 best = rank, grouping
     assert best is not None
@@ -69,49 +80,58 @@ def pick_size(stage: Stage, wanted: Wanted) -> Grouping:
 
 
 def _groupings(
-    stage: Stage, found: LocalCenters, wanted: Wanted, *, lone: bool = False
+    fit_set: FitSet,
+    candidates: LocalCenters,
+    constraints: Constraints,
+    *,
+    allow_isolated: bool = False,
 ) -> Iterator[Grouping]:
-    """Yield the groupings that `wanted` allows.
+    """Yield the groupings that `constraints` allows.
 
-    The paper tries only thresholds that leave no center alone. With many rows, stray centers break
-    off long before the clusters part, so `lone` lifts that bound and also tries without the strays.
+    The paper tries only thresholds that isolate no center. With many rows, outlying centers break
+    off long before the clusters separate. So `allow_isolated` lifts that bound, and also tries each
+    threshold without the small groups.
     """
-    if wanted.strategy != "max":
-        yield Grouping.by_min(stage, found, wanted.n_clusters)
-    if wanted.strategy == "min":
+    if constraints.strategy != "max":
+        yield Grouping.by_min(fit_set, candidates, constraints.n_clusters)
+    if constraints.strategy == "min":
         return
-    hierarchy = Hierarchy(found)
-    if wanted.threshold is not None:
-        levels = [wanted.threshold]
-    elif wanted.n_clusters is not None:
+    hierarchy = Hierarchy(candidates)
+    if constraints.threshold is not None:
+        thresholds = [constraints.threshold]
+    elif constraints.n_clusters is not None:
         later = hierarchy.thresholds[
-            hierarchy.thresholds >= hierarchy.threshold_for(wanted.n_clusters)
+            hierarchy.thresholds >= hierarchy.threshold_for(constraints.n_clusters)
         ]
-        levels = later[: _MAX_LEVELS if stage.table is None else 1].tolist()
+        thresholds = later[: _MAX_THRESHOLDS if fit_set.matrix is None else 1].tolist()
     else:
-        bound = np.inf if lone else hierarchy.lone_threshold()
-        levels = hierarchy.thresholds[hierarchy.thresholds < bound][:_MAX_LEVELS].tolist() or [0.0]
-    for level in levels:
-        grouping = Grouping.by_max(hierarchy, level, wanted.n_clusters)
+        bound = np.inf if allow_isolated else hierarchy.isolation_threshold()
+        thresholds = hierarchy.thresholds[hierarchy.thresholds < bound][
+            :_MAX_THRESHOLDS
+        ].tolist() or [0.0]
+    for threshold in thresholds:
+        grouping = Grouping.by_max(hierarchy, threshold, constraints.n_clusters)
         yield grouping
-        is_open = lone and wanted.threshold is None and wanted.n_clusters is None
-        if is_open and (count := _count_above_strays(grouping, hierarchy.counts[0])):
-            yield Grouping.by_max(hierarchy, level, count)
+        is_free = (
+            allow_isolated and constraints.threshold is None and constraints.n_clusters is None
+        )
+        if is_free and (count := _count_main_groups(grouping, hierarchy.counts[0])):
+            yield Grouping.by_max(hierarchy, threshold, count)
 
 
-def _count_above_strays(grouping: Grouping, separate: int) -> int:
-    """Return how many groups, two or more, stand far above a rest of strays; else 0.
+def _count_main_groups(grouping: Grouping, separate: int) -> int:
+    """Return how many groups, two or more, are far larger than all the rest; else 0.
 
-    The `separate` groups, which no overlap joins at any threshold, are strays only if tiny.
+    The `separate` groups, which no overlap joins at any threshold, are outliers only if tiny.
     """
-    reached = grouping.found.rows_reached(grouping.centers, grouping.groups)
-    reached, kept = np.sort(reached)[::-1], np.arange(2, len(reached))
-    may_stray = (kept >= separate) | (reached[kept] <= _TINY_GROUP * grouping.found.size)
-    steps = may_stray * reached[kept - 1] / reached[kept]
-    return int(kept[steps.argmax()]) if len(steps) and steps.max() >= _STRAY_STEP else 0
+    covered = grouping.candidates.rows_covered(grouping.centers, grouping.groups)
+    covered, kept = np.sort(covered)[::-1], np.arange(2, len(covered))
+    may_be_outlier = (kept >= separate) | (covered[kept] <= _TINY_GROUP * grouping.candidates.size)
+    ratios = may_be_outlier * covered[kept - 1] / covered[kept]
+    return int(kept[ratios.argmax()]) if len(ratios) and ratios.max() >= _OUTLIER_RATIO else 0
 
 
-def _rank(judge: Judge, grouping: Grouping, wanted: Wanted) -> tuple[int, float]:
+def _rank(scorer: Scorer, grouping: Grouping, constraints: Constraints) -> tuple[int, float]:
     """Order by the clusters that are missing, then by cost."""
-    missing = (wanted.n_clusters or grouping.n_clusters) - grouping.n_clusters
-    return missing, judge.cost(grouping.initial)
+    missing = (constraints.n_clusters or grouping.n_clusters) - grouping.n_clusters
+    return missing, scorer.cost(grouping.initial)

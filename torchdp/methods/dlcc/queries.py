@@ -1,0 +1,43 @@
+"""New rows for `predict`: their coordinates, and which of them equal a fitted row."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchdp.core.inputs import Array, as_rows, to_host
+from torchdp.core.result import Fit
+from torchdp.core.workspace import Workspace
+from torchdp.depth.cloud import Cloud
+from torchdp.depth.ellipsoids import Ellipsoids
+from torchdp.depth.similarity import Measure, measure_of
+from torchdp.depth.spatial import Anchors
+from torchdp.space.duplicates import hash_rows
+
+
+def read_queries(
+    fit: Fit, model: Anchors | Ellipsoids | None, new_x: Any, labels: Array
+) -> tuple[Measure, Cloud, np.ndarray]:
+    """Return the fitted depth, the new rows, and the label of each one's fitted copy or -2."""
+    new_rows, rows = as_rows(new_x, "new_x", allow_empty=True), fit.checked_rows("predict")
+    work = Workspace(rows, device=fit.device, memory_limit=fit.memory_limit)
+    cloud = Cloud.of(rows, work, fit.metric)
+    queries = cloud.with_queries(new_rows, "new_x")
+    fitted_keys, query_keys = _keys(cloud), _keys(queries)
+    order = np.argsort(fitted_keys)
+    copies = order[np.searchsorted(fitted_keys[order], query_keys).clip(max=len(fitted_keys) - 1)]
+    return (
+        measure_of(cloud, model),
+        queries,
+        np.where(fitted_keys[copies] == query_keys, to_host(labels)[copies], -2),
+    )
+
+
+def _keys(cloud: Cloud) -> np.ndarray:
+    """Hash the rows in the fit's coordinates, which do not depend on their dtype."""
+    keys = torch.empty(cloud.n, dtype=torch.int64, device=cloud.work.device)
+    for part in cloud.work.slices(cloud.n, 3 * cloud.row_bytes):
+        keys[part] = hash_rows(cloud.space.row_points.exact(part), cloud.work)
+    return to_host(keys)
