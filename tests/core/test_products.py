@@ -1,6 +1,9 @@
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
+import torchdp
+from tests.samples import blobs
 from torchdp.core import products
 from torchdp.core.workspace import round_slices
 
@@ -9,6 +12,46 @@ needs_onednn = pytest.mark.skipif(
     or not hasattr(torch.ops.mkldnn, "_linear_pointwise"),
     reason="this torch has no oneDNN product with a precision setting",
 )
+
+
+class Bfloat16Products(TorchDispatchMode):
+    """Round the float32 factors of each product whose left one `applies`, as a Xeon's AMX does."""
+
+    def __init__(self, applies):
+        super().__init__()
+        self.applies = applies
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        name = op.overloadpacket.__name__.removesuffix("_")
+        at = {"mm": 0, "bmm": 0, "addmm": 1, "baddbmm": 1}.get(name)
+        if at is not None and args[at].dtype == torch.float32 and self.applies(args[at]):
+            args = (*args[:at], *(each.bfloat16().float() for each in args[at:]))
+        return op(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_rounding_that_no_setting_shows(ndim):
+    x = blobs(90, d=6)[0]
+    with Bfloat16Products(lambda a: a.ndim == ndim):
+        assert products.product_bits(torch.device("cpu")) == 7
+        found = torchdp.spatial_depth(x, x), torchdp.depth_similarity(x).matrix
+    expected = torchdp.spatial_depth(x, x), torchdp.depth_similarity(x).matrix
+    torch.testing.assert_close(found, expected, rtol=0, atol=2e-3)
+
+
+@needs_onednn
+@pytest.mark.parametrize(
+    ("precision", "amx_fp16", "bits"),
+    [("ieee", True, 23), ("tf32", False, 23), ("tf32", True, 10), ("bf16", False, 7)],
+)
+def test_the_bits_that_a_cpu_is_allowed(precision, amx_fp16, bits, monkeypatch):
+    monkeypatch.setattr(products, "_capabilities", lambda: {"amx_fp16": amx_fp16})
+    settings = torch.backends.mkldnn.matmul
+    before, settings.fp32_precision = settings.fp32_precision, precision
+    try:
+        assert products.allowed_bits(torch.device("cpu")) == bits
+    finally:
+        settings.fp32_precision = before
 
 
 @pytest.fixture

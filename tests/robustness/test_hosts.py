@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 import torch
 
+from tests.core.test_products import Bfloat16Products
 from tests.robustness.conftest import RUN_ALL
 from tests.robustness.methods import METHODS, X, assert_form, clean_answer, on, public_values
 from tests.samples import host
@@ -74,7 +75,8 @@ def dtypes(result):
 
 @pytest.mark.parametrize("mode", MODES)
 def test_ambient_modes(method, device, mode):
-    x, expected = on(device, X), clean_answer(method)
+    # The first detach() of a tensor subclass imports SymPy, which adds a warning filter.
+    x, expected = on(device, X).detach(), clean_answer(method)
     with MODES[mode](device):
         before = ambient_state(device)
         result = method(x)
@@ -85,6 +87,12 @@ def test_ambient_modes(method, device, mode):
     assert_form(result, device)
     assert set(dtypes(result).values()) <= {None, torch.float32, torch.int64, torch.bool}
     assert np.array_equal(host(x), X) and not x._version
+
+
+def test_a_cpu_that_rounds_only_some_products_to_bfloat16(method):
+    with MODES["low_precision_products"](None), Bfloat16Products(lambda a: a.shape[-2] != 64):
+        answer = method.answer(method(X))
+    method.assert_same(answer, clean_answer(method))
 
 
 def test_rows_made_under_inference_mode(method, device):

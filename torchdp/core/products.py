@@ -7,6 +7,7 @@ Instead each factor is split into a part that the hardware holds exactly and a r
 from __future__ import annotations
 
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -21,23 +22,47 @@ _LARGE_PRODUCT = 2**25  # multiplications that repay compiling a kernel for a ne
 
 
 def product_bits(device: torch.device) -> int:
-    """Return how many mantissa bits a float32 product on `device` keeps of its factors."""
+    """Return how many mantissa bits a float32 product on `device` keeps of its factors.
+
+    A probe sees rounding that no torch setting shows, such as oneDNN's from the environment. But a
+    library may round some shapes and keep others exact, so the settings count as well.
+    """
     probe = torch.full((_PROBE_SIDE, _PROBE_SIDE), 1 + 2**-9 + 2**-14, dtype=torch.float32)
     probe = probe.to(device)
     identity = torch.eye(_PROBE_SIDE, dtype=torch.float32, device=device)
     error = float((probe @ identity - probe).abs().amax())
-    if error > 2**-12:
-        return _BFLOAT16_BITS
-    # A library may keep small products exact and round only the large ones, so ask as well.
-    return _TF32_BITS if error else FULL_BITS if device.type == "cpu" else allowed_bits()
+    if device.type == "cpu":  # which has another library for batches
+        batch = torch.bmm(probe.repeat(2, 1, 1), identity.repeat(2, 1, 1))
+        error = max(error, float((batch - probe).abs().amax()))
+    seen = _BFLOAT16_BITS if error > 2**-12 else _TF32_BITS if error else FULL_BITS
+    return min(seen, allowed_bits(device))
 
 
-def allowed_bits() -> int:
-    """Return the bits that the caller's setting leaves an accelerator, without waiting for it."""
+def allowed_bits(device: torch.device) -> int:
+    """Return the bits that the caller's settings leave `device`, without waiting for it."""
+    if device.type == "cpu":
+        return _allowed_cpu_bits()
     settings = torch.backends.cuda.matmul
     precision = getattr(settings, "fp32_precision", None)  # torch 2.9 and later
     tf32 = settings.allow_tf32 if precision is None else precision == "tf32"
     return _TF32_BITS if tf32 else FULL_BITS
+
+
+def _allowed_cpu_bits() -> int:
+    settings = getattr(torch.backends.mkldnn, "matmul", None)  # torch 2.9 and later
+    if settings is None:
+        return _BFLOAT16_BITS if torch.get_float32_matmul_precision() == "medium" else FULL_BITS
+    if settings.fp32_precision == "bf16":
+        return _BFLOAT16_BITS
+    # Many programs allow TF32 for their GPU's sake, and only a CPU with AMX-FP16 makes use of it.
+    tf32 = settings.fp32_precision == "tf32" and _capabilities().get("amx_fp16", False)
+    return _TF32_BITS if tf32 else FULL_BITS
+
+
+@functools.cache
+def _capabilities() -> Mapping[str, Any]:
+    """What the processor can do. Older releases of torch do not say."""
+    return torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
 
 
 def matmul(a: Tensor, b: Tensor, bits: int) -> Tensor:
@@ -79,9 +104,7 @@ def _onednn_is_allowed() -> bool:
 @functools.cache
 def _blas_is_slow() -> bool:
     """MKL, which is behind ``@``, reaches 50% to 85% of oneDNN's rate on AMD's processors."""
-    if not hasattr(torch.cpu, "get_capabilities"):  # older releases of torch do not say
-        return False
-    cpu = torch.cpu.get_capabilities()
+    cpu = _capabilities()
     return (
         "AMD" in cpu.get("cpu_name", "")
         and cpu.get("avx2", False)
