@@ -16,6 +16,7 @@ X = blobs(120)[0]
 DISTANCES, INDICES = reference.knn(X, 6)
 WITH_SELF = np.c_[np.arange(120), INDICES]
 GRAPH = scipy.sparse.csr_matrix((DISTANCES.ravel(), INDICES.ravel(), np.arange(121) * 6))
+HAMMING = (4 * DISTANCES).astype(np.int32)  # small enough to pass for indices
 
 
 def space_of(x, device="cpu", metric="euclidean"):
@@ -27,6 +28,14 @@ FORMS = {
     "knn": lambda: torchdp.knn(X, 6),
     "squared with self": lambda: (np.c_[np.zeros(120), DISTANCES**2], WITH_SELF),
     "indices first": lambda: (torch.from_numpy(INDICES), torch.from_numpy(-DISTANCES)),
+    "integer distances first": lambda: (HAMMING, INDICES),
+    "integer distances last": lambda: (INDICES, HAMMING),
+    "integer scores last": lambda: (INDICES, np.tile(np.arange(6, 0, -1), (120, 1))),
+    "unsorted integer distances": lambda: (np.roll(INDICES, 2, 1), np.roll(HAMMING, 2, 1)),
+    "padded integer pair": lambda: (
+        np.c_[INDICES, np.full((120, 2), -1)],
+        np.c_[HAMMING, np.full((120, 2), 2**31 - 1)],
+    ),
     "padded": lambda: np.c_[INDICES, np.full((120, 2), -1)],
     "repeated and reversed": lambda: np.c_[INDICES, INDICES][:, ::-1].astype(np.uint32),
     "lists": INDICES.tolist,
@@ -81,6 +90,7 @@ def test_lists_of_all_rows_for_a_space_of_the_distinct_ones():
         (GRAPH[1:], "shape .119, 120."),
         (DISTANCES, "no table of integer indices"),
         ([[1], [0, 2], [1]], "no table of integer indices"),
+        ((INDICES[:, :1], HAMMING[:, :1]), "indices alone"),
         (WITH_SELF[:, :1], "no neighbor"),
     ],
 )

@@ -86,23 +86,44 @@ def _as_graph(neighbors: Any, n: int) -> scipy.sparse.csr_array:
 
 
 def index_table(neighbors: Any) -> np.ndarray:
+    """Return the table of row indices that `neighbors` is or holds."""
     if isinstance(getattr(neighbors, "indices", None), (Tensor, np.ndarray)):
         choices = [neighbors.indices]
     elif isinstance(neighbors, (tuple, list)) and len(neighbors) == 2:
         is_pair = all(getattr(each, "ndim", None) == 2 for each in neighbors)
-        choices = list(neighbors[::-1]) if is_pair else [neighbors]
+        choices = list(neighbors) if is_pair else [neighbors]
     else:
         choices = [neighbors]
+    tables = []
     for choice in choices:
         try:
             table = np.asarray(to_host(choice))
         except (ValueError, TypeError):  # ragged lists, or a sparse tensor
             continue
         if table.ndim == 2 and table.dtype.kind in "iu":
-            return table
-    raise ValueError(
-        f"neighbors ({type(neighbors).__name__}) holds no table of integer indices. {_FORMS}"
-    )
+            tables.append(table)
+    if not tables:
+        raise ValueError(
+            f"neighbors ({type(neighbors).__name__}) holds no table of integer indices. {_FORMS}"
+        )
+    if len(tables) == 1 or np.array_equal(tables[0], tables[1]):
+        return tables[0]
+    signs = [_signs_of_distances(table) for table in tables]  # such as Hamming distances
+    if signs[0] == signs[1]:
+        raise ValueError(
+            "neighbors is a pair of integer tables, and either could hold the indices. "
+            "Pass the table of indices alone."
+        )
+    return tables[signs.index(min(signs))]
+
+
+def _signs_of_distances(table: np.ndarray) -> int:
+    """Count how `table` is unlike indices: all its rows are sorted, or one repeats a value."""
+    left, right = table[:, :-1], table[:, 1:]
+    is_sorted = (left <= right).all() or (left >= right).all()
+    rising = np.sort(table, axis=1)
+    repeats = ((rising[:, 1:] == rising[:, :-1]) & (rising[:, 1:] >= 0)).any()
+    return int(is_sorted) + int(repeats)
 
 
 def _simple_graph(starts: np.ndarray, columns: np.ndarray) -> scipy.sparse.csr_array:
