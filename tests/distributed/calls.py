@@ -6,12 +6,12 @@ import numpy as np
 import torch
 
 import torchdp
-from tests.conftest import ACCELERATOR, ON_CUDA
+from tests import conftest
 from tests.samples import host
 
 #: The accelerator that several ranks can share: gloo carries its tensors through the host.
-DEVICES = ["cpu", ACCELERATOR]
-if not ON_CUDA:
+DEVICES = ["cpu", conftest.DEVICES[-1]]
+if conftest.SIMULATED:
     from tests.simdevice import measure
 
 
