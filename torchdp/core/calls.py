@@ -16,6 +16,7 @@ _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
 _AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu", "privateuseone")
+_INNER_MODULES = ("torchdp.", "torch._compile", "torch._dynamo.")
 _MAX_SHRINK = 4**7
 _shrink: ContextVar[int | None] = ContextVar("shrink", default=None)
 
@@ -28,7 +29,7 @@ def memory_divisor() -> int:
 def warn(message: str) -> None:
     """Warn at the line that called into this library."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals["__name__"].startswith("torchdp."):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_INNER_MODULES):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
 
@@ -37,13 +38,13 @@ def public_call(function: Callable[_P, _R]) -> Callable[_P, _R]:
     """Run `function` without autograd, inference mode, autocast or a default device.
 
     All are thread-local modes. Tensors made in inference mode could not enter a later loss.
+    ``torch.compile`` breaks its graph at the call, and traces nothing inside.
 
     If the device runs out of memory, the call starts again with a quarter of the tile size. Ranks
     of a process group must stay in step, so a call that has one is not repeated.
     """
 
-    @functools.wraps(function)
-    def shielded(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+    def run(*args: _P.args, **kwargs: _P.kwargs) -> _R:
         if _shrink.get() is not None:  # inside another public call
             return function(*args, **kwargs)
         divisor = 1
@@ -59,6 +60,18 @@ def public_call(function: Callable[_P, _R]) -> Callable[_P, _R]:
             finally:
                 _shrink.reset(token)
 
+    # As torch.compiler.disable, but it imports the compiler, a second's work, only when called.
+    untraced = torch._disable_dynamo(run)
+
+    @functools.wraps(function)
+    def shielded(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        # is_compiling() is false where the compiler skips this frame, yet traces those below it.
+        if torch.compiler.is_compiling() or "torch._dynamo" in sys.modules:
+            return untraced(*args, **kwargs)
+        return run(*args, **kwargs)
+
+    # The compiler allows each code object only a few versions, so no two calls may share one.
+    shielded.__code__ = shielded.__code__.replace(co_name=function.__name__)  # type: ignore[attr-defined]
     return shielded
 
 

@@ -31,6 +31,9 @@ class Workspace:
     Half of the limit goes to the tile in hand and a quarter to copies kept for speed. The last
     quarter is left for arrays with a few values a row, such as neighbor lists, which no tile size
     can shrink.
+
+    Apple's MPS is refused, unless the call has `basic_ops_only`: no integer scatter, no
+    ``embedding_bag`` and no ``linalg``.
     """
 
     def __init__(
@@ -40,8 +43,15 @@ class Workspace:
         device: Any = None,
         memory_limit: float | None = None,
         progress: bool = False,
+        basic_ops_only: bool = False,
     ) -> None:
         self.device = check_device(device, rows.device)
+        if self.device.type == "mps" and not basic_ops_only:
+            raise ValueError(
+                f"device={str(self.device)!r} is not supported: MPS lacks operations that this "
+                "call needs, such as scatter_reduce on int64. Pass device='cpu', or move the "
+                "input or result there with .to('cpu')."
+            )
         self.on_cpu = self.device.type == "cpu"
         if memory_limit is None:
             memory_limit = DEFAULT_MEMORY_LIMIT

@@ -15,6 +15,11 @@ from torchdp.core.options import check_integer
 from torchdp.core.result import Record, deliver
 from torchdp.core.workspace import Workspace
 
+_SCHEMA = (
+    "(Tensor batch, SymInt n_clusters, SymInt n_neighbors, Tensor? mask, Device? device, "
+    "Scalar? memory_limit) -> (Tensor, Tensor)"
+)
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class DPCKNNResult(Record):
@@ -36,7 +41,6 @@ class DPCKNNResult(Record):
         return f"DPCKNNResult(n_sets={sets}, n_rows={n}, n_clusters={k})"
 
 
-@public_call
 def dpc_knn(
     batch: Any,
     n_clusters: int,
@@ -65,7 +69,64 @@ def dpc_knn(
         A set with fewer other rows uses them all.
     mask : (B, n) bool or integer, optional
         As an attention mask: true for real rows, and false for padding, whose values are ignored.
+
+    Notes
+    -----
+    On tensors it compiles with ``torch.compile(fullgraph=True)``, as one custom operator.
+
+    Examples
+    --------
+    >>> import torch, torchdp
+    >>> tokens = torch.tensor([[[0.0], [0.1], [0.3], [5.0], [5.2], [5.6]]])
+    >>> torchdp.dpc_knn(tokens, 2, n_neighbors=2).labels
+    tensor([[0, 0, 0, 1, 1, 1]])
     """
+    if torch.compiler.is_compiling() and _fits_schema(batch, mask, n_clusters, n_neighbors):
+        labels, centers = torch.ops.torchdp.dpc_knn(
+            batch.detach(),
+            n_clusters,
+            n_neighbors,
+            mask,
+            None if device is None else torch.device(device),
+            memory_limit,
+        )
+        return DPCKNNResult(labels=labels, center_indices=centers)
+    return _dpc_knn(batch, n_clusters, n_neighbors, mask, device, memory_limit)
+
+
+def _fits_schema(batch: Any, mask: Any, *counts: Any) -> bool:
+    """Whether the operator takes these arguments. If not, the plain call reads or refuses them."""
+    return (
+        isinstance(batch, Tensor)
+        and batch.ndim == 3
+        and (mask is None or isinstance(mask, Tensor))
+        and all(isinstance(count, (int, torch.SymInt)) and count > 0 for count in counts)
+    )
+
+
+@torch.library.custom_op("torchdp::dpc_knn", mutates_args=(), schema=_SCHEMA)
+def _operator(
+    batch: Tensor,
+    n_clusters: int,
+    n_neighbors: int,
+    mask: Tensor | None,
+    device: torch.device | None,
+    memory_limit: int | None,
+) -> tuple[Tensor, Tensor]:
+    result = _dpc_knn(batch, n_clusters, n_neighbors, mask, device, memory_limit)
+    return result.labels, result.center_indices
+
+
+@_operator.register_fake
+def _output_shapes(batch: Tensor, n_clusters: int, *options: Any) -> tuple[Tensor, Tensor]:
+    labels = batch.new_empty(batch.shape[:2], dtype=torch.int64)
+    return labels, labels.new_empty((batch.shape[0], n_clusters))
+
+
+@public_call
+def _dpc_knn(
+    batch: Any, n_clusters: int, n_neighbors: int, mask: Any, device: Any, memory_limit: int | None
+) -> DPCKNNResult:
     sets = as_tensor(batch, "batch")
     if sets.ndim != 3 or 0 in sets.shape[1:]:
         raise ValueError(
@@ -75,9 +136,10 @@ def dpc_knn(
     count, n, d = sets.shape
     k = check_integer("n_clusters", n_clusters, 1, n, f"each set has {n} rows")
     n_neighbors = min(check_integer("n_neighbors", n_neighbors), n)
-    work = Workspace(sets, device=device, memory_limit=memory_limit)
+    work = Workspace(sets, device=device, memory_limit=memory_limit, basic_ops_only=True)
     padding = None if mask is None else _read_padding(mask, (count, n)).to(work.device)
-    bits = work.product_bits if work.on_cpu else products.allowed_bits()  # a probe would wait
+    # A probe would wait for the device.
+    bits = work.product_bits if work.on_cpu else products.allowed_bits(work.device)
     size = float_dtype(sets).itemsize
     copies = 2 if bits == products.FULL_BITS else 5
     set_bytes = n * (n * (2 * size + 1) + (copies * d + k) * size + 32 * n_neighbors + 96)
@@ -111,8 +173,8 @@ def _squared_distances(sets: Tensor, padding: Tensor | None, bits: int) -> Tenso
     points = sets - _middle(sets, padding)
     if padding is not None:
         points.masked_fill_(padding[:, :, None], 0)
-    reach = torch.maximum(points.amax((1, 2), keepdim=True), -points.amin((1, 2), keepdim=True))
-    points *= reach.clamp_(min=tiny).reciprocal_()
+    extent = torch.maximum(points.amax((1, 2), keepdim=True), -points.amin((1, 2), keepdim=True))
+    points *= extent.clamp_(min=tiny).reciprocal_()
     squares = products.matmul(points, points.mT, bits)
     norms = squares.diagonal(dim1=1, dim2=2).clone()
     real = n if padding is None else (~padding).sum(1, keepdim=True).clamp_(min=1)
