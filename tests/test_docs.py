@@ -10,7 +10,7 @@ import pytest
 import torch
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
 FENCE = re.compile(
     r"(?P<excuse><!-- not run: \S[^\n]*-->\s*)?"
     r"^ *```(?P<language>\w*)[^\n]*\n(?P<code>.*?)^ *```",

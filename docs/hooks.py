@@ -1,0 +1,74 @@
+"""MkDocs hooks: pages made from files outside docs/, and the reference of the public names.
+
+Links are written to work in the repository, and are turned here into those of the site.
+"""
+
+from __future__ import annotations
+
+import inspect
+import posixpath
+import re
+from pathlib import Path
+from types import ModuleType
+
+from mkdocs.config.defaults import MkDocsConfig
+from mkdocs.structure.files import File, Files
+from mkdocs.structure.pages import Page
+
+import torchdp
+
+ROOT = Path(__file__).parents[1]
+COPIES = {"index.md": "README.md", "contributing.md": "CONTRIBUTING.md"}
+LOCAL_LINK = re.compile(r"\[(?P<text>[^][]*)\]\((?![a-z]+:)(?P<path>[^)#\s]+)(?P<anchor>#[^)]*)?\)")
+
+
+def public_names(module: ModuleType, kind=callable) -> list[str]:
+    names = (name for name in module.__all__ if kind(getattr(module, name)))
+    return [f"{module.__name__}.{name}" for name in sorted(names, key=str.lower)]
+
+
+def reference_pages() -> dict[str, str]:
+    sections = {
+        "functions": ("Functions", public_names(torchdp, inspect.isfunction)),
+        "classes": ("Results and metrics", public_names(torchdp, inspect.isclass)),
+        "scores": ("torchdp.scores", public_names(torchdp.scores)),
+        "estimators": ("torchdp.estimators", public_names(torchdp.estimators)),
+        "plot": ("torchdp.plot", public_names(torchdp.plot)),
+    }
+    return {
+        f"reference/{page}.md": "\n\n".join([f"# {title}", *(f"::: {name}" for name in names)])
+        for page, (title, names) in sections.items()
+    }
+
+
+def examples_page() -> str:
+    scripts = sorted((ROOT / "examples").glob("*.py"))
+    parts = (f"## {path.stem}\n\n```python\n{path.read_text('utf-8')}```" for path in scripts)
+    return "\n\n".join(["# Examples", "The scripts in `examples/`.", *parts])
+
+
+def site_link(link: re.Match, page: str) -> str:
+    """Point a link of `page` at its target in the site. Other source files are only named."""
+    source = COPIES.get(page, f"docs/{page}")
+    target = posixpath.normpath(posixpath.join(posixpath.dirname(source), link["path"]))
+    anchor, copied = link["anchor"] or "", {path: name for name, path in COPIES.items()}
+    if target in copied:
+        target = copied[target]
+    elif target.startswith("docs/"):
+        target = target.removeprefix("docs/")
+    elif target.partition("/")[0] == "examples":
+        target, anchor = "examples.md", f"#{Path(target).stem}"
+    else:
+        return link["text"] if (ROOT / target).exists() else link[0]
+    return f"[{link['text']}]({posixpath.relpath(target, posixpath.dirname(page) or '.')}{anchor})"
+
+
+def on_files(files: Files, config: MkDocsConfig) -> Files:
+    pages = {name: (ROOT / path).read_text("utf-8") for name, path in COPIES.items()}
+    for name, content in {**pages, **reference_pages(), "examples.md": examples_page()}.items():
+        files.append(File.generated(config, name, content=content))
+    return files
+
+
+def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
+    return LOCAL_LINK.sub(lambda link: site_link(link, page.file.src_uri), markdown)
