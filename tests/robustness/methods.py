@@ -9,6 +9,7 @@ import torch
 
 import torchdp
 from tests.samples import blobs, host, same_partition
+from torchdp.core.parts import Concat
 from torchdp.core.result import Record, Result
 
 K = 3
@@ -19,9 +20,10 @@ X = blobs(90, d=6, k=K)[0]
 class Method:
     name: str
     function: str
-    kind: str = "clusters"  # or "neighbors", "batch", "depth"
+    kind: str = "clusters"  # or "neighbors", "duplicates", "batch", "depth"
     needs_k: bool = False
-    takes: frozenset = frozenset()  # of "cosine", "precomputed", "n_clusters", "cut", "rows"
+    #: Any of "cosine", "precomputed", "concat", "n_clusters", "cut", "rows".
+    takes: frozenset = frozenset()
     fixed: dict = field(default_factory=dict, compare=False)
 
     def __call__(self, x, k=K, **options):
@@ -29,6 +31,8 @@ class Method:
         function = functools.partial(getattr(torchdp, self.function), **self.fixed, **options)
         if self.kind == "depth":
             return function(x, x)
+        if self.kind == "duplicates":
+            return function(x, group_width(x, options.get("metric", "euclidean")))
         if self.kind == "batch":
             x = as_batch(x)
         return function(x, k) if self.needs_k else function(x)
@@ -38,6 +42,8 @@ class Method:
         if self.kind == "neighbors":
             distances = host(result.distances).astype(np.float64)
             return distances / distances.mean()
+        if self.kind == "duplicates":
+            return host(result.representative)
         return host(result if self.kind == "depth" else result.labels).ravel()
 
     def assert_same(self, answer, expected):
@@ -48,7 +54,19 @@ class Method:
             assert np.array_equal(answer < 0, expected < 0)
 
 
+def group_width(x, metric):
+    """A threshold in the scale of `x`, at which each group of `X` is one row and its copies."""
+    try:
+        distances = torchdp.knn(x, len(x) - 1, metric=metric, device="cpu").distances
+    except (ValueError, TypeError):  # bad input is for the method itself to refuse
+        return 1.0
+    width = 0.6 * host(distances).astype(np.float64).mean()
+    return min(width, 0.5) if metric == "cosine" else width  # a larger one draws a warning
+
+
 def as_batch(x):
+    if isinstance(x, Concat):
+        return x
     if isinstance(x, (np.ndarray, torch.Tensor)):
         return x[None]
     return [torch.stack(x) if isinstance(x, list) and x and torch.is_tensor(x[0]) else x]
@@ -58,21 +76,25 @@ def _method(name, takes="", function=None, **fields):
     return Method(name, function or name, takes=frozenset(takes.split()), **fields)
 
 
-_PEAKS = "cosine precomputed n_clusters cut rows"
+_PEAKS = "cosine precomputed concat n_clusters cut rows"
 METHODS = [
-    _method("knn", "cosine precomputed", kind="neighbors", needs_k=True),
+    _method("knn", "cosine precomputed concat", kind="neighbors", needs_k=True),
+    _method("deduplicate", "cosine precomputed concat", kind="duplicates"),
+    _method(
+        "deduplicate_ivf", "cosine concat", "deduplicate", kind="duplicates", fixed={"exact": False}
+    ),
     _method("stclu", _PEAKS),
     _method("stclu_outward", _PEAKS, "stclu", fixed={"selection": "outward"}),
     _method("stclu_graph", _PEAKS, "stclu", fixed={"selection": "graph"}),
     _method("dpc", _PEAKS),
     _method("dpc_knn", kind="batch", needs_k=True),
-    _method("ldps_means", "cosine n_clusters"),
-    _method("ldps_medoids", "cosine precomputed n_clusters rows"),
-    _method("kmeans", "cosine", needs_k=True),
-    _method("kmedoids", "cosine precomputed rows", needs_k=True),
-    _method("gmeans", "cosine"),
-    _method("xmeans", "cosine"),
-    _method("dipmeans", "cosine"),
+    _method("ldps_means", "cosine concat n_clusters"),
+    _method("ldps_medoids", "cosine precomputed concat n_clusters rows"),
+    _method("kmeans", "cosine concat", needs_k=True),
+    _method("kmedoids", "cosine precomputed concat rows", needs_k=True),
+    _method("gmeans", "cosine concat"),
+    _method("xmeans", "cosine concat"),
+    _method("dipmeans", "cosine concat"),
     _method("dlcc", "cosine n_clusters rows"),
     _method("dbca", "cosine rows"),
     _method("spatial_depth", kind="depth"),
@@ -139,6 +161,10 @@ def assert_sound(method, result, x):
         indices = np.sort(np.c_[host(result.indices), np.arange(len(x))])
         assert indices.min() >= 0 and indices.max() < len(x) and np.diff(indices).all()
         assert (np.diff(host(result.distances), prepend=0) >= 0).all()
+    elif method.kind == "duplicates":
+        keep, chosen = host(result.keep), host(result.representative)
+        assert np.array_equal(keep, np.unique(chosen)) and np.array_equal(chosen[keep], keep)
+        assert np.array_equal(chosen, chosen[original]) and np.array_equal(original[keep], keep)
     elif method.kind == "batch":
         labels, centers = host(result.labels)[0], host(result.center_indices)[0]
         assert labels[centers].tolist() == list(range(labels.max() + 1)) and labels.min() == 0

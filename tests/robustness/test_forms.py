@@ -1,10 +1,13 @@
 """The same rows in another form, scale or order give the same answer."""
 
+import pickle
+
 import numpy as np
 import pytest
 import torch
 from scipy.spatial.distance import cdist
 
+import torchdp
 from tests.robustness.methods import (
     ANY_RANK,
     X,
@@ -62,6 +65,46 @@ def test_tensor_forms(method, device, form):
     result = method(TENSOR_FORMS[form](on(device, X)))
     method.assert_same(method.answer(result), clean_answer(method))
     assert_form(result, device)
+
+
+def test_shards(method, device):
+    x = torchdp.concat(on(device, X).split([1, 40, 0, 49]))
+    if "concat" not in method.takes:
+        with pytest.raises(ValueError, match=r"is a torchdp.concat.*np.concatenate"):
+            method(x)
+        return
+    result = method(x)
+    method.assert_same(method.answer(result), clean_answer(method))
+    assert_form(result, device)
+    if method.kind == "clusters":
+        assert np.array_equal(host(result.predict(x)), host(result.labels))
+
+
+def test_a_pickle_holds_no_more_than_its_own_values(method):
+    big = torch.tensor(X).repeat(200, 1)
+    forms = [big[: len(X)]]
+    if "concat" in method.takes:
+        forms.append(torchdp.concat([big[:40], big[40 : len(X)]]))
+    for x in forms:
+        result = method(x)
+        pickled = pickle.dumps(result)
+        assert len(pickled) < big.nbytes / 4
+        copy = pickle.loads(pickled)
+        assert np.array_equal(method.answer(copy), method.answer(result))
+        assert all(each.untyped_storage().nbytes() <= each.nbytes for each in tensors_in(copy))
+        if method.kind == "clusters":
+            assert np.array_equal(copy.predict(X), host(result.labels))
+
+
+def tensors_in(value):
+    """Yield every tensor that `value` holds, in private fields too."""
+    if isinstance(value, torch.Tensor):
+        yield value
+    elif isinstance(value, (tuple, list)):
+        for each in value:
+            yield from tensors_in(each)
+    elif isinstance(value, dict) or hasattr(value, "__dict__"):
+        yield from tensors_in(list(getattr(value, "__dict__", value).values()))
 
 
 def test_host_rows_computed_on_a_device(method, device):
