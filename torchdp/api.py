@@ -11,15 +11,17 @@ from torchdp.methods.dlcc.dc_score import dc_score
 from torchdp.methods.dlcc.fit import dlcc
 from torchdp.methods.dlcc.result import DLCCResult
 from torchdp.methods.dpc.dpc_knn import DPCKNNResult, dpc_knn
-from torchdp.methods.dpc.fit import DPCResult, dpc
+from torchdp.methods.dpc.fit import dpc
+from torchdp.methods.dpc.result import DPCResult
 from torchdp.methods.kmeans.dipmeans import DipMeansResult, dipmeans
 from torchdp.methods.kmeans.gmeans import GMeansResult, gmeans
 from torchdp.methods.kmeans.kmeans import KMeansResult, kmeans
 from torchdp.methods.kmeans.kmedoids import KMedoidsResult, kmedoids
 from torchdp.methods.kmeans.xmeans import XMeansResult, xmeans
 from torchdp.methods.knn import Neighbors, knn
-from torchdp.methods.ldps.fit import LDPSResult, ldps_means, ldps_medoids
-from torchdp.methods.ldps.seeds import LDPSSeeds, ldps_seeds
+from torchdp.methods.ldps.fit import ldps_means, ldps_medoids
+from torchdp.methods.ldps.result import LDPSResult, LDPSSeeds
+from torchdp.methods.ldps.seeds import ldps_seeds
 from torchdp.methods.stclu.call import stclu
 from torchdp.methods.stclu.result import STCluResult
 from torchdp.metrics import CWSSIM, Geodesic, Mahalanobis, Periodic

@@ -30,7 +30,7 @@ prepare
     A hook ``(x, y) -> x, y``, applied after `scale`.
 distances
     A metric. The method gets its n-by-n matrix in place of x, computed once for all runs that
-    share it, so say ``"precomputed"`` in the settings. `sse` and its kin still see the rows.
+    share it, so say ``"precomputed"`` in the settings. Scores such as `sse` get the rows.
 method
     A function of torchdp, or a hook. It is called with x and the settings, and also with ``y=``
     (the true labels), ``random_state=`` and ``device=`` if it has such parameters. It returns a
@@ -132,9 +132,9 @@ def find_configs(names: Sequence[str]) -> list[Path]:
     """Return the files that `names` stand for; all of configs/ if there are none."""
     found: list[Path] = []
     for name in names or [""]:
-        places = CONFIGS / name, CONFIGS / f"{name}.toml", Path(name)
-        place = next((each for each in places if each.exists()), CONFIGS / name)
-        files = [place] if place.is_file() else sorted(place.rglob("*.toml"))
+        paths = CONFIGS / name, CONFIGS / f"{name}.toml", Path(name)
+        match = next((each for each in paths if each.exists()), CONFIGS / name)
+        files = [match] if match.is_file() else sorted(match.rglob("*.toml"))
         if not files:
             raise SystemExit(f"No experiment is called {name!r}. See the files under {CONFIGS}.")
         found += files

@@ -31,7 +31,7 @@ def five_peaks(n: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def reduced_sample(x: np.ndarray, size: int, device: str) -> dict[str, float]:
-    """Fig. 2F: among rows that both assign, the share that a sample and the whole part ways on."""
+    """Fig. 2F: among rows that both assign, the fraction on which a sample and all disagree."""
     whole, part = (
         torchdp.dpc(rows, n_clusters=5, halo=True, device=device).labels[:size]
         for rows in (x, x[:size])

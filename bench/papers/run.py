@@ -33,8 +33,8 @@ def figures(run: Run, data: Path | None, device: str, most_seeds: int | None) ->
 def resolve(name: str) -> Callable[..., Any]:
     """Return the hook, or else the part of torchdp, that `name` stands for."""
     module, _, function = name.rpartition(".")
-    home = importlib.import_module(f"bench.papers.{module}") if module else torchdp
-    return getattr(home, function)
+    namespace = importlib.import_module(f"bench.papers.{module}") if module else torchdp
+    return getattr(namespace, function)
 
 
 def load_rows(run: Run, data: Path | None, seed: int) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ import torch
 import torchdp
 from tests.samples import blobs, host, same_partition
 from torchdp.core.workspace import Workspace
-from torchdp.peaks.thinning import stand_ins
+from torchdp.peaks.thinning import representatives
 from torchdp.space.duplicates import distinct_rows
 from torchdp.space.vectors import Vectors
 
@@ -32,7 +32,7 @@ def with_copies(x, count, times, noise, seed=0):
 def thinned(x):
     rows = torch.tensor(x, dtype=torch.float32)
     space = Vectors.of(rows, Workspace(rows))
-    return stand_ins(space, distinct_rows(space))
+    return representatives(space, distinct_rows(space))
 
 
 @each_method

@@ -44,10 +44,8 @@ def outward_test(gamma: np.ndarray, alpha: float) -> OutwardTest:
     logs = np.log(ordered)
     spread = m * logs[m] - kappa * logs[kappa] + logs[m:kappa].sum() if kappa > m else 0.0
     if spread <= 1e-6 * n:
-        nothing = np.empty(0, np.float32)
-        return OutwardTest(
-            n_centers=1, tail_index=math.inf, ratios=nothing, critical_values=nothing
-        )
+        empty = np.empty(0, np.float32)
+        return OutwardTest(n_centers=1, tail_index=math.inf, ratios=empty, critical_values=empty)
     tail_index = (kappa - m + 1) / spread
     level = -math.expm1(math.log1p(-alpha) / m)
     log_ratios = logs[:m] - logs[1 : m + 1]

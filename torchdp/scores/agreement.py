@@ -17,15 +17,29 @@ from torchdp.scores.contingency import Table, read_pair
 
 
 def ari(labels_true: Any, labels_pred: Any) -> float:
-    """Adjusted Rand index (Hubert and Arabie 1985): 1 for equal partitions, near 0 by chance."""
-    both, true, pred, every = _pair_counts(labels_true, labels_pred)
+    """Adjusted Rand index (Hubert and Arabie 1985): 1 for equal partitions, near 0 by chance.
+
+    Examples
+    --------
+    >>> from torchdp import scores
+    >>> round(scores.ari([0, 0, 1, 1, 2, 2], [1, 1, 0, 0, 0, 0]), 3)
+    0.444
+    """
+    both, true, pred, total = _pair_counts(labels_true, labels_pred)
     if both == true == pred:
         return 1.0
-    return 2 * (both * every - true * pred) / ((true + pred) * every - 2 * true * pred)
+    return 2 * (both * total - true * pred) / ((true + pred) * total - 2 * true * pred)
 
 
 def nmi(labels_true: Any, labels_pred: Any) -> float:
-    """Mutual information over the mean of the two entropies, from 0 to 1."""
+    """Mutual information over the mean of the two entropies, from 0 to 1.
+
+    Examples
+    --------
+    >>> from torchdp import scores
+    >>> round(scores.nmi([0, 0, 1, 1, 2, 2], [1, 1, 0, 0, 0, 0]), 3)
+    0.734
+    """
     table = _table(labels_true, labels_pred)
     if _is_one_to_one(table):
         return 1.0
@@ -34,7 +48,14 @@ def nmi(labels_true: Any, labels_pred: Any) -> float:
 
 
 def ami(labels_true: Any, labels_pred: Any) -> float:
-    """`nmi` adjusted for chance (Vinh, Epps and Bailey 2010): near 0 for unrelated labels."""
+    """`nmi` adjusted for chance (Vinh, Epps and Bailey 2010): near 0 for unrelated labels.
+
+    Examples
+    --------
+    >>> from torchdp import scores
+    >>> round(scores.ami([0, 0, 1, 1, 2, 2], [1, 1, 0, 0, 0, 0]), 3)
+    0.615
+    """
     table = _table(labels_true, labels_pred)
     if _is_one_to_one(table):
         return 1.0
@@ -46,19 +67,40 @@ def ami(labels_true: Any, labels_pred: Any) -> float:
 
 
 def true_association(labels_true: Any, labels_pred: Any) -> float:
-    """The share of the pairs within a class that share a cluster; 1 if there is no such pair."""
+    """The fraction of the pairs within a class that share a cluster; 1 if there are none.
+
+    Examples
+    --------
+    >>> from torchdp import scores
+    >>> scores.true_association([0, 0, 1, 1, 2, 2], [1, 1, 0, 0, 0, 0])
+    1.0
+    """
     both, true, _, _ = _pair_counts(labels_true, labels_pred)
     return both / true if true else 1.0
 
 
 def false_association(labels_true: Any, labels_pred: Any) -> float:
-    """The share of the pairs across classes that share a cluster; 0 if there is no such pair."""
-    both, true, pred, every = _pair_counts(labels_true, labels_pred)
-    return (pred - both) / (every - true) if every > true else 0.0
+    """The fraction of the pairs across classes that share a cluster; 0 if there are none.
+
+    Examples
+    --------
+    >>> from torchdp import scores
+    >>> round(scores.false_association([0, 0, 1, 1, 2, 2], [1, 1, 0, 0, 0, 0]), 3)
+    0.333
+    """
+    both, true, pred, total = _pair_counts(labels_true, labels_pred)
+    return (pred - both) / (total - true) if total > true else 0.0
 
 
 def error_rate(labels_true: Any, labels_pred: Any) -> float:
-    """The share of rows outside their cluster's most common class: one minus the purity."""
+    """The fraction of rows outside their cluster's most common class: one minus the purity.
+
+    Examples
+    --------
+    >>> from torchdp import scores
+    >>> round(scores.error_rate([0, 0, 1, 1, 2, 2], [1, 1, 0, 0, 0, 0]), 3)
+    0.333
+    """
     table = _table(labels_true, labels_pred)
     largest = np.zeros_like(table.col_sums)
     np.maximum.at(largest, table.cols, table.counts)
@@ -66,10 +108,16 @@ def error_rate(labels_true: Any, labels_pred: Any) -> float:
 
 
 def clustering_error(labels_true: Any, labels_pred: Any) -> float:
-    """The share of rows that the best one-to-one match of clusters to classes gets wrong.
+    """The fraction of rows that the best one-to-one match of clusters to classes gets wrong.
 
     Unlike `error_rate`, it counts the splitting of a class as an error. The match is quick for
     related labellings; for unrelated ones its time grows with the square of the clusters.
+
+    Examples
+    --------
+    >>> from torchdp import scores
+    >>> round(scores.clustering_error([0, 0, 1, 1, 2, 2], [1, 1, 0, 0, 0, 0]), 3)
+    0.333
     """
     table = _table(labels_true, labels_pred)
     return (table.n - int(table.counts[table.best_cells()].sum())) / table.n
@@ -79,6 +127,12 @@ def partition_quality(labels_true: Any, labels_pred: Any) -> float:
     """The sum of p(class, cluster)^2 over the sum of p(class)^2 (Hamerly and Elkan 2003).
 
     It is 1 whenever no class is split, so also for one cluster that holds everything.
+
+    Examples
+    --------
+    >>> from torchdp import scores
+    >>> scores.partition_quality([0, 0, 1, 1, 2, 2], [1, 1, 0, 0, 0, 0])
+    1.0
     """
     table = _table(labels_true, labels_pred)
     return int(np.square(table.counts).sum()) / int(np.square(table.row_sums).sum())
@@ -123,16 +177,16 @@ def _expected_information(table: Table) -> float:
     total = 0.0
     for a, repeats in zip(*np.unique(table.row_sums, return_counts=True)):
         mean = a * col_sizes / n
-        reach = 10 * np.sqrt(mean) + 32
-        low = np.maximum(np.maximum(1, a + col_sizes - n), (mean - reach).astype(np.int64))
-        high = np.minimum(np.minimum(a, col_sizes), (mean + reach).astype(np.int64))
+        half_width = 10 * np.sqrt(mean) + 32
+        low = np.maximum(np.maximum(1, a + col_sizes - n), (mean - half_width).astype(np.int64))
+        high = np.minimum(np.minimum(a, col_sizes), (mean + half_width).astype(np.int64))
         lengths = high - low + 1
         which = np.repeat(np.arange(len(col_sizes)), lengths)
         overlap = np.arange(len(which)) + (low + lengths - np.cumsum(lengths))[which]
         b = col_sizes[which]
         above = sum(log_factorial[each] for each in (a, b, n - a, n - b))
         below = (n, overlap, a - overlap, b - overlap, n - a - b + overlap)
-        chance = np.exp(above - sum(log_factorial[each] for each in below))
+        probability = np.exp(above - sum(log_factorial[each] for each in below))
         gain = overlap / n * (np.log(overlap / b) + math.log(n / a))
-        total += float(repeats * np.sum(col_repeats[which] * chance * gain))
+        total += float(repeats * np.sum(col_repeats[which] * probability * gain))
     return total

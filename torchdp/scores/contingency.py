@@ -54,7 +54,7 @@ def read_pair(first: Any, second: Any, names: tuple[str, str]) -> tuple[np.ndarr
 
 @dataclass(frozen=True)
 class Table:
-    """The non-empty cells of a contingency table, which never outnumber the labels."""
+    """The non-empty cells of a contingency table, of which there are at most n."""
 
     rows: np.ndarray  # (cells,) each cell's cluster in the first labelling
     cols: np.ndarray  # (cells,) and in the second
@@ -78,25 +78,27 @@ class Table:
 
     def best_cells(self) -> np.ndarray:
         """Return the cells of largest total count of which no two share a row or a column."""
-        # A cell that outweighs its best rivals in row and column together is in every best match.
+        # A cell that outweighs the next best of its row and column together is in any best match.
         # That settles most of two similar clusterings, and the solver gets only the rest.
-        sure = self.counts > _rivals(self.rows, self.counts) + _rivals(self.cols, self.counts)
-        taken = np.isin(self.rows, self.rows[sure]) | np.isin(self.cols, self.cols[sure])
+        dominant = self.counts > _best_other(self.rows, self.counts) + _best_other(
+            self.cols, self.counts
+        )
+        taken = np.isin(self.rows, self.rows[dominant]) | np.isin(self.cols, self.cols[dominant])
         rest = np.flatnonzero(~taken)
         if len(rest):
             rest = rest[_assign(self.rows[rest], self.cols[rest], self.counts[rest])]
-        return np.concatenate([np.flatnonzero(sure), rest])
+        return np.concatenate([np.flatnonzero(dominant), rest])
 
 
-def _rivals(groups: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def _best_other(groups: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """For each cell, the largest count among the other cells of its group."""
     order = np.lexsort((-counts, groups))
     groups, counts = groups[order], counts[order]
-    leads = np.r_[True, groups[1:] != groups[:-1]]
-    following = np.where(np.r_[leads[1:], True], 0, np.r_[counts[1:], 0])
-    rivals = np.empty_like(counts)
-    rivals[order] = np.where(leads, following, counts[leads][np.cumsum(leads) - 1])
-    return rivals
+    is_first = np.r_[True, groups[1:] != groups[:-1]]
+    following = np.where(np.r_[is_first[1:], True], 0, np.r_[counts[1:], 0])
+    best = np.empty_like(counts)
+    best[order] = np.where(is_first, following, counts[is_first][np.cumsum(is_first) - 1])
+    return best
 
 
 def _assign(rows: np.ndarray, cols: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -25,7 +25,14 @@ from torchdp.space.vectors import Vectors
 
 @public_call
 def sse(x: Any, labels: Any, *, device: Any = None, memory_limit: int | None = None) -> float:
-    """The sum of squared Euclidean distances from each row to its cluster's mean."""
+    """The sum of squared Euclidean distances from each row to its cluster's mean.
+
+    Examples
+    --------
+    >>> from torchdp import scores
+    >>> round(scores.sse([[0.0], [2.0], [10.0], [12.0]], [0, 0, 1, 1]), 2)
+    4.0
+    """
     scatter = _scatter(x, labels, device, memory_limit)
     return scatter.within * scatter.unit * scatter.unit
 
@@ -34,7 +41,14 @@ def sse(x: Any, labels: Any, *, device: Any = None, memory_limit: int | None = N
 def distortion(
     x: Any, labels: Any, *, device: Any = None, memory_limit: int | None = None
 ) -> float:
-    """The mean squared Euclidean distance from a row to its cluster's mean."""
+    """The mean squared Euclidean distance from a row to its cluster's mean.
+
+    Examples
+    --------
+    >>> from torchdp import scores
+    >>> round(scores.distortion([[0.0], [2.0], [10.0], [12.0]], [0, 0, 1, 1]), 2)
+    1.0
+    """
     scatter = _scatter(x, labels, device, memory_limit)
     return scatter.within / int(scatter.sizes.sum()) * scatter.unit * scatter.unit
 
@@ -46,6 +60,12 @@ def bic(x: Any, labels: Any, *, device: Any = None, memory_limit: int | None = N
     It is ``L - k (d + 1) / 2 * log(n)``, where L is the log-likelihood under spherical Gaussians
     that share the variance ``SSE / (d (n - k))``. Constant columns do not count towards d. It is
     infinite if every row equals its cluster's mean.
+
+    Examples
+    --------
+    >>> from torchdp import scores
+    >>> round(scores.bic([[0.0], [2.0], [10.0], [12.0]], [0, 0, 1, 1]), 2)
+    -11.61
     """
     scatter = _scatter(x, labels, device, memory_limit)
     return bic_of(scatter.sizes, scatter.within, scatter.n_varying, scatter.unit)
@@ -59,6 +79,12 @@ def calinski_harabasz(
 
     Needs from 2 to n - 1 clusters. If every row equals its cluster's mean it is 1, as in
     scikit-learn.
+
+    Examples
+    --------
+    >>> from torchdp import scores
+    >>> round(scores.calinski_harabasz([[0.0], [2.0], [10.0], [12.0]], [0, 0, 1, 1]), 2)
+    50.0
     """
     scatter = _scatter(x, labels, device, memory_limit)
     _check_comparable(scatter.sizes, "calinski_harabasz")
@@ -82,15 +108,19 @@ def silhouette(
     another cluster; a row alone in its cluster scores 0. Distances are those that `torchdp.knn`
     reports, so 1 - cos under cosine. Needs from 2 to n - 1 clusters. Takes all n^2 distances, and
     holds one tile of them however many clusters there are.
+
+    Examples
+    --------
+    >>> from torchdp import scores
+    >>> round(scores.silhouette([[0.0], [2.0], [10.0], [12.0]], [0, 0, 1, 1]), 2)
+    0.8
     """
     rows = read_items(x, metric)
     work = Workspace(rows, device=device, memory_limit=memory_limit, progress=progress)
     members, codes, sizes = _by_cluster(labels, len(rows))
     _check_comparable(sizes, "silhouette")
-    chosen = work.upload(members)
-    inside, outside = _cluster_distances(
-        make_space(rows, metric, work).select(chosen, chosen), codes
-    )
+    index = work.upload(members)
+    inside, outside = _cluster_distances(make_space(rows, metric, work).select(index, index), codes)
     inside /= np.maximum(sizes[codes] - 1, 1)
     larger = np.maximum(inside, outside)
     scored = (sizes[codes] > 1) & (larger > 0)
@@ -104,7 +134,7 @@ def _cluster_distances(space: Space, codes: np.ndarray) -> tuple[np.ndarray, np.
     into the next tile.
     """
     work, n = space.work, len(codes)
-    placed, sizes = work.upload(codes), work.upload(np.bincount(codes), space.dtype)
+    cluster_of, sizes = work.upload(codes), work.upload(np.bincount(codes), space.dtype)
     inside = torch.zeros(n, dtype=space.dtype, device=work.device)
     outside, carried = torch.full_like(inside, torch.inf), torch.zeros_like(inside)
     for rows, cols in space.tiles(10 * space.dtype.itemsize, "silhouette"):
@@ -114,9 +144,9 @@ def _cluster_distances(space: Space, codes: np.ndarray) -> tuple[np.ndarray, np.
         tile.diagonal(rows.start - cols.start).zero_()
         first, last = int(codes[cols.start]), int(codes[cols.stop - 1])
         clusters = torch.arange(first, last + 1, device=work.device)
-        sums = work.matmul(tile, (placed[cols, None] == clusters).to(space.dtype))
+        sums = work.matmul(tile, (cluster_of[cols, None] == clusters).to(space.dtype))
         sums[:, 0] += carried[rows]
-        own = placed[rows, None] == clusters
+        own = cluster_of[rows, None] == clusters
         if cols.stop < n and codes[cols.stop] == last:
             carried[rows] = sums[:, -1]
             sums, own, clusters = sums[:, :-1], own[:, :-1], clusters[:-1]
@@ -144,14 +174,14 @@ def _scatter(x: Any, labels: Any, device: Any, memory_limit: int | None) -> _Sca
     rows = as_rows(x)
     work = Workspace(rows, device=device, memory_limit=memory_limit)
     members, codes, sizes = _by_cluster(labels, len(rows))
-    space, placed = Vectors.of(rows, work).select(work.upload(members)), work.upload(codes)
-    means = cluster_means(space, placed, len(sizes))[0]
+    space, cluster_of = Vectors.of(rows, work).select(work.upload(members)), work.upload(codes)
+    means = cluster_means(space, cluster_of, len(sizes))[0]
     start = space.centered(slice(0, 1))
     squares = torch.empty(len(codes), dtype=torch.float32, device=work.device)
     varying = torch.zeros(space.d, dtype=torch.bool, device=work.device)
     for part in work.slices(len(codes), space.item_bytes + 12 * space.d):
         points = space.centered(part)
-        squares[part] = (points - means[placed[part]]).square_().sum(1)
+        squares[part] = (points - means[cluster_of[part]]).square_().sum(1)
         varying |= (points != start).any(0)  # `count_varying` would read all rows again
     within = float(to_host(squares).sum(dtype=np.float64)) if len(sizes) < len(codes) else 0.0
     n_varying = int(varying.sum())
@@ -160,8 +190,8 @@ def _scatter(x: Any, labels: Any, device: Any, memory_limit: int | None) -> _Sca
 
 
 def _between(means: Tensor, sizes: np.ndarray, work: Workspace) -> float:
-    shares = work.upload(sizes / sizes.sum(), means.dtype)
-    squares = (means - (means * shares[:, None]).sum(0)).square_().sum(1)
+    fractions = work.upload(sizes / sizes.sum(), means.dtype)
+    squares = (means - (means * fractions[:, None]).sum(0)).square_().sum(1)
     return float(to_host(squares).astype(np.float64) @ sizes)
 
 

@@ -20,7 +20,7 @@ from torchdp.space.assign import bounded_assignment, nearest_centers, takes_half
 from torchdp.space.base import take, true_indices
 from torchdp.space.vectors import Vectors
 
-_MOSTLY_STALE = 0.75  # past this share of rows, gathering them costs more than skipping saves
+_MOSTLY_STALE = 0.75  # past this fraction of rows, gathering them costs more than skipping saves
 
 
 class Partition(NamedTuple):
@@ -44,11 +44,11 @@ def cluster_means(space: Vectors, labels: Tensor, k: int) -> tuple[Tensor, Tenso
 def own_distances(space: Vectors, centers: Tensor, labels: Tensor) -> Tensor:
     """Return each row's distance (n,) to ``centers[labels]``, from differences."""
     work = space.work
-    lengths = torch.empty(space.n_rows, dtype=torch.float32, device=work.device)
+    distances = torch.empty(space.n_rows, dtype=torch.float32, device=work.device)
     for rows in work.slices(space.n_rows, space.item_bytes):
         gaps = centers.index_select(0, labels[rows]).sub_(space.centered(rows))
-        lengths[rows] = torch.linalg.vector_norm(gaps, dim=1)
-    return lengths
+        distances[rows] = torch.linalg.vector_norm(gaps, dim=1)
+    return distances
 
 
 def on_sphere(space: Vectors, centers: Tensor) -> Tensor:
@@ -73,55 +73,57 @@ def lloyd(
     It has converged when no row changes cluster, or when no center's squared move exceeds `tol`
     times the median squared distance from a row to its starting center. An empty cluster starts
     again at the row farthest from its center. With `spherical`, means are scaled to length 1.
+    `tally` builds the clusters' sums, in place of `Totals`.
 
     An iteration takes O(n k d) at most, and only rows that moved are added to the sums. In float32,
     rows that provably stay are skipped (Hamerly 2010); tensor cores are quicker without that.
     """
     centers = centers.clone()
-    state = (_Screened if takes_half(space, len(centers)) else _Bounded)(space, centers)
-    totals = (tally or Totals)(space, state.labels, len(centers))
-    small_move = 0.0
+    kind = _Assignment if takes_half(space, len(centers)) else _HamerlyAssignment
+    assignment = kind(space, centers)
+    totals = (tally or Totals)(space, assignment.labels, len(centers))
+    min_move = 0.0
     if tol:
-        typical = totals.median(space, own_distances(space, centers, state.labels))
-        small_move = math.sqrt(tol) * typical
-    filled = _fill_empty(space, centers, state, totals)
+        typical = totals.median(space, own_distances(space, centers, assignment.labels))
+        min_move = math.sqrt(tol) * typical
+    filled = _fill_empty(space, centers, assignment, totals)
     n_iter, converged = 0, False
     for _ in space.work.track(range(max_iter), stage):
         if converged or not filled:
             break
         means = on_sphere(space, totals.means()) if spherical else totals.means()
         centers, moves = means, torch.linalg.vector_norm(centers.sub_(means), dim=1)
-        before = state.labels
-        state.follow(centers, moves)
-        changed, smallest, longest = totals.update(space, before, state.labels, moves.amax())
+        before = assignment.labels
+        assignment.reassign(centers, moves)
+        changed, smallest, longest = totals.update(space, before, assignment.labels, moves.amax())
         if smallest:
-            converged = not changed or (tol > 0 and longest <= small_move)
+            converged = not changed or (tol > 0 and longest <= min_move)
         else:
-            filled = _fill_empty(space, centers, state, totals)
+            filled = _fill_empty(space, centers, assignment, totals)
         n_iter += 1
-    return Partition(centers, state.labels, totals.sizes, n_iter, converged)
+    return Partition(centers, assignment.labels, totals.sizes, n_iter, converged)
 
 
-class _Screened:
+class _Assignment:
     """The rows' labels, found anew at each step."""
 
     def __init__(self, space: Vectors, centers: Tensor) -> None:
         space.row_points.reused = True
         self.space, self.labels = space, nearest_centers(space, centers)
 
-    def follow(self, centers: Tensor, moves: Tensor | None) -> None:
-        """Replace `labels`, after the centers have gone as far as `moves`, or anywhere."""
+    def reassign(self, centers: Tensor, moves: Tensor | None) -> None:
+        """Replace `labels`, after the centers moved by `moves`; None means by any distance."""
         self.labels = nearest_centers(self.space, centers)
 
 
-class _Bounded(_Screened):
-    """The rows' labels, with bounds that spare most rows a look at the centers."""
+class _HamerlyAssignment(_Assignment):
+    """The rows' labels, with distance bounds that let most rows skip the search."""
 
     def __init__(self, space: Vectors, centers: Tensor) -> None:
         self.space = space
         self.labels, self._upper, self._lower = bounded_assignment(space, centers)
 
-    def follow(self, centers: Tensor, moves: Tensor | None) -> None:
+    def reassign(self, centers: Tensor, moves: Tensor | None) -> None:
         if moves is not None:
             self._upper += moves[self.labels]
             self._lower -= moves.amax()
@@ -153,19 +155,19 @@ class Totals:
         self._move(space, None, labels)
 
     def update(
-        self, space: Vectors, old: Tensor, new: Tensor, report: Tensor
+        self, space: Vectors, old: Tensor, new: Tensor, max_move: Tensor
     ) -> tuple[bool, int, float]:
         """Move the rows from the clusters `old` to `new`.
 
-        Returns whether any moved, the smallest size, and the number in `report`, which comes along
-        so that the host waits only once.
+        Returns whether any moved, the smallest size, and `max_move` as a float, which is fetched
+        with them so that the host waits only once.
         """
         self._resize(old, new)
         moved = old != new
-        facts = torch.stack([moved.sum(), self.sizes.amin(), report.view(torch.int32)]).cpu()
-        rows = true_indices(moved, int(facts[0]))
+        scalars = torch.stack([moved.sum(), self.sizes.amin(), max_move.view(torch.int32)]).cpu()
+        rows = true_indices(moved, int(scalars[0]))
         changed = self._move(space.select(rows), take(old, rows), take(new, rows))
-        return changed, int(facts[1]), float(facts[2].int().view(torch.float32))
+        return changed, int(scalars[1]), float(scalars[2].int().view(torch.float32))
 
     def _resize(self, old: Tensor | None, new: Tensor) -> None:
         self.sizes.index_add_(0, new, self._ones.expand(len(new)))
@@ -195,27 +197,28 @@ class Totals:
         return torch.addcdiv(self._zero, sums, self.sizes[:, None], value=1 / self._scale).float()
 
 
-def _fill_empty(space: Vectors, centers: Tensor, state: _Screened, totals: Totals) -> bool:
+def _fill_empty(space: Vectors, centers: Tensor, assignment: _Assignment, totals: Totals) -> bool:
     """Move the centers of empty clusters onto rows. False means that too few rows differ."""
     for _ in range(len(centers) + 1):  # a center that lies on a row keeps it in later rounds
         empty = (totals.sizes == 0).nonzero()[:, 0]
         if not len(empty):
             return True
-        whole, labels = totals.everyone(space, state.labels)
+        whole, labels = totals.everyone(space, assignment.labels)
         points = _farthest_rows(whole, centers, labels, len(empty))
         if not len(points):
             break
         centers[empty[: len(points)]] = points
-        before = state.labels
-        state.follow(centers, None)
-        totals.update(space, before, state.labels, centers.new_zeros(()))
+        before = assignment.labels
+        assignment.reassign(centers, None)
+        totals.update(space, before, assignment.labels, centers.new_zeros(()))
     return False
 
 
 def _farthest_rows(space: Vectors, centers: Tensor, labels: Tensor, count: int) -> Tensor:
     """Return up to `count` different rows that lie on no center, those farthest from theirs."""
-    lengths, owners = to_host(own_distances(space, centers, labels)), to_host(labels)
-    order = np.lexsort((owners, -lengths))[: np.count_nonzero(lengths)]
+    distances, clusters = to_host(own_distances(space, centers, labels)), to_host(labels)
+    order = np.lexsort((clusters, -distances))[: np.count_nonzero(distances)]
     # Equal rows share both their cluster and their distance.
-    fresh = (np.diff(lengths[order], prepend=-1) != 0) | (np.diff(owners[order], prepend=-1) != 0)
-    return space.centered(space.work.upload(order[fresh][:count]))
+    first_copy = np.diff(distances[order], prepend=-1) != 0
+    first_copy |= np.diff(clusters[order], prepend=-1) != 0
+    return space.centered(space.work.upload(order[first_copy][:count]))

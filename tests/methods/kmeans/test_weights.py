@@ -118,3 +118,10 @@ def test_weights_stay_within_the_budget(measure):
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         torchdp.kmeans(np.eye(3), 2, **options)
+
+
+def test_weights_with_a_concat():
+    x, _ = blobs()
+    weights = np.arange(len(x)) % 3
+    parts = torchdp.kmeans(torchdp.concat([x[:70], x[70:]]), 6, sample_weight=weights)
+    np.testing.assert_array_equal(parts.labels, torchdp.kmeans(x, 6, sample_weight=weights).labels)

@@ -101,13 +101,10 @@ def _cores(linkage: Linkage, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray
     deciding = np.flatnonzero(np.logical_or(*linkage.bridges(edges)) | tiny)
     np.maximum.at(last, labels[edges.ends[0, deciding]], deciding)
     thresholds = np.append(edges.weights, np.inf)[last]
-    component = components(
-        linkage.n, edges.ends[:, edges.weights >= thresholds[labels[edges.ends[0]]]]
-    )
-    core_rows = np.bincount(component)[component] >= np.minimum(
-        linkage.min_size, np.bincount(labels)[labels]
-    )
-    return thresholds, core_rows
+    strong = edges.weights >= thresholds[labels[edges.ends[0]]]
+    component = components(linkage.n, edges.ends[:, strong])
+    min_sizes = np.minimum(linkage.min_size, np.bincount(labels)[labels])
+    return thresholds, np.bincount(component)[component] >= min_sizes
 
 
 def _row_terms(
@@ -123,11 +120,8 @@ def _row_terms(
     to the nearest of them, and the sum and count of those to near rows of other clusters.
     """
     upload, dtype = linkage.work.upload, linkage.matrix.dtype
-    clusters, core, row_thresholds = (
-        upload(labels, torch.int32),
-        upload(core_rows),
-        upload(thresholds[labels], dtype),
-    )
+    clusters, core = upload(labels, torch.int32), upload(core_rows)
+    row_thresholds = upload(thresholds[labels], dtype)
     terms = []
     for part in linkage.row_tiles:
         tile, same = linkage.tile(part), clusters[part, None] == clusters

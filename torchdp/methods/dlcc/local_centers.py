@@ -13,7 +13,7 @@ import scipy.sparse
 class LocalCenters:
     """The T rows that are deepest in some subset, most frequent first, then by row.
 
-    The strategies filter these candidates. Wherever `centers` stands, it holds indices into them.
+    The strategies filter these candidates. An array named `centers` holds indices into them.
     """
 
     rows: np.ndarray  # (T,)

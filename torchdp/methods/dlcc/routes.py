@@ -40,9 +40,8 @@ def search_settings(source: Source, constraints: Constraints) -> tuple[FitSet, G
     fit_set = _dense_fit_set(source, source.cloud.n if source.exact else SEARCH_ROWS, constraints)
     if fit_set.n <= SEARCH_ROWS:
         return fit_set, pick_size(fit_set, constraints)
-    picked = pick_size(
-        fit_set.restricted(draw_sample(fit_set.n, SEARCH_ROWS, source.rng)), constraints
-    )
+    sample = fit_set.restricted(draw_sample(fit_set.n, SEARCH_ROWS, source.rng))
+    picked = pick_size(sample, constraints)
     size = round(picked.candidates.size * fit_set.n / SEARCH_ROWS)
     constraints = Constraints(picked.strategy, picked.n_clusters, constraints.threshold)
     return fit_set, pick_grouping(fit_set, size, constraints, rescore=False)
@@ -72,12 +71,12 @@ def fit_at_size(
             "or use strategy='max'."
         )
     size = min(fit_set.n, max(2, round(fraction * fit_set.n)))
-    return fit_set, pick_grouping(
-        fit_set, size, constraints, rescore=route_of(fit_set) == "anchors"
-    )
+    rescore = route_of(fit_set) == "anchors"
+    return fit_set, pick_grouping(fit_set, size, constraints, rescore=rescore)
 
 
 def route_of(fit_set: FitSet) -> str:
+    """Return the result's `route`."""
     if fit_set.matrix is None:
         return "neighbors"
     if fit_set.n < len(_rows_to_cluster(fit_set.measure.cloud)):

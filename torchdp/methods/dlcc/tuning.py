@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,9 +36,8 @@ def pick_grouping(
 ) -> Grouping:
     """Return the best grouping at one subset size."""
     subsets = fit_set.subsets(size, rescore=rescore)
-    groupings = list(
-        _groupings(fit_set, fit_set.local_centers(subsets), constraints, allow_isolated=True)
-    )
+    candidates = fit_set.local_centers(subsets)
+    groupings = list(_groupings(fit_set, candidates, constraints, allow_isolated=True))
     if len(groupings) == 1:
         return groupings[0]
     scorer = Scorer(fit_set, subsets)
@@ -57,20 +56,15 @@ def pick_size(fit_set: FitSet, constraints: Constraints) -> Grouping:
     scorer = Scorer(fit_set, subsets)
     min_strategy_floor = min(max_size, n // max(_MAX_GROUPS, 4 * n_clusters))
     steps = np.arange(int(np.log(max_size / min_size) / np.log(_SIZE_STEP)) + 2)
+    sizes = np.unique((max_size / _SIZE_STEP**steps).round().clip(min=min_size))
     best: tuple[tuple[int, float], Grouping] | None = None
-    for size in (
-        np.unique((max_size / _SIZE_STEP**steps).round().clip(min=min_size)).astype(int).tolist()
-    ):
+    for size in sizes.astype(int).tolist():
         if best and size > _MAX_SIZE_RATIO * n / best[1].n_clusters and not best[0][0]:
             break
         small = size < min_strategy_floor
         if small and constraints.strategy == "min":
             continue
-        allowed = (
-            Constraints("max", constraints.n_clusters, constraints.threshold)
-            if small
-            else constraints
-        )
+        allowed = replace(constraints, strategy="max") if small else constraints
         for grouping in _groupings(fit_set, fit_set.local_centers(subsets[:, :size]), allowed):
             rank = _rank(scorer, grouping, constraints)
             if best is None or rank < best[0]:
@@ -100,21 +94,17 @@ def _groupings(
     if constraints.threshold is not None:
         thresholds = [constraints.threshold]
     elif constraints.n_clusters is not None:
-        later = hierarchy.thresholds[
-            hierarchy.thresholds >= hierarchy.threshold_for(constraints.n_clusters)
-        ]
+        lowest = hierarchy.threshold_for(constraints.n_clusters)
+        later = hierarchy.thresholds[hierarchy.thresholds >= lowest]
         thresholds = later[: _MAX_THRESHOLDS if fit_set.matrix is None else 1].tolist()
     else:
         bound = np.inf if allow_isolated else hierarchy.isolation_threshold()
-        thresholds = hierarchy.thresholds[hierarchy.thresholds < bound][
-            :_MAX_THRESHOLDS
-        ].tolist() or [0.0]
+        below = hierarchy.thresholds[hierarchy.thresholds < bound]
+        thresholds = below[:_MAX_THRESHOLDS].tolist() or [0.0]
+    is_free = allow_isolated and constraints.threshold is None and constraints.n_clusters is None
     for threshold in thresholds:
         grouping = Grouping.by_max(hierarchy, threshold, constraints.n_clusters)
         yield grouping
-        is_free = (
-            allow_isolated and constraints.threshold is None and constraints.n_clusters is None
-        )
         if is_free and (count := _count_main_groups(grouping, hierarchy.counts[0])):
             yield Grouping.by_max(hierarchy, threshold, count)
 

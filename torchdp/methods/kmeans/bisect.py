@@ -1,4 +1,4 @@
-"""Many clusters at once, each cut in two by its own 2-means."""
+"""Many clusters at once, each split in two by its own 2-means."""
 
 from __future__ import annotations
 
@@ -14,13 +14,13 @@ from torchdp.space.vectors import Vectors
 
 _CHUNK = 256
 _POWER_STEPS = 16
-_SETTLED = 1e-3  # radians
+_CONVERGED = 1e-3  # radians
 _MAX_STEPS = 32  # of 2-means, which inside one Gaussian drifts for hundreds and gains nothing
 _FIXED_POINT = 2.0**61
 
 
-class Groups:
-    """The rows of some clusters, less their centers, laid out for batched products.
+class ClusterBatch:
+    """The rows of some clusters, minus their centers, laid out for batched products.
 
     Each cluster is padded to whole chunks of equal length, so that one product over all chunks
     projects every row on its own cluster's direction. Offsets are measured in the cluster's
@@ -28,7 +28,7 @@ class Groups:
 
     Attributes
     ----------
-    rows, owners : (m,) on the host
+    rows, cluster_of : (m,) on the host
         The rows, cluster after cluster, and each one's cluster among these.
     sizes, starts, radii, squares : (g,) on the host
         `squares` is each cluster's sum of squared offsets.
@@ -39,23 +39,23 @@ class Groups:
         space: Vectors,
         centers: Tensor,
         labels: np.ndarray,
-        lengths: np.ndarray,
+        distances: np.ndarray,
         chosen: np.ndarray,
-        keep: bool,
+        cache: bool,
     ) -> None:
-        """Take the clusters in the mask `chosen`. `keep` allows a copy of 1.5 times the rows."""
+        """Take the clusters in the mask `chosen`. `cache` allows a copy of 1.5 times the rows."""
         self.space, work = space, space.work
         rows = np.flatnonzero(chosen[labels])
         self.rows = rows[np.argsort(labels[rows], kind="stable")]
         self.sizes = np.bincount(labels[rows], minlength=len(chosen))[chosen]
-        self.owners = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        self.cluster_of = np.repeat(np.arange(len(self.sizes)), self.sizes)
         self.starts = self.sizes.cumsum() - self.sizes
-        lengths = lengths[self.rows]
-        self.radii = np.maximum.reduceat(lengths, self.starts)
-        shares = lengths / self.radii[self.owners]
-        self.squares = np.add.reduceat(shares**2, self.starts)
+        distances = distances[self.rows]
+        self.radii = np.maximum.reduceat(distances, self.starts)
+        relative = distances / self.radii[self.cluster_of]
+        self.squares = np.add.reduceat(relative**2, self.starts)
         self._farthest = np.minimum.reduceat(
-            np.where(shares == 1, self.rows, space.n_rows), self.starts
+            np.where(relative == 1, self.rows, space.n_rows), self.starts
         )
 
         self._row_bytes = space.item_bytes + 12 * space.d + 32
@@ -63,14 +63,14 @@ class Groups:
         length = max(1, min(_CHUNK, fits, len(rows) // (2 * len(self.sizes))))
         chunks = -(-self.sizes // length)
         padding = (chunks.cumsum() - chunks) * length - self.starts
-        self._slots = np.arange(len(rows)) + padding[self.owners]
+        self._slots = np.arange(len(rows)) + padding[self.cluster_of]
         index = np.full(chunks.sum() * length, -1)
         index[self._slots] = self.rows
         self._index = work.upload(index).view(-1, length)
-        self._owners = work.upload(np.repeat(np.arange(len(chunks)), chunks))
+        self._cluster_of = work.upload(np.repeat(np.arange(len(chunks)), chunks))
         self._centers = centers[work.upload(np.flatnonzero(chosen))]
         self._radii = work.upload(self.radii, torch.float32)[:, None]
-        self._kept = list(self._gather()) if keep else None
+        self._cached = list(self._gather()) if cache else None
 
     def farthest(self) -> Tensor:
         """Return the offset (g, d) of each cluster's farthest row, which has length 1."""
@@ -91,73 +91,73 @@ class Groups:
     ) -> tuple[Tensor, Tensor]:
         """Return each cluster's weighted sum of offsets (g, d), and of the weights (g, 1).
 
-        ``weigh(products, owners)`` turns the products (chunks, 1, length) with `directions` into
+        ``weigh(products, clusters)`` turns the products (chunks, 1, length) with `directions` into
         weights within ±1. Chunks are added in fixed point, which no order of atomics can change.
         """
         work, scale = self.space.work, _FIXED_POINT / len(self.rows)
         shape = len(self.sizes), self.space.d + 1
         totals = torch.zeros(shape, dtype=torch.int64, device=work.device)
         for part, block in self._blocks():
-            weights = weigh(self._products(part, block, directions), self._owners[part])
+            weights = weigh(self._products(part, block, directions), self._cluster_of[part])
             weights = weights * (self._index[part, None] >= 0)
             sums = torch.cat([work.matmul(weights, block)[:, 0], weights.sum(2)], 1)
-            totals.index_add_(0, self._owners[part], sums.mul_(scale).long())
+            totals.index_add_(0, self._cluster_of[part], sums.mul_(scale).long())
         sums = totals.float() / scale
         return sums[:, :-1], sums[:, -1:]
 
     def _products(self, part: slice, block: Tensor, directions: Tensor) -> Tensor:
-        return self.space.work.matmul(directions[self._owners[part], None], block.mT)
+        return self.space.work.matmul(directions[self._cluster_of[part], None], block.mT)
 
     def _blocks(self) -> Iterator[tuple[slice, Tensor]]:
-        return self._gather() if self._kept is None else iter(self._kept)
+        return self._gather() if self._cached is None else iter(self._cached)
 
     def _gather(self) -> Iterator[tuple[slice, Tensor]]:
         count, length = self._index.shape
         for part in self.space.work.slices(count, length * self._row_bytes):
-            index, owners = self._index[part], self._owners[part]
+            index, cluster_of = self._index[part], self._cluster_of[part]
             points = self.space.centered(index.flatten().clamp(min=0)).unflatten(0, index.shape)
-            block = (points - self._centers[owners, None]).div_(self._radii[owners, None])
+            block = (points - self._centers[cluster_of, None]).div_(self._radii[cluster_of, None])
             del points
             yield part, block.masked_fill_(index[:, :, None] < 0, 0)
 
 
-class Halves(NamedTuple):
-    """Two children for each cluster of a `Groups`, as offsets from its center."""
+class Children(NamedTuple):
+    """Two children for each cluster of a `ClusterBatch`, as offsets from its center."""
 
     first: Tensor  # (g, d)
     second: Tensor
     first_sizes: np.ndarray  # (g,) on the host
 
 
-def principal_directions(groups: Groups) -> Tensor:
+def principal_directions(batch: ClusterBatch) -> Tensor:
     """Return each cluster's main principal component (g, d), by the power method."""
-    directions = groups.farthest()
+    directions = batch.farthest()
     for _ in range(_POWER_STEPS):
-        sums = groups.weighted_sums(directions, lambda products, _: products)[0]
+        sums = batch.weighted_sums(directions, lambda products, _: products)[0]
         before, directions = directions, torch.nn.functional.normalize(sums, dim=1)
-        if float((directions - before).square_().sum(1).amax()) < _SETTLED**2:
+        if float((directions - before).square_().sum(1).amax()) < _CONVERGED**2:
             break
     return directions
 
 
-def halve(groups: Groups, directions: Tensor) -> Halves:
+def two_means(batch: ClusterBatch, directions: Tensor) -> Children:
     """Run 2-means in each cluster, from children on either side of its center along `directions`.
 
     The length of that first step has no effect, since it only decides which side a row is on.
     """
-    total, sizes = groups.weighted_sums(directions, lambda products, _: torch.ones_like(products))
+    total, sizes = batch.weighted_sums(directions, lambda products, _: torch.ones_like(products))
     middle = (directions * total / sizes).sum(1)
 
-    def beyond(products: Tensor, owners: Tensor) -> Tensor:
-        return (products > middle[owners, None, None]).float()
+    def beyond(products: Tensor, clusters: Tensor) -> Tensor:
+        return (products > middle[clusters, None, None]).float()
 
     before = None
     for _ in range(_MAX_STEPS):
-        sums, counts = groups.weighted_sums(directions, beyond)
+        sums, counts = batch.weighted_sums(directions, beyond)
         counts = counts.round()
         first, second = sums / counts.clamp(min=1), (total - sums) / (sizes - counts).clamp(min=1)
         if before is not None and torch.equal(sums, before):
             break
         before, directions = sums, first - second
         middle = (directions * (first + second)).sum(1) / 2
-    return Halves(first, second, to_host(counts)[:, 0].astype(np.int64))
+    return Children(first, second, to_host(counts)[:, 0].astype(np.int64))

@@ -54,12 +54,12 @@ class CentroidResult(Result):
         return Origin.of(new_x).restore(nearest_centroids(self._fit, self.centroids, new_x)[1])
 
 
-def read_vectors(x: Any, metric: Any, other_way: str = "kmedoids") -> Tensor:
+def read_vectors(x: Any, metric: Any, alternative: str = "kmedoids") -> Tensor:
     """Return `x` as checked rows, if `metric` is one under which a mean is a center."""
     if not isinstance(metric, str) or metric not in VECTOR_METRICS:
         raise ValueError(
             f"metric={metric!r} is not known to a method that averages rows. Choose one of "
-            f"'euclidean', 'cosine', or use {other_way}, which takes any metric."
+            f"'euclidean', 'cosine', or use {alternative}, which takes any metric."
         )
     return read_items(x, metric)
 
@@ -105,16 +105,16 @@ def centroid_fields(
 
     `weights` (n,) are the rows' weights in the inertia.
     """
-    lengths = to_host(own_distances(space, partition.centers, partition.labels))
-    lengths = lengths.astype(np.float64) * space.unit
+    distances = to_host(own_distances(space, partition.centers, partition.labels))
+    distances = distances.astype(np.float64) * space.unit
     work, metric = space.work, "cosine" if space.frame.normalize else "euclidean"
     return {
         "labels": partition.labels,
         "n_clusters": len(partition.centers),
         "sizes": partition.sizes,
         "centroids": space.frame.restore(partition.centers, rows),
-        "distances": torch.from_numpy(lengths).to(float_dtype(rows)),
-        "inertia": sum_of_squares(lengths, weights),
+        "distances": torch.from_numpy(distances).to(float_dtype(rows)),
+        "inertia": sum_of_squares(distances, weights),
         "n_iter": partition.n_iter,
         "converged": partition.converged,
         "_fit": Fit.of(
@@ -132,17 +132,15 @@ def sum_of_squares(distances: np.ndarray, weights: np.ndarray | None) -> float:
 
 def nearest_centroids(fit: Fit, centroids: Array, new_x: Any) -> tuple[Vectors, Tensor]:
     """Return the space of `new_x`, and each of its rows' nearest centroid."""
-    new_rows, centers = (
-        read_items(new_x, fit.metric, "new_x", allow_empty=True),
-        as_tensor(centroids),
-    )
+    new_rows = read_items(new_x, fit.metric, "new_x", allow_empty=True)
+    centers = as_tensor(centroids)
     check_width(new_rows, fit.shape, "new_x")
     work = Workspace(centers, device=fit.device, memory_limit=fit.memory_limit)
     frame = Points(centers, work).frame
     if fit.metric == "cosine":  # unit rows are never rescaled
         frame = dataclasses.replace(frame, unit=1.0, center=frame.center * frame.unit)
-    placed = dataclasses.replace(frame, normalize=fit.metric == "cosine")
-    space = Vectors(Points(new_rows, work, frame=placed))
+    query_frame = dataclasses.replace(frame, normalize=fit.metric == "cosine")
+    space = Vectors(Points(new_rows, work, frame=query_frame))
     if len(centers) == 1:  # one centroid gives no scale at which squares are safe
         return space, torch.zeros(len(new_rows), dtype=torch.int64, device=work.device)
     targets = Points(centers, work, frame=frame).centered(slice(0, len(centers)))

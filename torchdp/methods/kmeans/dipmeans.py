@@ -15,9 +15,9 @@ from torchdp.core.inputs import Origin
 from torchdp.core.options import check_integer, check_real, import_extra, make_generator
 from torchdp.core.result import deliver
 from torchdp.core.workspace import even_slices
-from torchdp.methods.kmeans.bisect import Groups, Halves
+from torchdp.methods.kmeans.bisect import Children, ClusterBatch
 from torchdp.methods.kmeans.seeding import distance_table
-from torchdp.methods.kmeans.splitting import MIN_TESTED, Growth, SplitResult
+from torchdp.methods.kmeans.splitting import MIN_TESTED, SplitResult, Splitter
 from torchdp.space.base import Space
 from torchdp.space.overlap import warn_if_merged
 
@@ -34,7 +34,7 @@ class DipMeansResult(SplitResult):
     labels, n_clusters, sizes, centroids, distances, inertia, n_iter, converged
         As in `GMeansResult`.
     statistics : (n_clusters,)
-        The share of each cluster's rows that see more than one mode.
+        The fraction of each cluster's rows that see more than one mode.
     split_statistics : (n_splits,)
         That of each cluster that was split, round after round.
     """
@@ -68,18 +68,26 @@ def dipmeans(
     alpha : float
         The level of each viewer's test. The paper's 0, from 1,000 bootstrap samples, is about 1e-3.
     viewer_share : float
-        A cluster is split when at least this share of its viewers see more than one mode.
+        A cluster is split when at least this fraction of its viewers see more than one mode.
     max_samples : int
-        A larger cluster is judged by this many of its rows, drawn at random.
+        A larger cluster is tested on this many of its rows, drawn at random.
     max_clusters, init, metric
         As in `gmeans`.
+
+    Examples
+    --------
+    >>> import torch, torchdp
+    >>> x = torch.randn(120, 2, generator=torch.Generator().manual_seed(0))
+    >>> x += 12 * torch.eye(3, 2).repeat(40, 1)  # three groups of 40 rows
+    >>> torchdp.dipmeans(x).sizes.tolist()
+    [40, 40, 40]
     """
     alpha = check_real("alpha", alpha, 0, 1)
     below_share = float(np.nextafter(check_real("viewer_share", viewer_share, 0, 1), 0))
     why = "the dip's critical values are not tabulated beyond it"
     max_samples = check_integer("max_samples", max_samples, MIN_TESTED, _MAX_SAMPLES, why)
     diptest, rng = import_extra("diptest", "diptest", "dipmeans"), make_generator(random_state)
-    growth = Growth(
+    splitter = Splitter(
         x,
         init=init,
         max_clusters=max_clusters,
@@ -90,19 +98,19 @@ def dipmeans(
         progress=progress,
     )
 
-    def judge(groups: Groups, _: Halves) -> np.ndarray:
-        shuffled = np.lexsort((rng.random(len(groups.rows)), groups.owners))
-        sample = shuffled[np.arange(len(shuffled)) - groups.starts[groups.owners] < max_samples]
-        sizes = np.minimum(groups.sizes, max_samples)
-        views = _views(groups.space, groups.rows[sample], sizes)
+    def statistic(batch: ClusterBatch, _: Children) -> np.ndarray:
+        shuffled = np.lexsort((rng.random(len(batch.rows)), batch.cluster_of))
+        sample = shuffled[np.arange(len(shuffled)) - batch.starts[batch.cluster_of] < max_samples]
+        sizes = np.minimum(batch.sizes, max_samples)
+        views = _views(batch.space, batch.rows[sample], sizes)
         rejections = np.zeros(len(sizes))
         for cluster, distances in views:
             rejections[cluster] += _count_rejections(diptest, distances, alpha)
         return rejections / sizes
 
-    found = growth.run(judge, below_share)
-    cut_short = bool((found.statistics > below_share).any())
-    fields = growth.fields(found, "dipmeans", cut_short, warn_if_merged)
+    final = splitter.run(statistic, below_share)
+    hit_limit = bool((final.statistics > below_share).any())
+    fields = splitter.fields(final, "dipmeans", hit_limit, warn_if_merged)
     return deliver(DipMeansResult(**fields), Origin.of(x))
 
 

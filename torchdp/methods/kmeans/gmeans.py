@@ -16,8 +16,8 @@ from torchdp.core.calls import public_call
 from torchdp.core.inputs import Origin
 from torchdp.core.options import check_choice, check_real, make_generator
 from torchdp.core.result import deliver
-from torchdp.methods.kmeans.bisect import Groups, Halves
-from torchdp.methods.kmeans.splitting import Growth, SplitResult
+from torchdp.methods.kmeans.bisect import Children, ClusterBatch
+from torchdp.methods.kmeans.splitting import SplitResult, Splitter
 
 _PAPER_ALPHA, _PAPER_CRITICAL = 1e-4, 1.8692
 _LAST_FITTED = 10.0  # beyond this statistic, the curve of p-values goes on as a straight line
@@ -83,11 +83,20 @@ def gmeans(
         Children start along the cluster's main principal component, or a random direction.
     metric : "euclidean" or "cosine"
         Cosine is Euclidean distance between the rows scaled to length 1.
+
+    Examples
+    --------
+    >>> import torch, torchdp
+    >>> x = torch.randn(120, 2, generator=torch.Generator().manual_seed(0))
+    >>> x += 12 * torch.eye(3, 2).repeat(40, 1)  # three groups of 40 rows
+    >>> result = torchdp.gmeans(x)
+    >>> result.sizes.tolist(), bool((result.statistics < result.critical_value).all())
+    ([40, 40, 40], True)
     """
     critical = critical_value(check_real("alpha", alpha, 0, 1))
     check_choice("split", split, ("principal", "random"))
     rng = make_generator(random_state)
-    growth = Growth(
+    splitter = Splitter(
         x,
         init=init,
         max_clusters=max_clusters,
@@ -98,28 +107,28 @@ def gmeans(
         progress=progress,
     )
 
-    def random_directions(groups: Groups) -> Tensor:
-        draws = rng.normal(size=(len(groups.sizes), groups.space.d))
-        return groups.space.work.upload(draws, torch.float32)
+    def random_directions(batch: ClusterBatch) -> Tensor:
+        draws = rng.normal(size=(len(batch.sizes), batch.space.d))
+        return batch.space.work.upload(draws, torch.float32)
 
     if split == "random":
-        growth.directions = random_directions
-    found = growth.run(_judge, critical)
-    fields = growth.fields(found, "gmeans", cut_short=bool((found.statistics > critical).any()))
+        splitter.directions = random_directions
+    final = splitter.run(_statistic, critical)
+    fields = splitter.fields(final, "gmeans", hit_limit=bool((final.statistics > critical).any()))
     return deliver(GMeansResult(**fields, critical_value=critical), Origin.of(x))
 
 
 def anderson_darling(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Return the corrected statistic (Eqs. 1 and 2) of each run of `sizes` values."""
-    owners, starts = np.repeat(np.arange(len(sizes)), sizes), sizes.cumsum() - sizes
-    values = values - (np.add.reduceat(values, starts) / sizes)[owners]
+    cluster_of, starts = np.repeat(np.arange(len(sizes)), sizes), sizes.cumsum() - sizes
+    values = values - (np.add.reduceat(values, starts) / sizes)[cluster_of]
     deviations = np.sqrt(np.add.reduceat(values**2, starts) / (sizes - 1))
-    values /= np.where(deviations > 0, deviations, 1)[owners]
+    values /= np.where(deviations > 0, deviations, 1)[cluster_of]
     order = np.argsort(values)
-    values = values[order[np.argsort(owners[order], kind="stable")]]
-    odd = 2 * (np.arange(len(values)) - starts[owners]) + 1
+    values = values[order[np.argsort(cluster_of[order], kind="stable")]]
+    odd = 2 * (np.arange(len(values)) - starts[cluster_of]) + 1
     # The logarithm of the distribution function itself: in the tails, the function rounds to 0.
-    terms = odd * log_ndtr(values) + (2 * sizes[owners] - odd) * log_ndtr(-values)
+    terms = odd * log_ndtr(values) + (2 * sizes[cluster_of] - odd) * log_ndtr(-values)
     return (-np.add.reduceat(terms, starts) / sizes - sizes) * (1 + 4 / sizes - 25 / sizes**2.0)
 
 
@@ -146,5 +155,5 @@ def _log_p(a: float) -> float:
     return math.log1p(-math.exp(-13.436 + 101.14 * a - 223.73 * a * a)) if a > 0 else 0.0
 
 
-def _judge(groups: Groups, halves: Halves) -> np.ndarray:
-    return anderson_darling(groups.project(halves.first - halves.second), groups.sizes)
+def _statistic(batch: ClusterBatch, children: Children) -> np.ndarray:
+    return anderson_darling(batch.project(children.first - children.second), batch.sizes)

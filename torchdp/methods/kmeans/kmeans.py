@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,7 +14,6 @@ from torch import Tensor
 from torchdp.core.calls import public_call
 from torchdp.core.inputs import Array, Origin, to_host
 from torchdp.core.options import (
-    check_choice,
     check_integer,
     check_real,
     make_generator,
@@ -26,23 +25,23 @@ from torchdp.distributed.collective import collective, confirm, own_span, read_o
 from torchdp.methods.kmeans.centroids import (
     CentroidResult,
     centroid_fields,
-    check_distinct,
     given_centers,
     nearest_centroids,
     read_vectors,
     require_filled,
     sum_of_squares,
 )
-from torchdp.methods.kmeans.seeding import STARTS, draw_seeds
+from torchdp.methods.kmeans.starts import (
+    CLEARLY_BETTER,
+    check_start,
+    check_start_count,
+    draw_starts,
+)
 from torchdp.methods.kmeans.weights import WeightedTotals, relative_weights, space_scaled_for
 from torchdp.space.assign import nearest_centers
 from torchdp.space.base import true_indices
-from torchdp.space.duplicates import distinct_rows
 from torchdp.space.lloyd import Partition, lloyd, own_distances
 from torchdp.space.vectors import Vectors
-
-#: A later start must be better by this share to replace an earlier one, so rounding cannot decide.
-CLEARLY_BETTER = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -57,7 +56,8 @@ class KMeansResult(CentroidResult):
     distances : (n,)
         From each row to its own centroid; under cosine, 1 - cos.
     inertia : float
-        The sum of the squared distances; under cosine, of 2 (1 - cos).
+        The sum of the squared distances; under cosine, of 2 (1 - cos). Each counts by its row's
+        `sample_weight`.
     n_iter : int
     converged : bool
         False if `max_iter` ended the run.
@@ -99,6 +99,7 @@ def kmeans(
     ----------
     x : (n, d)
     n_clusters : int
+        At most the number of distinct rows. No cluster is empty.
     sample_weight : (n,), optional
         A weight acts as that many equal rows would: on the centroids, the inertia, the seeding and
         `tol`. `sizes` still counts rows. A row of weight 0 is labelled as by `predict`. It does not
@@ -139,19 +140,19 @@ def kmeans(
     weights = None if given_weights is None else given_weights.numpy()
     work = Workspace(rows, device=device, memory_limit=memory_limit, progress=progress)
     if weights is None or weights.all():
-        whole, weighted = whole_space(rows, metric, work, group), None
+        whole, has_weight = whole_space(rows, metric, work, group), None
         assert isinstance(whole, Vectors)
     else:
         whole = space_scaled_for(rows, weights > 0, work, cosine=metric == "cosine")
-        weighted = work.upload(weights > 0)
+        has_weight = work.upload(weights > 0)
     zero_norm = whole.blank_rows()
-    fitted = _fitted_rows(zero_norm, weighted)
+    fitted = _fitted_rows(zero_norm, has_weight)
     space = whole.select(fitted, fitted)
     fitted_weights = weights if weights is None or fitted is None else weights[to_host(fitted)]
     relative = None if fitted_weights is None else relative_weights(fitted_weights)
 
     if isinstance(init, str):
-        starts: Iterable[Tensor] = drawn_starts(space, k, init, n_init, rng, weights=relative)
+        starts: Iterable[Tensor] = draw_starts(space, k, init, n_init, rng, weights=relative)
     else:
         centers = given_centers(whole, init)
         check_start_count(len(centers), k)
@@ -163,47 +164,14 @@ def kmeans(
         fields["distances"] = space.reported(fields["distances"])
     if fitted is not None:
         _add_other_rows(fields, whole.n_rows, fitted, weights)
-    if weighted is not None:
-        unweighted = ~weighted if zero_norm is None else ~weighted & (zero_norm == 0)
-        _assign_rows(fields, whole, unweighted, best.centers)
+    if has_weight is not None:
+        no_weight = ~has_weight if zero_norm is None else ~has_weight & (zero_norm == 0)
+        _assign_rows(fields, whole, no_weight, best.centers)
     if group is not None:
         confirm(fields["labels"], group)
         span = own_span(rows, group)
         fields |= {name: fields[name][span].clone() for name in ("labels", "distances")}
     return deliver(KMeansResult(**fields), Origin.of(x))
-
-
-def check_start(init: Any, n_init: int) -> None:
-    """Refuse an unknown kind of start, and several starts from the same given centers."""
-    if isinstance(init, str):
-        check_choice("init", init, STARTS)
-    elif n_init > 1:
-        raise ValueError(
-            f"n_init={n_init} would repeat the same start, since init is given. Leave n_init out."
-        )
-
-
-def check_start_count(count: int, k: int) -> None:
-    """Refuse given centers that do not number `k`."""
-    if count != k:
-        raise ValueError(f"init has {count} centers, but n_clusters={k}. Make the two agree.")
-
-
-def drawn_starts(
-    space: Vectors,
-    k: int,
-    start: str,
-    count: int,
-    rng: np.random.Generator,
-    name: str = "n_clusters",
-    weights: np.ndarray | None = None,
-) -> Iterator[Tensor]:
-    """Yield `count` sets of `k` different rows, as centers (k, d)."""
-    distinct = distinct_rows(space)
-    check_distinct(k, len(distinct), name, weighted=weights is not None)
-    for _ in range(count):
-        seeds = draw_seeds(space, k, distinct, start, rng, weights=weights)
-        yield space.centered(space.work.upload(seeds))
 
 
 def _best_run(
@@ -230,16 +198,16 @@ def _best_run(
     return best
 
 
-def _fitted_rows(zero_norm: Tensor | None, weighted: Tensor | None) -> Tensor | None:
+def _fitted_rows(zero_norm: Tensor | None, has_weight: Tensor | None) -> Tensor | None:
     """Return the indices of the rows that move the centroids, or None if all do.
 
     Left out are rows of weight 0, and under cosine rows of zeros, unless no others remain.
     """
     if zero_norm is not None:
-        usable = zero_norm == 0 if weighted is None else weighted & (zero_norm == 0)
+        usable = zero_norm == 0 if has_weight is None else has_weight & (zero_norm == 0)
         if usable.any():
             return true_indices(usable)
-    return None if weighted is None else true_indices(weighted)
+    return None if has_weight is None else true_indices(has_weight)
 
 
 def _add_other_rows(

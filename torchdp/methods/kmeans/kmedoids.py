@@ -14,8 +14,8 @@ from torchdp.core.inputs import Array, Origin, as_row_numbers, float_dtype, satu
 from torchdp.core.options import check_integer, check_n_clusters, check_pairs, make_generator
 from torchdp.core.result import Fit, Result, deliver
 from torchdp.core.workspace import Workspace, even_slices
-from torchdp.methods.kmeans.kmeans import CLEARLY_BETTER, check_start, check_start_count
 from torchdp.methods.kmeans.seeding import draw_seeds, nearest_rows
+from torchdp.methods.kmeans.starts import CLEARLY_BETTER, check_start, check_start_count
 from torchdp.metrics import base_metric, make_space, placed_space, read_items
 from torchdp.space.base import Space, take
 from torchdp.space.duplicates import Distinct, distinct_rows
@@ -94,6 +94,13 @@ def kmedoids(
     n_init : int
         Starts to try; the one of least inertia is returned.
     max_iter : int
+
+    Examples
+    --------
+    >>> import torch, torchdp
+    >>> x = torch.tensor([[0.0], [1.0], [5.0], [20.0], [21.0], [23.0]])
+    >>> sorted(torchdp.kmedoids(x, 2, metric="manhattan").center_indices.tolist())
+    [1, 4]
     """
     k = check_integer("n_clusters", n_clusters)
     n_init, max_iter = check_integer("n_init", n_init), check_integer("max_iter", max_iter)
@@ -127,43 +134,43 @@ def alternate(
     centers: np.ndarray,
     distinct: Distinct,
     max_iter: int,
-    left_out: np.ndarray | None = None,
+    excluded: np.ndarray | None = None,
 ) -> Medoids:
-    """Refine `centers` (Li et al. 2016, Eqs. 2 and 4). Rows in the mask `left_out` have no say.
+    """Refine `centers` (Li et al. 2016, Eqs. 2 and 4). Rows in the mask `excluded` do not count.
 
-    A medoid keeps its place against an equally good row; among others the lowest index wins.
+    A medoid is not replaced by an equally good row; among others the lowest index wins.
     """
-    labels, distances = _join(space, centers, distinct)
+    labels, distances = _assign(space, centers, distinct)
     changed = np.ones(len(centers), bool)
     n_iter, converged = 0, False
     for _ in space.work.track(range(max_iter), "k-medoids"):
         n_iter += 1
-        asked = changed[labels] if left_out is None else changed[labels] & ~left_out
-        better = _best_members(space, np.flatnonzero(asked), labels, centers)
+        active = changed[labels] if excluded is None else changed[labels] & ~excluded
+        better = _best_members(space, np.flatnonzero(active), labels, centers)
         if converged := np.array_equal(better, centers):
             break
         centers, before = better, labels
-        labels, distances = _join(space, centers, distinct)
+        labels, distances = _assign(space, centers, distinct)
         moved = labels != before
         changed[:] = False
         changed[labels[moved]] = changed[before[moved]] = True
     return Medoids(centers, labels, distances, n_iter, converged)
 
 
-def medoid_fields(rows: Tensor, metric: Any, space: Space, found: Medoids) -> dict[str, Any]:
+def medoid_fields(rows: Tensor, metric: Any, space: Space, run: Medoids) -> dict[str, Any]:
     """Return the fields of a `KMedoidsResult` for a run on `space`, made from `rows`."""
     dtype, work = float_dtype(rows), space.work
-    medoids = take(rows, torch.from_numpy(found.centers)).to(dtype)
+    medoids = take(rows, torch.from_numpy(run.centers)).to(dtype)
     return {
-        "labels": found.labels,
-        "n_clusters": len(found.centers),
-        "sizes": np.bincount(found.labels),
-        "center_indices": found.centers,
+        "labels": run.labels,
+        "n_clusters": len(run.centers),
+        "sizes": np.bincount(run.labels),
+        "center_indices": run.centers,
         "centroids": None if base_metric(metric) == "precomputed" else medoids,
-        "distances": saturated(space.reported(torch.from_numpy(found.distances)), dtype),
-        "inertia": float(found.distances.sum() * space.unit),
-        "n_iter": found.n_iter,
-        "converged": found.converged,
+        "distances": saturated(space.reported(torch.from_numpy(run.distances)), dtype),
+        "inertia": float(run.distances.sum() * space.unit),
+        "n_iter": run.n_iter,
+        "converged": run.converged,
         "_fit": Fit.of(rows, metric=metric, device=work.device, memory_limit=work.limit),
     }
 
@@ -174,8 +181,8 @@ def nearest_medoids(fit: Fit, center_indices: Array, new_x: Any) -> Array:
     return Origin.of(new_x).restore(labels)
 
 
-def _join(space: Space, centers: np.ndarray, distinct: Distinct) -> tuple[np.ndarray, np.ndarray]:
-    """Give each row its nearest medoid. A medoid and its copies stay with it whatever ties."""
+def _assign(space: Space, centers: np.ndarray, distinct: Distinct) -> tuple[np.ndarray, np.ndarray]:
+    """Give each row its nearest medoid. A medoid and its copies stay with it, even on a tie."""
     distances, labels = (each[distinct.first] for each in nearest_rows(space, centers))
     own = distinct.inverse[centers]
     labels[own], distances[own] = np.arange(len(centers)), 0
@@ -189,38 +196,38 @@ def _best_members(
     if not len(rows):
         return centers
     rows = rows[np.argsort(labels[rows], kind="stable")]
-    clusters, starts, owners = np.unique(labels[rows], return_index=True, return_inverse=True)
-    sums = _sums_within(space, rows, owners, np.append(starts, len(rows)))
-    good = sums <= np.minimum.reduceat(sums, starts)[owners] * (1 + CLEARLY_BETTER)
-    places = np.where(good, np.arange(len(rows)), len(rows))
+    clusters, starts, codes = np.unique(labels[rows], return_index=True, return_inverse=True)
+    sums = _sums_within(space, rows, codes, np.append(starts, len(rows)))
+    near_best = sums <= np.minimum.reduceat(sums, starts)[codes] * (1 + CLEARLY_BETTER)
+    positions = np.where(near_best, np.arange(len(rows)), len(rows))
     better = centers.copy()
-    better[clusters] = rows[np.minimum.reduceat(places, starts)]
-    stays = labels[rows[good & (rows == centers[labels[rows]])]]
+    better[clusters] = rows[np.minimum.reduceat(positions, starts)]
+    stays = labels[rows[near_best & (rows == centers[labels[rows]])]]
     better[stays] = centers[stays]
     return better
 
 
 def _sums_within(
-    space: Space, rows: np.ndarray, owners: np.ndarray, bounds: np.ndarray
+    space: Space, rows: np.ndarray, codes: np.ndarray, bounds: np.ndarray
 ) -> np.ndarray:
     """Sum the distances to each of `rows` from its cluster. Cluster j is ``bounds[j:j + 2]``.
 
     With the rows sorted by cluster, only tiles along the diagonal hold such pairs.
     """
     work = space.work
-    placed, placed_owners = work.upload(rows), work.upload(owners)
-    view = space.select(placed, placed)
+    index, cluster_of = work.upload(rows), work.upload(codes)
+    view = space.select(index, index)
     sums = torch.zeros(len(rows), dtype=space.dtype, device=work.device)
     row_blocks, col_blocks = view.blocks(pair_bytes=1)
     height = max(block.stop - block.start for block in row_blocks)
     for cols in col_blocks:
-        first, last = owners[cols.start], owners[cols.stop - 1]
+        first, last = codes[cols.start], codes[cols.stop - 1]
         start = int(bounds[first])
         for span in even_slices(int(bounds[last + 1]) - start, height):
             here = slice(start + span.start, start + span.stop)
             tile = view.distances(here, cols)
             if first != last:
-                tile.masked_fill_(placed_owners[here, None] != placed_owners[cols], 0)
+                tile.masked_fill_(cluster_of[here, None] != cluster_of[cols], 0)
             sums[cols] += tile.sum(0)
             del tile
     return to_host(sums).astype(np.float64)

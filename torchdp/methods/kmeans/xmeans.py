@@ -1,4 +1,4 @@
-"""`torchdp.xmeans`: split the clusters whose halves have a better BIC (Pelleg and Moore 2000)."""
+"""`torchdp.xmeans`: split the clusters whose children have a better BIC (Pelleg and Moore 2000)."""
 
 from __future__ import annotations
 
@@ -13,11 +13,11 @@ from torchdp.core.calls import public_call
 from torchdp.core.inputs import Origin, to_host
 from torchdp.core.options import make_generator
 from torchdp.core.result import deliver
-from torchdp.methods.kmeans.bisect import Groups, Halves
-from torchdp.methods.kmeans.splitting import Growth, Round, SplitResult
+from torchdp.methods.kmeans.bisect import Children, ClusterBatch
+from torchdp.methods.kmeans.splitting import Round, SplitResult, Splitter
 
 _LOOK_AHEAD = 32  # clusters beyond the best model so far
-#: The share of a cluster's sum of squares that float32 leaves when a split leaves none.
+#: The fraction of a cluster's sum of squares that float32 leaves when a split leaves none.
 _ROUNDING = 1e-6
 
 
@@ -67,8 +67,16 @@ def xmeans(
     x : (n, d)
     max_clusters, init, metric
         As in `gmeans`.
+
+    Examples
+    --------
+    >>> import torch, torchdp
+    >>> x = torch.randn(120, 2, generator=torch.Generator().manual_seed(0))
+    >>> x += 12 * torch.eye(3, 2).repeat(40, 1)  # three groups of 40 rows
+    >>> torchdp.xmeans(x).sizes.tolist()
+    [40, 40, 40]
     """
-    growth = Growth(
+    splitter = Splitter(
         x,
         init=init,
         max_clusters=max_clusters,
@@ -78,21 +86,22 @@ def xmeans(
         memory_limit=memory_limit,
         progress=progress,
     )
-    d = growth.space.count_varying()
-    judge = functools.partial(_gains, d=d)
-    best = last = growth.first_round(judge)
-    best_score = _score(best, d, growth.space.unit)
-    while following := growth.next_round(last, _to_split(last, len(best.tested)), judge):
+    d = splitter.space.count_varying()
+    statistic = functools.partial(_gains, d=d)
+    best = last = splitter.first_round(statistic)
+    best_score = _score(best, d, splitter.space.unit)
+    while following := splitter.next_round(last, _to_split(last, len(best.tested)), statistic):
         last = following
-        if (score := _score(last, d, growth.space.unit)) > best_score:
+        if (score := _score(last, d, splitter.space.unit)) > best_score:
             best, best_score = last, score
-    cut_short = best is last and bool((last.statistics > 0).any())
-    best = growth.on_all_rows(best)
-    fields = growth.fields(best, "xmeans", cut_short)
-    return deliver(XMeansResult(**fields, bic=_score(best, d, growth.space.unit)), Origin.of(x))
+    hit_limit = best is last and bool((last.statistics > 0).any())
+    best = splitter.on_all_rows(best)
+    fields = splitter.fields(best, "xmeans", hit_limit)
+    return deliver(XMeansResult(**fields, bic=_score(best, d, splitter.space.unit)), Origin.of(x))
 
 
 def _to_split(last: Round, best_k: int) -> np.ndarray:
+    """Mark the clusters whose split raises the BIC or, to look ahead, the better half."""
     if (last.statistics > 0).any() or len(last.tested) >= best_k + _LOOK_AHEAD:
         return last.statistics > 0
     if not last.tested.any():
@@ -109,17 +118,18 @@ def _bic(sizes: np.ndarray, squares: np.ndarray, d: int) -> np.ndarray:
     return likelihood - k * (d + 1) / 2 * np.log(n)
 
 
-def _gains(groups: Groups, halves: Halves, d: int) -> np.ndarray:
-    sizes = np.stack([halves.first_sizes, groups.sizes - halves.first_sizes], 1)
-    apart = to_host((halves.first - halves.second).square().sum(1))
-    within = groups.squares - apart * sizes.prod(1) / groups.sizes
-    within = np.maximum(within, _ROUNDING * groups.squares)
-    return _bic(sizes, within, d) - _bic(groups.sizes[:, None], groups.squares, d)
+def _gains(batch: ClusterBatch, children: Children, d: int) -> np.ndarray:
+    """Return by how much each cluster's split raises its own BIC."""
+    sizes = np.stack([children.first_sizes, batch.sizes - children.first_sizes], 1)
+    apart = to_host((children.first - children.second).square().sum(1))
+    within = batch.squares - apart * sizes.prod(1) / batch.sizes
+    within = np.maximum(within, _ROUNDING * batch.squares)
+    return _bic(sizes, within, d) - _bic(batch.sizes[:, None], batch.squares, d)
 
 
-def _score(found: Round, d: int, unit: float) -> float:
-    squares = float(np.square(found.lengths).sum())  # BLAS's threads would crowd out torch's
-    return bic_of(to_host(found.partition.sizes), squares, d, unit)
+def _score(result: Round, d: int, unit: float) -> float:
+    squares = float(np.square(result.distances).sum())  # BLAS's threads would crowd out torch's
+    return bic_of(to_host(result.partition.sizes), squares, d, unit)
 
 
 def bic_of(sizes: np.ndarray, squares: float, d: int, unit: float) -> float:

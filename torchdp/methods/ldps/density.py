@@ -20,21 +20,21 @@ from torchdp.space.precomputed import Precomputed
 
 _NEIGHBORS = 16  # nearly every row has a denser one among these, whatever the bandwidth
 _STANDARD_ERRORS = 3.5
-_ROWS_PER_STRAY = 20  # a far group is stray if it holds at most one in so many rows
+_ROWS_PER_FAR_ROW = 20  # a far group is set aside if it holds at most one in so many rows
 _MIN_EXPONENT = -80.0  # below it exp gives subnormal numbers, which are slow and add nothing
 
 
-class Graphs(NamedTuple):
+class DecisionGraphs(NamedTuple):
     """A decision graph for each bandwidth, on the host."""
 
-    density: np.ndarray  # (bandwidths, n), as a share of the largest
-    delta: np.ndarray  # (bandwidths, n), as a share of the largest distance; inf for the densest
+    density: np.ndarray  # (bandwidths, n), relative to the largest
+    delta: np.ndarray  # (bandwidths, n), relative to the largest distance; inf for the densest
     distances: np.ndarray  # (n, K) to each row's nearest others, on the scale of delta
     indices: np.ndarray  # (n, K)
-    strays: np.ndarray  # (n,) the rows that do not count towards the largest distance
+    far_rows: np.ndarray  # (n,) the rows that do not count towards the largest distance
 
 
-def remembered(space: Space) -> Space:
+def cache_distances(space: Space) -> Space:
     """Return `space` with all its distances stored, if they are costly and there is room."""
     work, n = space.work, space.n_rows
     cheap = not space.scores_are_exact or isinstance(space, (Precomputed, GeodesicSpace))
@@ -50,7 +50,9 @@ def remembered(space: Space) -> Space:
     return stored
 
 
-def decision_graphs(space: Space, distinct: Distinct, bandwidths: np.ndarray, power: int) -> Graphs:
+def decision_graphs(
+    space: Space, distinct: Distinct, bandwidths: np.ndarray, power: int
+) -> DecisionGraphs:
     """Compute Eqs. 6 and 7 of Li et al. (2016) on ``(distance / largest) ** power``.
 
     Among equal densities the lower index counts as denser, so a row's copies have the delta 0.
@@ -60,13 +62,13 @@ def decision_graphs(space: Space, distinct: Distinct, bandwidths: np.ndarray, po
     n, largest = space.n_rows, _largest_distance(space)
     if not largest:
         delta = np.where(np.arange(n), 0, np.full((len(bandwidths), 1), np.inf))
-        lists_of_none = np.empty((n, 0)), np.empty((n, 0), np.int64)
-        return Graphs(np.ones_like(delta), delta, *lists_of_none, np.zeros(n, bool))
+        no_neighbors = np.empty((n, 0)), np.empty((n, 0), np.int64)
+        return DecisionGraphs(np.ones_like(delta), delta, *no_neighbors, np.zeros(n, bool))
     lists = exact_neighbors(space, min(_NEIGHBORS, n - 1))
-    column = min(max(n // _ROWS_PER_STRAY, 1), _NEIGHBORS) - 1
-    largest, strays = _without_strays(space, to_host(lists.distances[:, column]), largest)
-    shares = distinct.capped_counts() / distinct.counts
-    weights = shares[distinct.inverse] if shares.min() < 1 else None
+    column = min(max(n // _ROWS_PER_FAR_ROW, 1), _NEIGHBORS) - 1
+    largest, far_rows = _exclude_far_rows(space, to_host(lists.distances[:, column]), largest)
+    capped = distinct.capped_counts() / distinct.counts
+    weights = capped[distinct.inverse] if capped.min() < 1 else None
     others = _kernel_sums(space, largest, bandwidths, power, weights)
     others = others[:, distinct.first[distinct.inverse]]
     delta = np.empty_like(others)
@@ -75,10 +77,10 @@ def decision_graphs(space: Space, distinct: Distinct, bandwidths: np.ndarray, po
         delta[at] = np.where(parent < 0, np.inf, (distances / largest) ** power)
     near = (to_host(lists.distances).astype(np.float64) / largest) ** power
     density = (1 + others) / (1 + others.max(1, keepdims=True))
-    return Graphs(density, delta, near, to_host(lists.indices), strays)
+    return DecisionGraphs(density, delta, near, to_host(lists.indices), far_rows)
 
 
-def has_valley(graphs: Graphs, bandwidths: np.ndarray) -> bool:
+def has_valley(graphs: DecisionGraphs, bandwidths: np.ndarray) -> bool:
     """Whether at any bandwidth a second peak stands out by more than chance."""
     return bool(graphs.indices.size) and any(
         np.sort(prominences(density, graphs.distances, graphs.indices, 2**0.5 * bandwidth))[-2]
@@ -94,31 +96,33 @@ def _largest_distance(space: Space) -> float:
     return float(largest)
 
 
-def _without_strays(space: Space, reach: np.ndarray, largest: float) -> tuple[float, np.ndarray]:
-    """Return the largest distance anew, and the rows left out: those of a very long `reach`."""
-    strays = np.zeros(len(reach), bool)
-    while 0 < 2 * np.count_nonzero(far := reach > largest / 4) < len(reach):
+def _exclude_far_rows(
+    space: Space, knn_distance: np.ndarray, largest: float
+) -> tuple[float, np.ndarray]:
+    """Return the largest distance without the rows of a very long `knn_distance`, and those."""
+    far_rows = np.zeros(len(knn_distance), bool)
+    while 0 < 2 * np.count_nonzero(far := knn_distance > largest / 4) < len(knn_distance):
         smaller = _largest_distance(restricted(space, np.flatnonzero(~far)))
         if not 0 < smaller < largest / 2:
             break
-        largest, strays = smaller, far
-    return largest, strays
+        largest, far_rows = smaller, far
+    return largest, far_rows
 
 
 def _kernel_sums(
     space: Space, largest: float, bandwidths: np.ndarray, power: int, weights: np.ndarray | None
 ) -> np.ndarray:
-    """Sum the kernel over each row's others. Its own term, 1, would drown small sums."""
+    """Sum the kernel over each row's others. Its own term, 1, would swamp small sums."""
     sums = torch.zeros(len(bandwidths), space.n_rows, dtype=torch.float32, device=space.work.device)
-    placed = None if weights is None else space.work.upload(weights, torch.float32)
+    on_device = None if weights is None else space.work.upload(weights, torch.float32)
     for rows, cols, tile, mirrored in _tiles(space, 8, "density"):
         squares = tile.div_(largest).float().pow_(2 * power)
         squares.diagonal(rows.start - cols.start).fill_(torch.inf)
         kernel = torch.empty_like(squares)
         for at, bandwidth in enumerate(bandwidths.tolist()):
             torch.mul(squares, -0.5 / bandwidth**2, out=kernel).clamp_(min=_MIN_EXPONENT).exp_()
-            if placed is not None:  # by both sides' weights; a row's own is taken out below
-                kernel.mul_(placed[cols]).mul_(placed[rows, None])
+            if on_device is not None:  # by both sides' weights; a row's own is taken out below
+                kernel.mul_(on_device[cols]).mul_(on_device[rows, None])
             sums[at, rows] += kernel.sum(1)
             if mirrored:
                 sums[at, cols] += kernel.sum(0)
@@ -130,7 +134,7 @@ def _kernel_sums(
 def _tiles(
     space: Space, pair_bytes: int, stage: str
 ) -> Iterator[tuple[slice, slice, Tensor, bool]]:
-    """Yield rows, columns, their distances, and whether these stand for the transpose as well."""
+    """Yield rows, columns, their distances, and whether these serve for the transpose as well."""
     pair_bytes += space.dtype.itemsize  # the caller still holds the last tile
     row_blocks, col_blocks = space.blocks(pair_bytes)
     upper = space.symmetric and row_blocks == col_blocks

@@ -2,78 +2,30 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from torchdp.core.calls import public_call
-from torchdp.core.inputs import Array, Origin, to_host
+from torchdp.core.inputs import Origin, to_host
 from torchdp.core.options import check_integer
-from torchdp.core.result import Result, deliver
+from torchdp.core.result import deliver
 from torchdp.core.workspace import Workspace
 from torchdp.methods.kmeans.centroids import (
     centroid_fields,
-    nearest_centroids,
     read_vectors,
     require_filled,
 )
-from torchdp.methods.kmeans.kmedoids import alternate, medoid_fields, nearest_medoids
-from torchdp.methods.ldps.density import remembered
-from torchdp.methods.ldps.seeds import LDPSSeeds, Search, check_size
+from torchdp.methods.kmeans.kmedoids import alternate, medoid_fields
+from torchdp.methods.ldps.density import cache_distances
+from torchdp.methods.ldps.result import LDPSResult, LDPSSeeds
+from torchdp.methods.ldps.search import SeedSearch, check_size
 from torchdp.metrics import make_space, read_items
 from torchdp.space.assign import nearest_centers
 from torchdp.space.duplicates import distinct_rows
 from torchdp.space.lloyd import lloyd
 from torchdp.space.overlap import warn_if_merged
 from torchdp.space.vectors import Vectors
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class LDPSResult(Result):
-    """The clusters of `ldps_means` or `ldps_medoids`.
-
-    Attributes
-    ----------
-    labels, n_clusters, sizes
-        Outliers have the label -1. Cluster i grew from ``seeds.center_indices[i]``.
-    centroids : (n_clusters, d) or None
-        The means, or the medoids' rows; None for a precomputed matrix.
-    center_indices : (n_clusters,) int64 or None
-        The medoids; None for `ldps_means`.
-    distances : (n,)
-        From each row to its own center, and from an outlier to the nearest.
-    inertia : float
-        Over the rows that are no outliers: the sum of squared distances to the means, or of
-        distances to the medoids.
-    n_iter : int
-    converged : bool
-        False if `max_iter` ended the run.
-    clear_gap : bool
-        False means that no gap of ``min_gap``, or no valley in the density, supports `n_clusters`.
-    seeds : LDPSSeeds
-    """
-
-    centroids: Array | None
-    center_indices: Array | None
-    distances: Array
-    inertia: float
-    n_iter: int
-    converged: bool
-    seeds: LDPSSeeds
-
-    _shown = ("clear_gap", "converged")
-
-    @property
-    def clear_gap(self) -> bool:
-        return self.seeds.clear_gap
-
-    @public_call
-    def predict(self, new_x: Any) -> Array:
-        """Return each new row's nearest center. No new row is called an outlier."""
-        if self.center_indices is not None:
-            return nearest_medoids(self._fit, self.center_indices, new_x)
-        return Origin.of(new_x).restore(nearest_centroids(self._fit, self.centroids, new_x)[1])
 
 
 @public_call
@@ -103,8 +55,16 @@ def ldps_means(
     max_iter : int
     metric : "euclidean" or "cosine"
         Cosine is Euclidean distance between the rows scaled to length 1.
+
+    Examples
+    --------
+    >>> import torch, torchdp
+    >>> x = torch.randn(120, 2, generator=torch.Generator().manual_seed(0))
+    >>> x += 12 * torch.eye(3, 2).repeat(40, 1)  # three groups of 40 rows
+    >>> torchdp.ldps_means(x, outlier_threshold=None).sizes.tolist()
+    [40, 40, 40]
     """
-    search = Search(
+    search = SeedSearch(
         n_clusters, bandwidth, radius, squared, density_power, min_gap, outlier_threshold
     )
     max_iter = check_integer("max_iter", max_iter)
@@ -114,15 +74,15 @@ def ldps_means(
     space = Vectors.of(rows, work, cosine=metric == "cosine")
     seeds = search.run(space, distinct_rows(space), rows)
 
-    kept = space.select(work.upload(np.flatnonzero(~seeds.outliers)))
+    inliers = space.select(work.upload(np.flatnonzero(~seeds.outliers)))
     start = space.centered(work.upload(seeds.center_indices))
-    found = lloyd(kept, start, max_iter=max_iter, stage="k-means")
-    require_filled(kept, found)
+    run = lloyd(inliers, start, max_iter=max_iter, stage="k-means")
+    require_filled(inliers, run)
     labels = work.upload(np.zeros(len(rows), np.int64))
-    strays = work.upload(np.flatnonzero(seeds.outliers))
-    labels[kept.stored_rows(slice(None))] = found.labels
-    labels[strays] = nearest_centers(space.select(strays), found.centers)
-    fields = centroid_fields(rows, space, found._replace(labels=labels), ~seeds.outliers)
+    outliers = work.upload(np.flatnonzero(seeds.outliers))
+    labels[inliers.stored_rows(slice(None))] = run.labels
+    labels[outliers] = nearest_centers(space.select(outliers), run.centers)
+    fields = centroid_fields(rows, space, run._replace(labels=labels), ~seeds.outliers)
     if n_clusters is None:
         warn_if_merged("ldps_means", space, to_host(labels))
     return _result(fields | {"center_indices": None}, seeds, x)
@@ -153,8 +113,17 @@ def ldps_medoids(
     n_clusters, bandwidth, radius, squared, density_power, min_gap, outlier_threshold
         As in `ldps_seeds`. `squared` applies to the search for seeds only.
     max_iter : int
+
+    Examples
+    --------
+    >>> import torch, torchdp
+    >>> x = torch.randn(120, 2, generator=torch.Generator().manual_seed(0))
+    >>> x += 12 * torch.eye(3, 2).repeat(40, 1)  # three groups of 40 rows
+    >>> result = torchdp.ldps_medoids(x, metric="manhattan")
+    >>> sorted((result.center_indices % 3).tolist())  # one medoid in each group
+    [0, 1, 2]
     """
-    search = Search(
+    search = SeedSearch(
         n_clusters, bandwidth, radius, squared, density_power, min_gap, outlier_threshold
     )
     max_iter = check_integer("max_iter", max_iter)
@@ -162,14 +131,14 @@ def ldps_medoids(
     check_size(rows)
     work = Workspace(rows, device=device, memory_limit=memory_limit, progress=progress)
     space = make_space(rows, metric, work)
-    distinct, space = distinct_rows(space), remembered(space)
+    distinct, space = distinct_rows(space), cache_distances(space)
     seeds = search.run(space, distinct, rows)
 
-    found = alternate(space, seeds.center_indices.copy(), distinct, max_iter, seeds.outliers)
-    fields = medoid_fields(rows, metric, space, found)
-    fields["inertia"] = float(found.distances[~seeds.outliers].sum() * space.unit)
+    run = alternate(space, seeds.center_indices.copy(), distinct, max_iter, seeds.outliers)
+    fields = medoid_fields(rows, metric, space, run)
+    fields["inertia"] = float(run.distances[~seeds.outliers].sum() * space.unit)
     if n_clusters is None:
-        warn_if_merged("ldps_medoids", space, found.labels)
+        warn_if_merged("ldps_medoids", space, run.labels)
     return _result(fields, seeds, x)
 
 
