@@ -3,7 +3,7 @@
 PYTHON ?= python3
 DEVICE ?= cpu
 MAMBA ?= micromamba
-BENCHES ?= neighbors stclu quality messy noise uses constants scale cost_model dpc partitions dlcc growth papers
+BENCHES ?= neighbors stclu quality messy noise uses constants scale cost_model dpc kmeans dlcc complexity papers
 
 BIN := .venv/bin
 # One thread a worker: torch's own threads would fight the other workers for the cores.

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.stats import norm
 
-from tests.reference.partitions import kmeans
+from tests.reference.kmeans import kmeans
 
 
 def anderson_darling(values):

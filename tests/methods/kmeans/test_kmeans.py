@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import torchdp
-from tests.reference import partitions as reference
+from tests.reference import kmeans as reference
 from tests.samples import blobs, host, same_partition
 
 

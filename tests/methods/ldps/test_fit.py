@@ -4,7 +4,7 @@ import torch
 from scipy.spatial.distance import cdist
 
 import torchdp
-from tests.reference import partitions as reference
+from tests.reference import kmeans as reference
 from tests.samples import blobs, host, same_partition
 
 each_method = pytest.mark.parametrize("name", ["ldps_means", "ldps_medoids"])

@@ -1,6 +1,6 @@
 """Time and memory of each method at a usual size and at ten times that, beside its stated cost.
 
-python -m bench.growth [--device cuda] [--scale 10] [METHOD ...]
+python -m bench.complexity [--device cuda] [--scale 10] [METHOD ...]
 """
 
 from __future__ import annotations

@@ -1,6 +1,6 @@
 """kmeans beside faiss and scikit-learn, and gmeans and xmeans beside ClustPy.
 
-python -m bench.partitions [--device cuda] [kmeans] [seeding] [splitting]
+python -m bench.kmeans [--device cuda] [kmeans] [seeding] [splitting]
 """
 
 from __future__ import annotations
