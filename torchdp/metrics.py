@@ -41,6 +41,13 @@ class Geodesic(Record):
         Instead, join all rows that are at most this far apart.
     base : metric
         The length of an edge: any other metric.
+
+    Examples
+    --------
+    >>> import torch, torchdp
+    >>> corner = torch.tensor([[0.0, 0.0], [3.0, 0.0], [3.0, 4.0]])
+    >>> torchdp.knn(corner, 2, metric=torchdp.Geodesic(n_neighbors=1)).distances[0].tolist()
+    [3.0, 7.0]
     """
 
     n_neighbors: int | None = None

@@ -1,4 +1,4 @@
-"""The edge of the library: whatever the caller holds becomes a checked tensor, and back."""
+"""Input validation: the caller's data become a checked tensor, and outputs take their form."""
 
 from __future__ import annotations
 

@@ -28,7 +28,7 @@ def index_of(keys: Tensor) -> Tensor:
 
 
 def least(keys: Tensor, k: int) -> Tensor:
-    """Return the `k` least of each row of `keys` (m, w), in order. Overwrites `keys`."""
+    """Return the `k` smallest of each row of `keys` (m, w), in order. Overwrites `keys`."""
     wide = keys.shape[1] > 4 * k
     if keys.device.type != "cpu":
         return keys.topk(k, dim=1, largest=False).values if wide else keys.sort(1).values[:, :k]

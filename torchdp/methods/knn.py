@@ -59,7 +59,7 @@ def knn(
 
     Parameters
     ----------
-    x : (n, d)
+    x : (n, d), or a `concat`
     k : int
     query : (m, d), optional
         Without it, each row of `x` is left out of its own list. With ``metric="precomputed"`` it
@@ -79,6 +79,17 @@ def knn(
     process_group : torch.distributed.ProcessGroup, optional
         All its ranks make the call, each with its own rows of `x` and of `query`, and each gets the
         lists of its own rows. Indices count the rows of all ranks, in rank order.
+
+    Returns
+    -------
+    Neighbors
+
+    Examples
+    --------
+    >>> import torch, torchdp
+    >>> found = torchdp.knn(torch.tensor([[0.0], [1.0], [5.0]]), 1)
+    >>> found.indices.tolist(), found.distances.tolist()
+    ([[1], [0], [1]], [[1.0], [1.0], [4.0]])
     """
     exact = None if exact is None else check_flag("exact", exact)
     rng = make_generator(random_state)

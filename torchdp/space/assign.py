@@ -1,4 +1,4 @@
-"""Each row's nearest center: screened by products, and settled from differences."""
+"""Each row's nearest center: scored by matrix products, and re-ranked from differences."""
 
 from __future__ import annotations
 
@@ -18,10 +18,10 @@ from torchdp.space.base import take, true_indices
 from torchdp.space.vectors import Vectors
 
 _GROUP = 16
-_NEVER = 1e36  # the score of a center that only pads the last group
-_FARTHEST = 0x7FFFFFFF << 32  # a key above that of any distance
-_MAX_RIVALS = 4  # a row on average; past that, float32 sorts them out sooner than differences
-_MAX_DOUBTFUL = 0.5  # the share of the rows, past which the same holds
+_PADDING_SCORE = 1e36  # the score of a center that only pads the last group
+_MAX_KEY = 0x7FFFFFFF << 32  # a key above that of any distance
+_MAX_CANDIDATES = 4  # a row on average; past that, float32 products beat differences
+_MAX_AMBIGUOUS = 0.5  # the share of the rows, past which the same holds
 _PAIR_BYTES = 19  # a score, its mark and its two indices
 
 
@@ -35,7 +35,7 @@ class Assignment(NamedTuple):
 def nearest_centers(space: Vectors, centers: Tensor) -> Tensor:
     """Return each row's nearest of `centers` (k, d), the first among equals.
 
-    Takes one tiled product, O(n k d). Rows that its rounding leaves in doubt are settled from
+    Takes one tiled product, O(n k d). Rows that its rounding leaves ambiguous are re-ranked from
     differences, so tiles, devices and TF32 agree.
     """
     if not takes_half(space, len(centers)):
@@ -44,21 +44,21 @@ def nearest_centers(space: Vectors, centers: Tensor) -> Tensor:
     nbytes = space.n_rows * (_PAIR_BYTES * len(queries) + _lifting_bytes(space))
     if nbytes <= space.work.tile_bytes and not dispatch.runs_on(space.work.device):
         return _in_half(space, centers, queries)
-    labels, best, second, norms = _screen(space, queries, len(centers))
-    reach = _reach(space.d, best, norms, queries, labels)
-    doubtful = true_indices(second <= reach)
-    if len(doubtful) > _MAX_DOUBTFUL * space.n_rows:
+    labels, best, second, norms = _half_scores(space, queries, len(centers))
+    cutoff = _score_cutoff(space.d, best, norms, queries, labels)
+    ambiguous = true_indices(second <= cutoff)
+    if len(ambiguous) > _MAX_AMBIGUOUS * space.n_rows:
         return bounded_assignment(space, centers).labels
-    if len(doubtful):
-        rest = space.select(doubtful)
-        labels[doubtful] = _settle_rivals(rest, centers, queries, take(reach, doubtful))
+    if len(ambiguous):
+        rest = space.select(ambiguous)
+        labels[ambiguous] = _rerank_fused(rest, centers, queries, take(cutoff, ambiguous))
     return labels
 
 
 def roughly_nearest(space: Vectors, centers: Tensor) -> Tensor:
-    """Return each row's nearest of `centers` as far as float16 can tell, without waiting."""
+    """Return each row's nearest of `centers` as far as float16 can tell, without a sync."""
     queries = half.lift(centers, space.frame.half_scale, query=True, step=8)
-    return _screen(space, queries, len(centers))[0]
+    return _half_scores(space, queries, len(centers))[0]
 
 
 def takes_half(space: Vectors, k: int) -> bool:
@@ -73,15 +73,15 @@ def _lifting_bytes(space: Vectors) -> int:
     return lifting + (2 * half.width(space.d) if lifting or space.is_subset else 0) + 64
 
 
-def _screen(space: Vectors, queries: Tensor, k: int) -> list[Tensor]:
+def _half_scores(space: Vectors, queries: Tensor, k: int) -> list[Tensor]:
     """Return each row's best of `k` centers, its score, the next score, and the row's own norm."""
     work, points = space.work, space.row_points
 
-    def screened(row_bytes: int, two_least: Callable[[Tensor], Any]) -> list[Tensor] | None:
+    def in_tiles(row_bytes: int, top_two: Callable[[Tensor], Any]) -> list[Tensor] | None:
         parts = []
         for rows in work.slices(space.n_rows, row_bytes + _lifting_bytes(space)):
             lifted = points.half(space.stored_rows(rows))
-            if (found := two_least(lifted)) is None:
+            if (found := top_two(lifted)) is None:
                 return None
             parts.append([*found, lifted[:, space.d].clone()])
             del lifted
@@ -95,19 +95,19 @@ def _screen(space: Vectors, queries: Tensor, k: int) -> list[Tensor]:
         best, labels = tile.min(1)
         return labels, best, tile.scatter_(1, labels[:, None], torch.inf).amin(1)
 
-    found = screened(0, by_kernel) if dispatch.runs_on(work.device) else None
-    found = found or screened(2 * len(queries), by_tile)
+    found = in_tiles(0, by_kernel) if dispatch.runs_on(work.device) else None
+    found = found or in_tiles(2 * len(queries), by_tile)
     assert found is not None
     return found
 
 
-def _settle_rivals(space: Vectors, centers: Tensor, queries: Tensor, reach: Tensor) -> Tensor:
-    """Return each row's nearest center, given that none which scores beyond its `reach` is."""
+def _rerank_fused(space: Vectors, centers: Tensor, queries: Tensor, cutoff: Tensor) -> Tensor:
+    """Return each row's nearest center, among those that score up to its `cutoff`."""
     work, parts = space.work, []
     if not dispatch.runs_on(work.device):
         return bounded_assignment(space, centers).labels
     for rows in work.slices(space.n_rows, space.item_bytes + _lifting_bytes(space)):
-        halves = space.row_points.half(space.stored_rows(rows)), queries, reach[rows].float()
+        halves = space.row_points.half(space.stored_rows(rows)), queries, cutoff[rows].float()
         # The first kernel is built by now, so that even a few rows are worth this one.
         args = *halves, space.centered(rows), centers
         if (labels := dispatch.fused("settle", work.device, dispatch.MIN_WORK, *args)) is None:
@@ -116,31 +116,31 @@ def _settle_rivals(space: Vectors, centers: Tensor, queries: Tensor, reach: Tens
     return torch.cat(parts)
 
 
-def _reach(d: int, best: Tensor, norms: Tensor, queries: Tensor, labels: Tensor) -> Tensor:
+def _score_cutoff(d: int, best: Tensor, norms: Tensor, queries: Tensor, labels: Tensor) -> Tensor:
     """Return a score that no center exceeds if it is as near as the one with the `best` score."""
     # A score lies below half the squared distance by up to `error` times the squared norms. The
     # rest allows for underflow, and for storing the score and this sum in float16.
     squares = take(queries[:, d + 2], labels).add_(norms)
     squares.clamp_(min=32 * half.underflow(d) / half.error(d))
-    # A row or center that was pulled in to the radius has no upper bound. It overflows here.
+    # A row or center that was clipped to the radius has no upper bound. It overflows here.
     overflow = 1.01 * torch.finfo(torch.float16).max / half.RADIUS**2
     share = 1.1 * half.error(d) + half.OUTPUT_ERROR
     return torch.add(best, squares.mul_(overflow).to(best.dtype), alpha=share / overflow)
 
 
 def _in_half(space: Vectors, centers: Tensor, queries: Tensor) -> Tensor:
-    """Assign rows whose scores fit one tile, for which the host waits only once."""
+    """Assign rows whose scores fit one tile, with a single sync."""
     lifted = space.row_points.half(space.stored_rows(slice(0, space.n_rows)))
     tile = (lifted @ queries.T)[:, : len(centers)]
     best, labels = tile.min(1)
-    rivals = tile <= _reach(space.d, best, lifted[:, space.d], queries, labels)[:, None]
+    candidates = tile <= _score_cutoff(space.d, best, lifted[:, space.d], queries, labels)[:, None]
     del tile, lifted
-    pairs = rivals.logical_and_(rivals.sum(1, keepdim=True) > 1).nonzero()
-    del rivals
-    if len(pairs) > _MAX_RIVALS * len(labels):
+    pairs = candidates.logical_and_(candidates.sum(1, keepdim=True) > 1).nonzero()
+    del candidates
+    if len(pairs) > _MAX_CANDIDATES * len(labels):
         del pairs
         return bounded_assignment(space, centers).labels
-    keys = labels.add_(_FARTHEST)
+    keys = labels.add_(_MAX_KEY)
     _keep_nearest(space, centers, pairs, keys)
     return index_of(keys)
 
@@ -155,58 +155,58 @@ def bounded_assignment(space: Vectors, centers: Tensor) -> Assignment:
     probes = torch.cat([centers * -2, torch.zeros_like(lengths), lengths.square()], 1)
     group = min(_GROUP, math.isqrt(len(centers)))
     padded = torch.nn.functional.pad(probes, (0, 0, 0, -len(centers) % group))
-    padded[len(centers) :, -1].fill_(_NEVER)
+    padded[len(centers) :, -1].fill_(_PADDING_SCORE)
     row_blocks, col_blocks = _blocks(space, len(padded), 5 + 8 // group, group)
     for rows in row_blocks:
         lifted = points.lifted(space.stored_rows(rows))
         norms[rows] = lifted[:, -2]
         for cols in col_blocks:
-            places, least, runner_up = _two_least(work.matmul(padded[cols], lifted.T), group)
+            indices, smallest, runner_up = _top_two(work.matmul(padded[cols], lifted.T), group)
             if cols.start:
-                places = torch.where(least < best[rows], places + cols.start, labels[rows])
-                runner_up = runner_up.minimum(second[rows]).minimum(least.maximum(best[rows]))
-                least = least.minimum(best[rows])
-            labels[rows], best[rows], second[rows] = places, least, runner_up
+                indices = torch.where(smallest < best[rows], indices + cols.start, labels[rows])
+                runner_up = runner_up.minimum(second[rows]).minimum(smallest.maximum(best[rows]))
+                smallest = smallest.minimum(best[rows])
+            labels[rows], best[rows], second[rows] = indices, smallest, runner_up
         del lifted
     if points.zero_norm is not None:  # their lifted norm is 1, but here they lie at the origin
         norms -= points.zero_norm[space.stored_rows(slice(0, n))]
     # A center about as near as the best has |c|^2 <= 2 |x|^2 + 2 |x - c|^2.
     slack = (4 * norms + 2 * (best + norms).clamp_(min=0)).mul_(points.error)
-    reach = best + 2 * slack
-    doubtful = (second <= reach).nonzero()[:, 0]
-    if len(doubtful):
-        labels[doubtful] = _settle(space.select(doubtful), centers, probes, reach[doubtful])
-    upper = reach.add_(norms).clamp_(min=0).sqrt_()
+    cutoff = best + 2 * slack
+    ambiguous = (second <= cutoff).nonzero()[:, 0]
+    if len(ambiguous):
+        labels[ambiguous] = _rerank(space.select(ambiguous), centers, probes, cutoff[ambiguous])
+    upper = cutoff.add_(norms).clamp_(min=0).sqrt_()
     return Assignment(labels, upper, second.add_(norms).sub_(slack).clamp_(min=0).sqrt_())
 
 
-def _two_least(scores: Tensor, group: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the place of each column's least score, that score, and the next.
+def _top_two(scores: Tensor, group: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the argmin of each column, its minimum, and its second smallest score.
 
-    A minimum costs a tenth of one with its place. So each column is folded into a table `group`
-    wide: the least score shows in both margins, and the next in at least one. Where those two
-    scores are equal, the place is arbitrary.
+    A minimum costs a tenth of an argmin. So each column is folded into a table `group`
+    wide: the smallest score shows in both margins, and the next in at smallest one. Where those two
+    scores are equal, the argmin is arbitrary.
     """
     table = scores.unflatten(0, (-1, group))
     down, across = table.amin(1), table.amin(0)
-    least, places, seconds = down.amin(0), [], []
+    smallest, indices, seconds = down.amin(0), [], []
     for margin in (down, across):
         numbers = torch.arange(len(margin), dtype=margin.dtype, device=margin.device)
-        place = margin.clone().eq_(least).mul_(numbers[:, None]).amax(0, keepdim=True).long()
-        places.append(place[0])
-        seconds.append(margin.scatter_(0, place, torch.inf).amin(0))
-    return places[0] * group + places[1], least, torch.minimum(*seconds)
+        index = margin.clone().eq_(smallest).mul_(numbers[:, None]).amax(0, keepdim=True).long()
+        indices.append(index[0])
+        seconds.append(margin.scatter_(0, index, torch.inf).amin(0))
+    return indices[0] * group + indices[1], smallest, torch.minimum(*seconds)
 
 
-def _settle(space: Vectors, centers: Tensor, probes: Tensor, reach: Tensor) -> Tensor:
-    """Return each row's nearest center by differences, among those that score within `reach`."""
+def _rerank(space: Vectors, centers: Tensor, probes: Tensor, cutoff: Tensor) -> Tensor:
+    """Return each row's nearest center by differences, among those that score within `cutoff`."""
     work = space.work
-    keys = torch.full((space.n_rows,), _FARTHEST, dtype=torch.int64, device=work.device)
+    keys = torch.full((space.n_rows,), _MAX_KEY, dtype=torch.int64, device=work.device)
     row_blocks, col_blocks = _blocks(space, len(centers), 48)
     for rows in row_blocks:
         lifted = space.row_points.lifted(space.stored_rows(rows))
         for cols in col_blocks:
-            pairs = (work.matmul(lifted, probes[cols].T) <= reach[rows, None]).nonzero()
+            pairs = (work.matmul(lifted, probes[cols].T) <= cutoff[rows, None]).nonzero()
             pairs[:, 1] += cols.start
             _keep_nearest(space.select(space.numbers(rows)), centers, pairs, keys[rows])
     return index_of(keys)

@@ -20,7 +20,7 @@ Index: TypeAlias = slice | Tensor
 _SpaceT = TypeVar("_SpaceT", bound="Space")
 
 _PAIR_ROWS = 64
-_MANY_ITEMS, _NARROW_BYTES = 2048, 64
+_MIN_NUMPY_ROWS, _MAX_NUMPY_ROW_BYTES = 2048, 64
 
 
 class Space(ABC):
@@ -61,10 +61,10 @@ class Space(ABC):
 
     @abstractmethod
     def row_keys(self) -> Tensor:
-        """Return an int64 for each row; rows with the same key are equal."""
+        """Return an int64 hash of each row; rows with the same key count as equal."""
 
     def rough_keys(self) -> Tensor | None:
-        """Return much cheaper keys, if there are any: rows with different keys differ."""
+        """Return much cheaper hashes, if there are any: rows with different keys differ."""
         return None
 
     def approximate_scores(self, rows: Index) -> Callable[[Index], Tensor]:
@@ -75,7 +75,7 @@ class Space(ABC):
         return lambda cols: self.distances(rows, cols)
 
     def in_half(self) -> Space | None:
-        """Return a view that screens in float16, if that is faster on this device at this size."""
+        """Return a view whose approximate scores are float16, if that is faster here."""
         return None
 
     def lower_bound(self, scores: Tensor) -> Tensor:
@@ -85,14 +85,14 @@ class Space(ABC):
     def exact_pairs(self, rows: Tensor, cols: Tensor) -> Tensor:
         """Return the exact distance from each of `rows` (m,) to its own `cols` (m, w)."""
         out = torch.empty(cols.shape, dtype=self.dtype, device=cols.device)
-        # Each few rows take one tile against all of their columns, and keep their own part of it.
+        # A few rows at a time get one tile against all their columns, and gather from it.
         width = max(1, cols.shape[1])
         side, _ = self.work.tile_shape(
             self.n_rows, self.n_cols, self.pair_bytes * width, self.item_bytes * width
         )
         for part in even_slices(len(rows), min(side, _PAIR_ROWS)):
-            wanted, places = cols[part].unique(return_inverse=True)
-            out[part] = self.distances(rows[part], wanted).gather(1, places)
+            wanted, inverse = cols[part].unique(return_inverse=True)
+            out[part] = self.distances(rows[part], wanted).gather(1, inverse)
         return out
 
     def reported(self, distances: Tensor) -> Tensor:
@@ -105,9 +105,9 @@ class Space(ABC):
         view.fitted = self.fitted and rows is cols
         view.symmetric = self.symmetric and rows is cols
         if rows is not None:
-            view._row_map, view.n_rows = _through(self._row_map, rows), len(rows)
+            view._row_map, view.n_rows = _compose(self._row_map, rows), len(rows)
         if cols is not None:
-            view._col_map, view.n_cols = _through(self._col_map, cols), len(cols)
+            view._col_map, view.n_cols = _compose(self._col_map, cols), len(cols)
         return view
 
     @property
@@ -147,10 +147,10 @@ class Space(ABC):
 
     def _with_rows(self: _SpaceT, n_rows: int) -> _SpaceT:
         """Start `with_queries`: a copy with these columns, on which a subclass sets the rows."""
-        placed = copy.copy(self)
-        placed.n_rows, placed._row_map = n_rows, None
-        placed.fitted = placed.symmetric = False
-        return placed
+        view = copy.copy(self)
+        view.n_rows, view._row_map = n_rows, None
+        view.fitted = view.symmetric = False
+        return view
 
 
 def take(values: Tensor, index: Index) -> Tensor:
@@ -158,19 +158,19 @@ def take(values: Tensor, index: Index) -> Tensor:
     if isinstance(index, slice):
         return values[index]
     index = index.to(values.device)
-    if isinstance(values, Tensor) and len(index) > _MANY_ITEMS and _is_narrow(values):
+    if isinstance(values, Tensor) and len(index) > _MIN_NUMPY_ROWS and _is_narrow(values):
         return torch.from_numpy(values.numpy().take(index.numpy(), axis=0))
     return values.index_select(0, index)
 
 
 def _is_narrow(values: Tensor) -> bool:
-    """Whether NumPy gathers the rows of `values` sooner than torch: several times, if short."""
-    short = values.is_cpu and values.nbytes <= _NARROW_BYTES * len(values)
+    """Whether `values` has short rows, which NumPy gathers several times faster than torch."""
+    short = values.is_cpu and values.nbytes <= _MAX_NUMPY_ROW_BYTES * len(values)
     return short and values.is_contiguous() and values.dtype != torch.bfloat16
 
 
 def true_indices(mask: Tensor, count: int | None = None) -> Tensor:
-    """Return the flat places at which `mask` holds. Given their `count`, the host need not wait."""
+    """Return the flat indices at which `mask` holds. Given their `count`, there is no sync."""
     if mask.device.type == "cpu":  # NumPy scans several times faster than torch
         return torch.from_numpy(np.flatnonzero(mask.numpy()))
     if count is None:
@@ -199,5 +199,5 @@ def check_width(new_rows: Tensor, shape: tuple[int, ...], name: str) -> None:
         )
 
 
-def _through(outer: Tensor | None, index: Tensor) -> Tensor:
+def _compose(outer: Tensor | None, index: Tensor) -> Tensor:
     return index if outer is None else outer[index]

@@ -17,13 +17,13 @@ from torchdp.core.workspace import Workspace, even_slices
 from torchdp.space.base import Index, Space, check_width, take
 from torchdp.space.duplicates import hash_rows
 
-# The index's constant K, for images of contrast 1. It only makes two blank windows count as alike.
+# The index's constant K, for images of contrast 1. It makes two constant windows count as alike.
 _STABILIZER = 1e-9
 
 
 @dataclass(frozen=True, kw_only=True)
 class CWSSIM(Record):
-    """A distance from 0 to 1 between gray images (n, h, w) that forgives small shifts and turns.
+    """A distance in [0, 1] between gray images (n, h, w), robust to small shifts and rotations.
 
     Both images pass through one level of a complex steerable pyramid. Each window of each oriented
     band scores ``2 |sum a conj(b)| / (sum |a|^2 + sum |b|^2)``. The scores are averaged with
@@ -36,6 +36,14 @@ class CWSSIM(Record):
         level whose bands hold a window. Each finer one costs at least four times as much.
     n_orientations : int
     window_size : int
+
+    Examples
+    --------
+    >>> import torch, torchdp
+    >>> a, b = torch.rand(2, 32, 32, generator=torch.Generator().manual_seed(0))
+    >>> images = torch.stack([a, b, a.roll(1, 0)])
+    >>> torchdp.knn(images, 1, metric=torchdp.CWSSIM()).indices[0].tolist()
+    [2]
     """
 
     level: int | None = None
@@ -73,9 +81,9 @@ class CWSSIMSpace(Space):
 
     def with_queries(self, new_rows: Tensor, name: str = "new_x") -> CWSSIMSpace:
         check_width(new_rows, self._shape, name)
-        placed = self._with_rows(len(new_rows))
-        placed._row_bands, placed._row_keys = self._bands(new_rows), hash_rows(new_rows, self.work)
-        return placed
+        view = self._with_rows(len(new_rows))
+        view._row_bands, view._row_keys = self._bands(new_rows), hash_rows(new_rows, self.work)
+        return view
 
     def row_keys(self) -> Tensor:
         return take(self._row_keys, self.stored_rows(slice(None)))

@@ -1,4 +1,4 @@
-"""Distances that are Euclidean after a change, and so share its fast search.
+"""Distances that are Euclidean after a transform, and so share its fast search.
 
 They wrap a `Vectors` space and are not one, so that no method takes their coordinates for the
 caller's.
@@ -25,7 +25,7 @@ from torchdp.space.vectors import Vectors
 _DerivedT = TypeVar("_DerivedT", bound="_Derived")
 
 # A correlation matrix's eigenvalues below this share of the largest are rounding.
-_FLAT = {torch.float32: 1e-6, torch.float64: 1e-12}
+_RANK_TOLERANCE = {torch.float32: 1e-6, torch.float64: 1e-12}
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +37,14 @@ class Mahalanobis(Record):
     covariance : (d, d), optional
         Symmetric and positive definite. By default the sample covariance of x, in which
         directions without variance, such as constant columns, do not count.
+
+    Examples
+    --------
+    >>> import torch, torchdp
+    >>> x = torch.tensor([[0.0, 0.0], [2.0, 0.0], [0.0, 3.0]])
+    >>> metric = torchdp.Mahalanobis(covariance=[[1, 0], [0, 9]])
+    >>> torchdp.knn(x, 2, metric=metric).indices[0].tolist()
+    [2, 1]
     """
 
     covariance: Any = None
@@ -48,8 +56,8 @@ class Mahalanobis(Record):
         if matrix.shape[0] != matrix.shape[1]:
             raise ValueError(f"covariance has shape {matrix.shape}. Pass a square matrix.")
         spread = np.sqrt(np.abs(matrix.diagonal()))
-        lopsided = (np.abs(matrix - matrix.T) > 1e-4 * np.outer(spread, spread)).any()
-        if lopsided or _whitener(matrix, _FLAT[torch.float64]).shape != matrix.shape:
+        asymmetric = (np.abs(matrix - matrix.T) > 1e-4 * np.outer(spread, spread)).any()
+        if asymmetric or _whitener(matrix, _RANK_TOLERANCE[torch.float64]).shape != matrix.shape:
             raise ValueError(
                 "covariance is not symmetric and positive definite. Add a small value to its "
                 "diagonal, or leave it out to use the sample covariance, which may be singular."
@@ -66,20 +74,18 @@ class _Derived(Space):
         self.symmetric, self.unit = True, inner.unit
         self.pair_bytes, self.item_bytes = inner.pair_bytes, inner.item_bytes
 
-    def _mapped(self, rows: Tensor) -> Tensor:
+    def _transform_rows(self, rows: Tensor) -> Tensor:
         return rows
 
-    def _changed(self, distances: Tensor) -> Tensor:
+    def _transform_distances(self, distances: Tensor) -> Tensor:
         return distances
 
     def with_queries(self, new_rows: Tensor, name: str = "new_x") -> _Derived:
         check_width(new_rows, self._rows.shape, name)
-        placed = self._with_rows(len(new_rows))
-        placed._rows, placed._inner = (
-            new_rows,
-            self._inner.with_queries(self._mapped(new_rows), name),
-        )
-        return placed
+        view = self._with_rows(len(new_rows))
+        view._rows = new_rows
+        view._inner = self._inner.with_queries(self._transform_rows(new_rows), name)
+        return view
 
     def select(
         self: _DerivedT, rows: Tensor | None = None, cols: Tensor | None = None
@@ -98,13 +104,13 @@ class _Derived(Space):
         return self._inner.approximate_scores(rows)
 
     def lower_bound(self, scores: Tensor) -> Tensor:
-        return self._changed(self._inner.lower_bound(scores))
+        return self._transform_distances(self._inner.lower_bound(scores))
 
     def exact_pairs(self, rows: Tensor, cols: Tensor) -> Tensor:
-        return self._changed(self._inner.exact_pairs(rows, cols))
+        return self._transform_distances(self._inner.exact_pairs(rows, cols))
 
     def distances(self, rows: Index, cols: Index) -> Tensor:
-        return self._changed(self._inner.distances(rows, cols))
+        return self._transform_distances(self._inner.distances(rows, cols))
 
 
 class SquaredSpace(_Derived):
@@ -114,7 +120,7 @@ class SquaredSpace(_Derived):
         super().__init__(rows, Vectors.of(rows, work))
         self.unit *= self.unit
 
-    def _changed(self, distances: Tensor) -> Tensor:
+    def _transform_distances(self, distances: Tensor) -> Tensor:
         return distances.square_()
 
     def reported(self, distances: Tensor) -> Tensor:
@@ -147,7 +153,7 @@ class MahalanobisSpace(_Derived):
         self._whitener = work.upload(whitener, self._frame.dtype)
         super().__init__(rows, Vectors.of(self._whitened(points), work))
 
-    def _mapped(self, rows: Tensor) -> Tensor:
+    def _transform_rows(self, rows: Tensor) -> Tensor:
         return self._whitened(Points(rows, self.work, frame=self._frame))
 
     def _shifted(self, points: Points) -> Iterator[tuple[slice, Tensor]]:
@@ -161,24 +167,24 @@ class MahalanobisSpace(_Derived):
         return out
 
     def _sample_whitener(self, points: Points) -> np.ndarray:
-        """Also moves the origin to the mean. Each column is scaled by its reach before squaring."""
+        """Also moves the origin to the mean. Columns are scaled to at most 1 before squaring."""
         self._origin = self._origin + sum(r.sum(0) for _, r in self._shifted(points)) / points.n
-        reach = torch.zeros_like(self._origin[0])
+        max_abs = torch.zeros_like(self._origin[0])
         for _, rows in self._shifted(points):
-            reach = torch.maximum(reach, rows.abs().amax(0))
-        reach.masked_fill_(reach == 0, 1)
-        scatter = reach.new_zeros(points.d, points.d)
+            max_abs = torch.maximum(max_abs, rows.abs().amax(0))
+        max_abs.masked_fill_(max_abs == 0, 1)
+        scatter = max_abs.new_zeros(points.d, points.d)
         for _, rows in self._shifted(points):
-            rows /= reach
+            rows /= max_abs
             scatter += self.work.matmul(rows.T, rows)
         covariance = to_host(scatter).astype(np.float64) / max(points.n - 1, 1)
-        return _whitener(covariance, _FLAT[reach.dtype]) / to_host(reach)[:, None]
+        return _whitener(covariance, _RANK_TOLERANCE[max_abs.dtype]) / to_host(max_abs)[:, None]
 
 
-def _whitener(covariance: np.ndarray, flat: float) -> np.ndarray:
+def _whitener(covariance: np.ndarray, tolerance: float) -> np.ndarray:
     """Return W (d, rank) with ``W' covariance W = I``, found in the units of each column."""
     spread = np.sqrt(covariance.diagonal().clip(min=0))
     inverse = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)[:, None]
     values, vectors = np.linalg.eigh(covariance * inverse * inverse.T)
-    kept = values > flat * values[-1]
+    kept = values > tolerance * values[-1]
     return inverse * vectors[:, kept] / np.sqrt(values[kept])

@@ -27,6 +27,13 @@ class Periodic(Record):
     ----------
     periods : float, or a sequence with one for each column
         None or infinity marks a column that does not wrap. Values may lie outside one period.
+
+    Examples
+    --------
+    >>> import torch, torchdp
+    >>> angles = torch.tensor([[359.0], [1.0], [90.0]])
+    >>> torchdp.knn(angles, 1, metric=torchdp.Periodic(360)).distances.flatten().tolist()
+    [2.0, 2.0, 89.0]
     """
 
     periods: Any
@@ -54,9 +61,9 @@ class _Differences(Space):
 
     def with_queries(self, new_rows: Tensor, name: str = "new_x") -> _Differences:
         check_width(new_rows, (self.n_cols, self._col_points.d), name)
-        placed = self._with_rows(len(new_rows))
-        placed._row_points = Points(new_rows, self.work, frame=self._col_points.frame)
-        return placed
+        view = self._with_rows(len(new_rows))
+        view._row_points = Points(new_rows, self.work, frame=self._col_points.frame)
+        return view
 
     def row_keys(self) -> Tensor:
         return take(hash_rows(self._row_points.raw, self.work), self.stored_rows(slice(None)))
@@ -77,7 +84,7 @@ class ManhattanSpace(_Differences):
 
 
 class PeriodicSpace(_Differences):
-    """Each difference is taken the short way round."""
+    """Each difference is taken the shorter way around the circle."""
 
     def __init__(self, rows: Tensor, work: Workspace, metric: Periodic) -> None:
         d = rows.shape[1]
@@ -95,6 +102,7 @@ class PeriodicSpace(_Differences):
         self.pair_bytes = (2 * d + 1) * self.dtype.itemsize
 
     def _between(self, here: Tensor, there: Tensor) -> Tensor:
-        gaps = here.T.contiguous()[:, :, None] - there.T.contiguous()[:, None, :]  # (d, rows, cols)
-        gaps.addcmul_((gaps * self._turns).round_(), self._lengths, value=-1)
-        return gaps.square_().sum(0).sqrt_()
+        # (d, rows, cols)
+        differences = here.T.contiguous()[:, :, None] - there.T.contiguous()[:, None, :]
+        differences.addcmul_((differences * self._turns).round_(), self._lengths, value=-1)
+        return differences.square_().sum(0).sqrt_()

@@ -25,7 +25,7 @@ class Distinct:
     """The distinct rows, in the order in which they first appear."""
 
     first: np.ndarray  # (m,) the first row of each
-    inverse: np.ndarray  # (n,) each row's place in `first`
+    inverse: np.ndarray  # (n,) each row's index in `first`
     counts: np.ndarray  # (m,) how often each appears
 
     @classmethod
@@ -39,7 +39,7 @@ class Distinct:
     def capped_counts(self) -> np.ndarray:
         """Return `counts` with a cap on rows that have far more copies than usual.
 
-        Beside such a spike all other rows look thin, and any spread looks wide.
+        Without it, such a row makes the density of all others look low, and any spread wide.
         """
         return np.minimum(self.counts, _MAX_COPIES * np.quantile(self.counts, 0.95, method="lower"))
 
@@ -49,7 +49,7 @@ class RowGroups(NamedTuple):
 
     first: Tensor
     inverse: Tensor
-    weights: Tensor  # (m,) float32: how many rows each stands for
+    weights: Tensor  # (m,) float32: how many rows each represents
 
 
 def group_equal_rows(space: Space) -> RowGroups:
@@ -62,12 +62,12 @@ def group_equal_rows(space: Space) -> RowGroups:
     if len(distinct) == n:
         return RowGroups(rows, rows, torch.ones(n, dtype=torch.float32, device=storage))
     if rough is not None:
-        suspects = true_indices(counts[inverse] > 1)
-        keys[suspects] = space.select(work.upload(suspects)).row_keys().to(storage)
+        colliding = true_indices(counts[inverse] > 1)
+        keys[colliding] = space.select(work.upload(colliding)).row_keys().to(storage)
         distinct, inverse, counts = keys.unique(return_inverse=True, return_counts=True)
     first, order = torch.full_like(distinct, n).scatter_reduce_(0, inverse, rows, "amin").sort()
-    places = torch.empty_like(order).scatter_(0, order, rows[: len(order)])
-    return RowGroups(first, places[inverse], counts[order].float())
+    renumber = torch.empty_like(order).scatter_(0, order, rows[: len(order)])
+    return RowGroups(first, renumber[inverse], counts[order].float())
 
 
 def distinct_rows(space: Space) -> Distinct:

@@ -25,8 +25,8 @@ class FunctionSpace(Space):
     """
 
     def __init__(self, items: Tensor, work: Workspace, function: Callable[..., Any]) -> None:
-        at_home = work.on_cpu or items.device == work.device
-        dtype = float_dtype(items) if at_home else torch.float32
+        resident = work.on_cpu or items.device == work.device
+        dtype = float_dtype(items) if resident else torch.float32
         super().__init__(work, len(items), len(items), dtype)
         self._function = function
         self._row_items = self._col_items = items
@@ -41,9 +41,9 @@ class FunctionSpace(Space):
 
     def with_queries(self, new_rows: Tensor, name: str = "new_x") -> FunctionSpace:
         check_width(new_rows, self._col_items.shape, name)
-        placed = self._with_rows(len(new_rows))
-        placed._row_items = new_rows
-        return placed
+        view = self._with_rows(len(new_rows))
+        view._row_items = new_rows
+        return view
 
     def row_keys(self) -> Tensor:
         return take(hash_rows(self._row_items, self.work), self.stored_rows(slice(None)))
@@ -67,7 +67,8 @@ class FunctionSpace(Space):
                 "metric returned NaN or infinity. Return finite distances; a square root may need "
                 "a clamp(min=0) before it."
             )
-        least, largest = ends.tolist()
+        smallest, largest = ends.tolist()
         # Among equal items, 1 - cos is all rounding, with nothing larger to compare it with.
-        check_not_negative(least, max(largest, self._largest) or 1, tile.dtype, "metric returned")
+        scale = max(largest, self._largest) or 1
+        check_not_negative(smallest, scale, tile.dtype, "metric returned")
         return tile.to(float_dtype(tile))

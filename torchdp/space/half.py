@@ -1,7 +1,7 @@
 """Rows in float16 for tensor cores, whose product is a lower bound on the squared distance.
 
-A row x is scaled, rounded to h and lifted to ``[h, n_high, n_low, c, c]``, with n = |x|^2 in two
-parts. A query is lifted to ``[-h, c, c, n_high, n_low]``. Their product is
+A row x is scaled, rounded to h and augmented (*lifted*) to ``[h, n_high, n_low, c, c]``, with
+n = |x|^2 in two parts. A query is lifted to ``[-h, c, c, n_high, n_low]``. Their product is
 ``c (|x|^2 + |y|^2) - h.g``, and c falls short of 1/2 by all that rounding can add, so the product
 never exceeds half the squared distance. The width is a multiple of 8, as cuBLAS's fastest kernels
 need.
@@ -14,14 +14,14 @@ import math
 import torch
 from torch import Tensor
 
-#: Scaled rows beyond this length are pulled in to it, which brings no two rows further apart.
+#: Scaled rows beyond this length are clipped to it, which increases no distance.
 RADIUS = 128.0
 #: The score of a row that only pads a tile. Real scores reach 2 RADIUS^2.
 PADDING = 60_000.0
 #: A score, once stored in float16, is within this share of its value.
 OUTPUT_ERROR = 2.0**-10
 
-_USUAL_LENGTH = 4.0  # leaves a factor of 32 to RADIUS, and 500 to where squares lose digits
+_TYPICAL_LENGTH = 4.0  # leaves a factor of 32 to RADIUS, and 500 to where squares lose digits
 _MIN_COLUMNS, _MAX_COLUMNS = 32, 2**16
 # cuBLAS may add partial sums in 16 bits where it splits the inner dimension, which it does for an
 # output too small to fill the card. The switch for that is global, so such shapes stay in float32.
@@ -43,9 +43,9 @@ def suits(n_rows: int, n_cols: int, d: int) -> bool:
     return large and _MIN_COLUMNS <= d <= _MAX_COLUMNS
 
 
-def scale_for(usual_length: float) -> float:
+def scale_for(typical_length: float) -> float:
     """Return the power of two by which rows of about this length are scaled."""
-    return math.ldexp(_USUAL_LENGTH, max(-100, min(-math.frexp(usual_length)[1], 100)))
+    return math.ldexp(_TYPICAL_LENGTH, max(-100, min(-math.frexp(typical_length)[1], 100)))
 
 
 def width(d: int) -> int:
@@ -68,18 +68,23 @@ def underflow(d: int) -> float:
 
 
 def lift(
-    rows: Tensor, scale: float, blank: Tensor | None = None, *, query: bool = False, step: int = 1
+    rows: Tensor,
+    scale: float,
+    zero_norm: Tensor | None = None,
+    *,
+    query: bool = False,
+    step: int = 1,
 ) -> Tensor:
     """Lift centered float32 `rows` (m, d), and pad them to a multiple of `step` rows.
 
-    A row with 1 in `blank` lies one unit out of the space, at right angles to all others.
+    A row with 1 in `zero_norm` counts as a unit vector orthogonal to all others.
     """
     m, d = rows.shape
     out = rows.new_zeros((-(-m // step) * step, width(d)), dtype=torch.float16)
     norms, factors = (d + 2, d) if query else (d, d + 2)
     lengths = torch.linalg.vector_norm(rows, dim=1)
-    if blank is not None:
-        lengths = torch.hypot(lengths, blank)
+    if zero_norm is not None:
+        lengths = torch.hypot(lengths, zero_norm)
     divisors = lengths.clamp(min=RADIUS / scale).div_(-RADIUS if query else RADIUS)
     torch.div(rows, divisors[:, None], out=out[:m, :d])
     squares = lengths.div_(divisors).square_()

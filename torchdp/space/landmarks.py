@@ -1,4 +1,4 @@
-"""Coordinates for any metric, by landmark scaling (de Silva and Tenenbaum 2004)."""
+"""Coordinates for any metric, by landmark MDS (de Silva and Tenenbaum 2004)."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from torchdp.space.base import Space, host_table
 from torchdp.space.vectors import Vectors
 
 _MAX_AXES = 128
-_STRAY = 20  # a landmark this many times as far out as most would take an axis for itself
+_OUTLIER_FACTOR = 20  # a landmark this many times as far out as most would get its own axis
 
 
 def spectrum(space: Space, count: int = 128) -> np.ndarray:
@@ -48,15 +48,15 @@ def _distances(among: Space) -> np.ndarray:
 
 
 def _gram(space: Space, count: int) -> tuple[np.ndarray, float, torch.Tensor]:
-    """Return the landmarks, their usual distance, and their Gram matrix in that unit."""
+    """Return the landmarks, their typical distance, and their Gram matrix in that unit."""
     landmarks = np.sort(
         np.random.default_rng(0).choice(space.n_rows, min(count, space.n_rows), False)
     )
     index = space.work.upload(landmarks)
     table = _distances(space.select(index, index))
-    usual = np.quantile(table, 0.75, axis=1)
-    scale = float(np.median(usual)) or float(table.max()) or 1.0
-    inside = usual <= _STRAY * scale
+    typical = np.quantile(table, 0.75, axis=1)
+    scale = float(np.median(typical)) or float(table.max()) or 1.0
+    inside = typical <= _OUTLIER_FACTOR * scale
     squares = ((table + table.T)[np.ix_(inside, inside)] / (2 * scale)) ** 2
     squares -= squares.mean(0)
     squares -= squares.mean(1, keepdims=True)

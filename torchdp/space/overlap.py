@@ -1,4 +1,4 @@
-"""The warning of the rules for k that need few dimensions, or clusters that lie clearly apart."""
+"""Warnings for the methods whose choice of k needs few dimensions or well-separated clusters."""
 
 from __future__ import annotations
 
@@ -60,7 +60,7 @@ def _sample(n: int) -> np.ndarray:
 
 
 def _count_axes(space: Space) -> int:
-    """Count the principal axes that hold most of a sample's variance, by classical scaling."""
+    """Count the principal axes that hold most of a sample's variance, by classical MDS."""
     if space.n_rows <= 2 * _MAX_AXES or (isinstance(space, Vectors) and space.d <= _MAX_AXES):
         return 0
     table = host_table(restricted(space, _sample(space.n_rows)))
@@ -74,20 +74,18 @@ def _count_axes(space: Space) -> int:
     return int(held.searchsorted(_SHARE * held[-1])) + 1
 
 
-def _mixed_share(space: Space, labels: np.ndarray, most: int) -> float:
-    """The share of rows that meet another cluster before half of their own, or `most` rows."""
+def _mixed_share(space: Space, labels: np.ndarray, max_rank: int) -> float:
+    """The share of rows that meet another cluster before half of their own, or `max_rank` rows."""
     work, sample = space.work, _sample(space.n_rows)
-    view, own, placed = (
-        space.select(work.upload(sample)),
-        *map(work.upload, (labels[sample], labels)),
-    )
+    view = space.select(work.upload(sample))
+    own, theirs = work.upload(labels[sample]), work.upload(labels)
     nearest = torch.full((len(sample), 1), torch.inf, dtype=space.dtype, device=work.device)
     for rows, cols in view.tiles(1):
-        tile = view.distances(rows, cols).masked_fill_(own[rows, None] == placed[cols], torch.inf)
+        tile = view.distances(rows, cols).masked_fill_(own[rows, None] == theirs[cols], torch.inf)
         nearest[rows] = torch.minimum(nearest[rows], tile.amin(1, keepdim=True))
         del tile
     nearer = torch.zeros_like(own)
     for rows, cols in view.tiles(9):
         nearer[rows] += (view.distances(rows, cols) < nearest[rows]).sum(1)
-    mixed = to_host(nearer) <= np.minimum(np.bincount(labels)[labels[sample]] / 2, most)
+    mixed = to_host(nearer) <= np.minimum(np.bincount(labels)[labels[sample]] / 2, max_rank)
     return float(mixed.mean())

@@ -27,11 +27,11 @@ class Frame:
 
     normalize: bool  # rows are scaled to length 1 first, for cosine
     unit: float  # a power of two, so that dividing by it is exact
-    center: Tensor  # (d,) float64 on the host: a median, which one far row cannot drag away
+    center: Tensor  # (d,) float64 on the host: a median, so robust to outliers
     radius: float  # no centered coordinate of a fitted row is larger
     dtype: torch.dtype  # of exact distances
     narrowed: bool  # the rows have more digits than `dtype`, so even differences need centering
-    half_scale: float  # brings a usual centered row into the best range of float16
+    half_scale: float  # brings a typical centered row into the best range of float16
 
     def restore(self, centered: Tensor, like: Tensor) -> Tensor:
         """Turn centered coordinates into the caller's, with the dtype and device of `like`."""
@@ -57,15 +57,17 @@ class Points:
     ) -> None:
         self.work = work
         self.n, self.d = raw.shape
+        # Rows are prepared, that is scaled and centered, in `_dtype` on `_device`.
         wide_integers = raw.dtype in (torch.int32, torch.int64) and raw.device.type == "cpu"
-        self._wide = torch.float64 if wide_integers else float_dtype(raw)
+        self._dtype = torch.float64 if wide_integers else float_dtype(raw)
         precise = frame is not None and frame.dtype == torch.float64
-        # Rows travel in their own dtype, unless the device may lack the digits to prepare them.
-        self._site = work.device if precise or self._wide == torch.float32 else raw.device
+        # Rows are uploaded in their own dtype, unless that needs float64, which a device may lack.
+        on_device = precise or self._dtype == torch.float32
+        self._device = work.device if on_device else raw.device
         if precise:
-            self._wide = torch.float64
-        if raw.device != self._site and work.reserve(raw.nbytes):
-            raw = raw.to(self._site)
+            self._dtype = torch.float64
+        if raw.device != self._device and work.reserve(raw.nbytes):
+            raw = raw.to(self._device)
         self.raw = raw
         #: Set by work that reads the rows at every step, for which a copy is worth smaller tiles.
         self.reused = False
@@ -75,34 +77,34 @@ class Points:
         if normalize if frame is None else frame.normalize:
             self._measure_norms()
         self.frame = frame or self._choose_frame(normalize, raw if span is None else span)
-        center = self.frame.center.to(self._wide)
-        # New float32 rows may meet a float64 center, whose last digits then go separately.
-        rest = (self.frame.center - center).to(self._wide)
-        self.center = center.to(self._site)
-        self._center_rest = rest.to(self._site) if rest.any() else None
+        center = self.frame.center.to(self._dtype)
+        # For new float32 rows and a float64 center, the residual is subtracted separately.
+        rest = (self.frame.center - center).to(self._dtype)
+        self.center = center.to(self._device)
+        self._center_residual = rest.to(self._device) if rest.any() else None
 
     def exact(self, index: Index) -> Tensor:
-        """Return rows whose differences keep every digit. A slice may give a view: do not write."""
+        """Return rows whose differences are at full precision. May be a view: do not write."""
         if self.frame.narrowed:
             return self._center_rows(index)
         return self.work.upload(self._scaled(index, self.frame.unit), self.frame.dtype)
 
     def centered(self, index: Index) -> Tensor:
         """Return float32 rows near the origin, fit for products. May be a view."""
-        if self._kept is not None:
-            return take(self._kept, index)[:, : self.d]
+        if self._cache is not None:
+            return take(self._cache, index)[:, : self.d]
         return self._center_rows(index)
 
     def lifted(self, index: Index) -> Tensor:
-        """Return centered rows with two more columns, ``[x, |x|^2, 1]``. May be a view.
+        """Return centered rows augmented to ``[x, |x|^2, 1]``. May be a view.
 
         The squared norm is shrunk by `error`, so that a product with `probes` never exceeds the
         true squared distance.
         """
-        return self._lift(index) if self._kept is None else take(self._kept, index)
+        return self._lift(index) if self._cache is None else take(self._cache, index)
 
     def probes(self, index: Index) -> Tensor:
-        """Return ``[-2x, 1, |x|^2]``, whose product with `lifted` rows is the squared distance."""
+        """Return queries ``[-2x, 1, |x|^2]``: times `lifted` rows, they give squared distances."""
         rows = self.lifted(index)
         probes = rows * -2
         probes[:, -2:] = rows[:, -2:].flip(1)
@@ -110,26 +112,26 @@ class Points:
 
     def half(self, index: Index) -> Tensor:
         """Return rows as `torchdp.space.half.lift` gives them. May be a view."""
-        if self._kept_half is not None:
-            return take(self._kept_half, index)
+        if self._half_cache is not None:
+            return take(self._half_cache, index)
         return self._lift_half(index)
 
     @property
     def centered_bytes(self) -> int:
         """What `centered` or `lifted` allocates for one row of a run."""
-        return self.row_bytes if self._kept is None else 0
+        return self.row_bytes if self._cache is None else 0
 
     @property
     def half_bytes(self) -> int:
         """What `half` allocates for one row beside its answer."""
-        return 0 if self._kept_half is not None else self.d * (2 * self._wide.itemsize + 4) + 32
+        return 0 if self._half_cache is not None else self.d * (2 * self._dtype.itemsize + 4) + 32
 
     @property
     def source(self) -> Source | None:
         """The rows as a fused kernel reads them; None if it cannot."""
         if not isinstance(self.raw, Tensor):  # a `Concat` has no single address
             return None
-        plain = self.raw.is_floating_point() and self._wide == self.frame.dtype == torch.float32
+        plain = self.raw.is_floating_point() and self._dtype == self.frame.dtype == torch.float32
         if not plain or self.frame.narrowed or self.raw.stride(1) != 1 or self.streamed:
             return None
         return Source(self.raw, self._inverse_norms, 1 / self.frame.unit)
@@ -147,34 +149,36 @@ class Points:
     @property
     def row_bytes(self) -> int:
         """The most that preparing one row and using it in a product allocates."""
-        return (self.d + 2) * (2 * self._wide.itemsize + 12)
+        return (self.d + 2) * (2 * self._dtype.itemsize + 12)
 
     @cached_property
-    def _kept(self) -> Tensor | None:
+    def _cache(self) -> Tensor | None:
         if not self.work.reserve(4 * self.n * (self.d + 2)):
             return None
-        kept = torch.empty(self.n, self.d + 2, dtype=torch.float32, device=self.work.device)
+        cache = torch.empty(self.n, self.d + 2, dtype=torch.float32, device=self.work.device)
         for part in self.work.slices(self.n, self.row_bytes):
-            kept[part] = self._lift(part)
-        return kept
+            cache[part] = self._lift(part)
+        return cache
 
     @cached_property
-    def _kept_half(self) -> Tensor | None:
+    def _half_cache(self) -> Tensor | None:
         if not self.work.reserve(2 * self.n * half.width(self.d), borrow=self.reused):
             return None
-        kept = torch.empty(self.n, half.width(self.d), dtype=torch.float16, device=self.work.device)
+        cache = torch.empty(
+            self.n, half.width(self.d), dtype=torch.float16, device=self.work.device
+        )
         for part in self.work.slices(self.n, self.row_bytes):
-            kept[part] = self._lift_half(part)
-        return kept
+            cache[part] = self._lift_half(part)
+        return cache
 
     def _lift_half(self, index: Index) -> Tensor:
-        blank = None if self.zero_norm is None else take(self.zero_norm, index)
-        return half.lift(self._center_rows(index), self.frame.half_scale, blank)
+        zero_norm = None if self.zero_norm is None else take(self.zero_norm, index)
+        return half.lift(self._center_rows(index), self.frame.half_scale, zero_norm)
 
     def _center_rows(self, index: Index) -> Tensor:
         rows = self._scaled(index, self.frame.unit) - self.center
-        if self._center_rest is not None:
-            rows -= self._center_rest
+        if self._center_residual is not None:
+            rows -= self._center_residual
         return self.work.upload(rows, torch.float32)
 
     def _lift(self, index: Index) -> Tensor:
@@ -185,7 +189,7 @@ class Points:
         return torch.cat([rows, norms.mul_(1 - self.error), torch.ones_like(norms)], 1)
 
     def _scaled(self, index: Index, unit: float) -> Tensor:
-        rows = take(self.raw, index).to(self._site).to(self._wide)
+        rows = take(self.raw, index).to(self._device).to(self._dtype)
         if self._inverse_norms is None and unit == 1:
             return rows
         scale = (
@@ -194,16 +198,16 @@ class Points:
         return rows * scale if isinstance(index, slice) else rows.mul_(scale)
 
     def _measure_norms(self) -> None:
-        norms = torch.empty(self.n, dtype=self._wide, device=self._site)
-        tiny = torch.finfo(self._wide).tiny
+        norms = torch.empty(self.n, dtype=self._dtype, device=self._device)
+        tiny = torch.finfo(self._dtype).tiny
         for part in self.work.slices(self.n, self.row_bytes):
-            rows = self.raw[part].to(self._site).to(self._wide)
+            rows = self.raw[part].to(self._device).to(self._dtype)
             peak = rows.abs().amax(1).clamp_(min=tiny)  # keeps the squares in range
             norms[part] = torch.linalg.vector_norm(rows / peak[:, None], dim=1) * peak
-        blank = norms < tiny
-        self._inverse_norms = norms.reciprocal_().masked_fill_(blank, 0)
-        if blank.any():
-            self.zero_norm = self.work.upload(blank, torch.float32)
+        is_zero = norms < tiny
+        self._inverse_norms = norms.reciprocal_().masked_fill_(is_zero, 0)
+        if is_zero.any():
+            self.zero_norm = self.work.upload(is_zero, torch.float32)
 
     def _choose_frame(self, normalize: bool, span: Tensor) -> Frame:
         raw = self.raw
@@ -211,23 +215,22 @@ class Points:
         if not normalize:
             low, high = torch.stack([span.amin(0), span.amax(0)]).cpu().double()
             spread = 2 * float((high / 2 - low / 2).amax())
-            unit = unit_for(spread, self._wide)
+            unit = unit_for(spread, self._dtype)
         count = max(1, min(CENTER_SAMPLE, self.work.tile_bytes // (2 * self.row_bytes)))
         sample = self._scaled(slice(0, self.n, -(-self.n // count)), unit)
-        center = _middle(sample)
-        usual = _middle(torch.linalg.vector_norm(sample - center, dim=1, keepdim=True))
-        center, usual = torch.cat([center, usual]).cpu().double().split([self.d, 1])
-        scale = half.scale_for(float(usual) or spread / unit)
-        at_home = self.work.on_cpu or raw.device == self.work.device
-        dtype = float_dtype(raw) if at_home else torch.float32
-        return Frame(normalize, unit, center, spread / unit, dtype, dtype != self._wide, scale)
+        center = _median(sample)
+        typical = _median(torch.linalg.vector_norm(sample - center, dim=1, keepdim=True))
+        center, typical = torch.cat([center, typical]).cpu().double().split([self.d, 1])
+        scale = half.scale_for(float(typical) or spread / unit)
+        resident = self.work.on_cpu or raw.device == self.work.device
+        dtype = float_dtype(raw) if resident else torch.float32
+        return Frame(normalize, unit, center, spread / unit, dtype, dtype != self._dtype, scale)
 
 
-def _middle(rows: Tensor) -> Tensor:
+def _median(rows: Tensor) -> Tensor:
     """Return the lower median of each column."""
-    return least(rows.T.clone(memory_format=torch.contiguous_format), len(rows))[
-        :, (len(rows) - 1) // 2
-    ]
+    columns = rows.T.clone(memory_format=torch.contiguous_format)
+    return least(columns, len(rows))[:, (len(rows) - 1) // 2]
 
 
 def unit_for(largest: float, dtype: torch.dtype) -> float:

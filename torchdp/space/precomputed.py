@@ -19,8 +19,8 @@ class Precomputed(Space):
     """Entry (i, j) of the matrix is the distance from row i to row j. It need not be symmetric."""
 
     def __init__(self, matrix: Tensor, work: Workspace) -> None:
-        at_home = work.on_cpu or matrix.device == work.device
-        dtype = float_dtype(matrix) if at_home else torch.float32
+        resident = work.on_cpu or matrix.device == work.device
+        dtype = float_dtype(matrix) if resident else torch.float32
         super().__init__(work, len(matrix), matrix.shape[1], dtype)
         self.matrix = matrix
         self.pair_bytes = matrix.itemsize + 3 * dtype.itemsize
@@ -53,9 +53,9 @@ class Precomputed(Space):
             )
         if len(new_rows):
             _largest_entry(new_rows, name)
-        placed = self._with_rows(len(new_rows))
-        placed.matrix = new_rows
-        return placed
+        view = self._with_rows(len(new_rows))
+        view.matrix = new_rows
+        return view
 
     def row_keys(self) -> Tensor:
         return take(hash_rows(self.matrix, self.work), self.stored_rows(slice(None)))
@@ -73,17 +73,17 @@ class Precomputed(Space):
         return self.work.upload(tile, self.dtype).clamp(min=0)
 
 
-def check_not_negative(least: float, largest: float, dtype: torch.dtype, source: str) -> None:
+def check_not_negative(smallest: float, largest: float, dtype: torch.dtype, source: str) -> None:
     """Refuse distances that are negative by more than rounding in `dtype` explains."""
     coarse = dtype.is_floating_point and dtype.itemsize < 4
-    if least < -(_ROUNDING if coarse else _NEGATIVE_ROUNDING) * largest:
+    if smallest < -(_ROUNDING if coarse else _NEGATIVE_ROUNDING) * largest:
         raise ValueError(
-            f"{source} negative values (down to {least:g}), but distances are needed. "
+            f"{source} negative values (down to {smallest:g}), but distances are needed. "
             "If it is a similarity, convert it, for example with 1 - x."
         )
 
 
 def _largest_entry(matrix: Tensor, name: str) -> float:
-    least, largest = torch.stack([matrix.amin(), matrix.amax()]).tolist()
-    check_not_negative(least, largest, matrix.dtype, f"with metric='precomputed', {name} holds")
+    smallest, largest = torch.stack([matrix.amin(), matrix.amax()]).tolist()
+    check_not_negative(smallest, largest, matrix.dtype, f"with metric='precomputed', {name} holds")
     return float(largest)

@@ -16,13 +16,13 @@ from torchdp.space.duplicates import hash_rows
 from torchdp.space.points import Points
 
 _FEW_COLUMNS = 4  # up to here, differences cost no more than a product
-_TRUSTED = 2e3  # a squared distance this many error bounds large has about four good digits
-_ROUGH_COLUMNS = 8
-_MAX_DOUBTFUL = 16  # one pair of a tile in this many is redone at a time
+_MIN_ERROR_BOUNDS = 2e3  # a squared distance of this many error bounds has four good digits
+_HASHED_COLUMNS = 8
+_RECOMPUTE_STEP = 16  # one pair of a tile in this many is recomputed at a time
 
 
 class Vectors(Space):
-    """Pairs are screened by matrix product, and those that matter are redone from differences.
+    """Pairs are scored by matrix product, and those that matter are recomputed from differences.
 
     Under cosine a row of zeros counts as orthogonal to every row.
     """
@@ -44,9 +44,9 @@ class Vectors(Space):
 
     def with_queries(self, new_rows: Tensor, name: str = "new_x") -> Vectors:
         check_width(new_rows, (self.n_cols, self.d), name)
-        placed = self._with_rows(len(new_rows))
-        placed.row_points = Points(new_rows, self.work, frame=self.frame)
-        return placed
+        view = self._with_rows(len(new_rows))
+        view.row_points = Points(new_rows, self.work, frame=self.frame)
+        return view
 
     def among_columns(self) -> Vectors:
         """Return the fitted space of this one's columns."""
@@ -59,7 +59,7 @@ class Vectors(Space):
         return hash_rows(self.row_points.raw, self.work, self._row_map)
 
     def rough_keys(self) -> Tensor | None:
-        step = self.d // _ROUGH_COLUMNS
+        step = self.d // _HASHED_COLUMNS
         if step < 4:
             return None
         return hash_rows(self.row_points.raw[:, ::step], self.work, self._row_map)
@@ -90,17 +90,17 @@ class Vectors(Space):
 
     def blank_rows(self) -> Tensor | None:
         """Under cosine, return 1 for each row of zeros and else 0; None if there is no such row."""
-        blank = self.row_points.zero_norm
-        return None if blank is None else take(blank, self.stored_rows(slice(0, self.n_rows)))
+        mask = self.row_points.zero_norm
+        return None if mask is None else take(mask, self.stored_rows(slice(0, self.n_rows)))
 
     def approximate_scores(self, rows: Index) -> Callable[[Index], Tensor]:
         probes = self.row_points.probes(self.stored_rows(rows))
         return lambda cols: self.work.matmul(probes, self._lifted(cols).T)
 
-    def in_half(self) -> HalfScreen | None:
+    def in_half(self) -> HalfVectors | None:
         if not half.has_tensor_cores(self.work.device) or not self.n_rows:
             return None
-        view = HalfScreen(self)
+        view = HalfVectors(self)
         if not half.suits(self.n_rows, self.n_cols, self.d):
             return None
         rows, cols = view.blocks()
@@ -136,7 +136,7 @@ class Vectors(Space):
             ends = self.numbers(self.stored_rows(rows)), self.numbers(self.stored_cols(cols))
             out = fused("rerank", self.work.device, cols.numel() * self.d, *sources, *ends)
             if out is not None:
-                return self._with_blanks(out, ends[0], ends[1].flatten(), cols.shape[1])
+                return self._with_zero_norms(out, ends[0], ends[1].flatten(), cols.shape[1])
         out = torch.empty(cols.shape, dtype=self.dtype, device=cols.device)
         raw = self.col_points.raw
         direct = isinstance(raw, Tensor) and raw.dtype == self.dtype and not self.frame.narrowed
@@ -147,11 +147,11 @@ class Vectors(Space):
             for part in self.work.slices(len(rows), (width + 1) * gathered):
                 here = self.stored_rows(rows[part])
                 there = self.stored_cols(cols[part, span].reshape(-1))
-                gaps = self.col_points.exact(there).view(-1, width, self.d)
-                gaps -= self.row_points.exact(here)[:, None]
-                lengths = torch.linalg.vector_norm(gaps, dim=2, out=out[part, span])
-                self._with_blanks(lengths, here, there, width)
-                del gaps
+                differences = self.col_points.exact(there).view(-1, width, self.d)
+                differences -= self.row_points.exact(here)[:, None]
+                lengths = torch.linalg.vector_norm(differences, dim=2, out=out[part, span])
+                self._with_zero_norms(lengths, here, there, width)
+                del differences
         return out
 
     def distances(self, rows: Index, cols: Index) -> Tensor:
@@ -161,19 +161,19 @@ class Vectors(Space):
         probes, lifted = self.row_points.probes(self.stored_rows(rows)), self._lifted(cols)
         probes[:, -2:] /= 1 - self.row_points.error  # an estimate is wanted here, not a lower bound
         squares = self.work.matmul(probes, lifted.T)
-        doubtful = squares < probes[:, -1:] * min(_TRUSTED * error, 0.5)
+        inexact = squares < probes[:, -1:] * min(_MIN_ERROR_BOUNDS * error, 0.5)
         tile = squares.clamp_(min=0).sqrt_().to(self.dtype)
         del probes, lifted, squares
-        count = int(doubtful.count_nonzero())
+        count = int(inexact.count_nonzero())
         if not count:
             return tile
         row_numbers, col_numbers = self.numbers(rows), self.numbers(cols)
-        few = count * _MAX_DOUBTFUL <= tile.numel()
-        for part in even_slices(len(tile), len(tile) // (1 if few else _MAX_DOUBTFUL)):
-            places = true_indices(doubtful[part])
-            at, to = places // tile.shape[1], places % tile.shape[1]
+        few = count * _RECOMPUTE_STEP <= tile.numel()
+        for part in even_slices(len(tile), len(tile) // (1 if few else _RECOMPUTE_STEP)):
+            indices = true_indices(inexact[part])
+            at, to = indices // tile.shape[1], indices % tile.shape[1]
             exact = self.exact_pairs(row_numbers[part][at], col_numbers[to, None])
-            tile[part].view(-1)[places] = exact[:, 0]
+            tile[part].view(-1)[indices] = exact[:, 0]
         return tile
 
     def _lifted(self, cols: Index) -> Tensor:
@@ -182,24 +182,24 @@ class Vectors(Space):
     def _by_differences(self, rows: Index, cols: Index) -> Tensor:
         here, there = self.row_points.exact(rows), self.col_points.exact(cols).T.contiguous()
         squares = (here[:, :1] - there[0]).square_()
-        gaps = torch.empty_like(squares)
+        differences = torch.empty_like(squares)
         for axis in range(1, self.d):
-            torch.sub(here[:, axis, None], there[axis], out=gaps)
-            squares.addcmul_(gaps, gaps)
-        return self._with_blanks(squares.sqrt_(), rows, cols, squares.shape[1])
+            torch.sub(here[:, axis, None], there[axis], out=differences)
+            squares.addcmul_(differences, differences)
+        return self._with_zero_norms(squares.sqrt_(), rows, cols, squares.shape[1])
 
-    def _with_blanks(self, lengths: Tensor, rows: Index, cols: Index, width: int) -> Tensor:
-        """Lift each row of zeros one unit out of the space, at right angles. Works in place."""
+    def _with_zero_norms(self, lengths: Tensor, rows: Index, cols: Index, width: int) -> Tensor:
+        """Count each zero-norm row as a unit vector orthogonal to all others. Works in place."""
         if self.row_points.zero_norm is not None:
             lengths = lengths.square_().add_(take(self.row_points.zero_norm, rows)[:, None]).sqrt_()
         if self.col_points.zero_norm is not None:
-            lift = take(self.col_points.zero_norm, cols).reshape(-1, width)
-            lengths = lengths.square_().add_(lift).sqrt_()
+            extra = take(self.col_points.zero_norm, cols).reshape(-1, width)
+            lengths = lengths.square_().add_(extra).sqrt_()
         return lengths
 
 
-class HalfScreen(Vectors):
-    """A view of `Vectors` that screens on tensor cores. Its tiles are float16."""
+class HalfVectors(Vectors):
+    """A view of `Vectors` whose approximate scores are float16 products, for tensor cores."""
 
     def __init__(self, space: Vectors) -> None:
         vars(self).update(vars(space))
