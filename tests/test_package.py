@@ -1,7 +1,6 @@
 """The package as a whole: its public names, and the direction of its imports."""
 
 import ast
-import graphlib
 import importlib.util
 import itertools
 from pathlib import Path
