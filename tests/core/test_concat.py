@@ -96,6 +96,20 @@ def test_all_that_a_result_does(tmp_path, device):
     assert result.to(device).labels.device == device
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_saving_writes_the_file_of_the_joined_array_piece_by_piece(tmp_path, monkeypatch, dtype):
+    monkeypatch.setattr("torchdp.core.archive._CHUNK_BYTES", 3000)
+    joined = torch.tensor(blobs(600, d=40, k=3)[0]).to(dtype)
+    result = torchdp.stclu(torchdp.concat(joined.split(250)))
+    result.save(tmp_path / "parts")
+    torchdp.stclu(joined).save(tmp_path / "joined")
+    assert (tmp_path / "parts").read_bytes() == (tmp_path / "joined").read_bytes()
+    assert torch.equal(torchdp.load(tmp_path / "parts").cut(5).labels, result.cut(5).labels)
+    with LargestTensor() as largest:
+        result.save(tmp_path / "parts")
+    assert 0 < largest.nbytes < joined.nbytes / 2
+
+
 def test_an_overwritten_part_is_noticed():
     parts = [X[:60].copy(), X[60:].copy()]
     result = torchdp.stclu(torchdp.concat(parts))

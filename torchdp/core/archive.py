@@ -20,11 +20,13 @@ from numpy.lib import format as npy
 from torch import Tensor
 
 from torchdp.core.atomic import replacing
+from torchdp.core.parts import Concat
 
 #: Raise it whenever a record gains, loses or changes a field; add a migration and tests/saved.
 VERSION = 4
 
 Path: TypeAlias = "str | os.PathLike[str]"
+_Array: TypeAlias = Tensor | np.ndarray | Concat  # the last is read back as one tensor
 
 _FORMAT = "torchdp"
 _HEADER = "torchdp.json"
@@ -45,7 +47,7 @@ class Node:
 
 def write(path: Path, tree: Any) -> None:
     """Write `tree` to `path`, which changes only once the whole file is on disk."""
-    arrays: dict[str, Tensor | np.ndarray] = {}
+    arrays: dict[str, _Array] = {}
     header = {"format": _FORMAT, "version": VERSION, "result": _encode(tree, "result", arrays)}
     with replacing(_checked_path(path)) as (draft,), zipfile.ZipFile(draft, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, indent=1, allow_nan=False))
@@ -92,7 +94,7 @@ def _checked_path(path: Any) -> str:
     return os.fsdecode(path)
 
 
-def _encode(value: Any, place: str, arrays: dict[str, Tensor | np.ndarray]) -> Any:
+def _encode(value: Any, place: str, arrays: dict[str, _Array]) -> Any:
     """Return `value` as JSON data. Its arrays go to `arrays`, named after their `place`."""
     if isinstance(value, np.generic):
         value = value.item()
@@ -105,7 +107,7 @@ def _encode(value: Any, place: str, arrays: dict[str, Tensor | np.ndarray]) -> A
     if isinstance(value, Node):
         fields = {k: _encode(v, f"{place}.{k}", arrays) for k, v in value.fields.items()}
         return {"record": value.name, "fields": fields}
-    if isinstance(value, Tensor):
+    if isinstance(value, (Tensor, Concat)):
         form = "bfloat16" if value.dtype == torch.bfloat16 else "tensor"
     elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         form = "numpy"
@@ -115,9 +117,9 @@ def _encode(value: Any, place: str, arrays: dict[str, Tensor | np.ndarray]) -> A
     return {"array": f"{place}.npy", "form": form}
 
 
-def _write_array(member: IO[bytes], values: Tensor | np.ndarray) -> None:
-    """Write a .npy file piece by piece, so that rows on a device are never all on the host."""
-    rows = values if values.ndim else values[None]
+def _write_array(member: IO[bytes], values: _Array) -> None:
+    """Write a .npy file piece by piece, so that rows on a device or in parts are never joined."""
+    rows = values if isinstance(values, Concat) or values.ndim else values[None]
     descr = _plain(rows[:0]).dtype.str
     shape = tuple(values.shape)
     npy.write_array_header_1_0(member, {"descr": descr, "fortran_order": False, "shape": shape})

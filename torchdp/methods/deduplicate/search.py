@@ -35,7 +35,7 @@ def representatives(
     n = space.n_rows
     if exact is None:
         exact = exact_is_affordable(space, _NEIGHBORS)
-    if exact and not has_few_columns(space):  # where no index helps, halving is never slower
+    if exact and not has_few_columns(space):  # where no index helps, lists would save nothing
         way_out = "pass exact=False with metric='euclidean' or 'cosine'"
         check_pairs(n * n, "The exact search", way_out)
         return _Halving(space, radius, exact, rng).cover().nearest, exact
