@@ -5,11 +5,13 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
+import torch.distributed as dist
 
 import torchdp
 from tests.distributed.calls import call, cut_up, joined, together
 from tests.samples import blobs
-from torchdp.distributed.group import wires
+from torchdp.distributed.collective import own_device
+from torchdp.distributed.group import Group, wires
 
 X = blobs(120)[0]
 PARTS = cut_up(X, 1, 1, 1)
@@ -96,4 +98,19 @@ def test_only_a_process_group_is_taken():
 )
 def test_each_backend_gets_tensors_that_it_can_send(config, device, expected):
     with mock.patch("torch.cuda.current_device", return_value=3):
-        assert list(map(str, wires(config, torch.device(device)))) == expected
+        assert list(map(str, wires(config, torch.device(device), None))) == expected
+
+
+def test_host_input_goes_through_the_bound_device():
+    bound = torch.device("cuda", 5)
+    group = mock.Mock(dist.ProcessGroup, bound_device_id=bound)
+    with mock.patch.multiple(
+        dist,
+        get_rank=lambda _: 5,
+        get_world_size=lambda _: 8,
+        get_backend_config=lambda _: "cuda:nccl",
+    ):
+        joined = Group(group, torch.device("cpu"))
+    assert joined._wire == joined._roll_wire == bound
+    asked = ["cuda", torch.device("cuda"), "cuda:1", "cpu", None]
+    assert [own_device(group, each) for each in asked] == [bound, bound, "cuda:1", "cpu", None]

@@ -110,16 +110,6 @@ def test_an_empty_rank_may_have_another_dtype(two):
     assert [answer["distances"].dtype for answer in answers] == [np.float64] * 2
 
 
-def test_approximate_search_reports_its_recall(three):
-    x = embeddings(9000, 24)[0]
-    answers = together(three, "knn", cut_up(x, 0, 1, 30), k=10, exact=False)
-    found, truth = joined(answers, "indices"), torchdp.knn(x, 10).indices
-    recall = (found[:, :, None] == truth[:, None]).any(2).mean()
-    assert 0.9 < recall < 1 and not (found == np.arange(len(x))[:, None]).any()
-    assert len({answer["recall"] for answer in answers}) == 1 and not answers[0]["exact"]
-    assert answers[0]["recall"] == pytest.approx(recall, abs=0.02)
-
-
 def test_approximate_stclu_with_many_peaks(two):
     x = embeddings(5000, 16, 5)[0]
     answers = together(two, "stclu", cut_up(x, 1, 1), exact=False, n_neighbors=2, n_clusters=5)

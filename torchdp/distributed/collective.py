@@ -42,7 +42,8 @@ def collective(function: Callable[_P, _R]) -> Callable[_P, _R]:
         if kwargs.get("process_group") is None:
             return function(*args, **kwargs)
         x = args[0] if args else kwargs.get("x")
-        with join(kwargs["process_group"], x, kwargs.get("device")) as group:
+        kwargs["device"] = own_device(kwargs["process_group"], kwargs.get("device"))
+        with join(kwargs["process_group"], x, kwargs["device"]) as group:
             call = signature.bind(*args, **kwargs)
             call.apply_defaults()
             options = {k: v for k, v in call.arguments.items() if k not in _EACH_RANKS_OWN}
@@ -56,6 +57,12 @@ def collective(function: Callable[_P, _R]) -> Callable[_P, _R]:
             return function(*args, **kwargs)
 
     return joined
+
+
+def own_device(process_group: Any, device: Any) -> Any:
+    """Read a `device` without a number, such as ``"cuda"``, as the one bound to the group."""
+    bound = getattr(process_group, "bound_device_id", None)
+    return bound if bound is not None and str(device) == bound.type else device
 
 
 def join(process_group: Any, x: Any, device: Any) -> Group:

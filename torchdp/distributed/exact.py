@@ -79,9 +79,9 @@ def _meet(
     work, width = view.work, best.indices.shape[1]
     view.work = work.with_large_tiles()
     row_blocks, col_blocks = view.blocks(item_bytes=48 * width)
-    theirs = [_below(bounds[rows], width, work) for rows in row_blocks]
+    theirs = [below(bounds[rows], width, work) for rows in row_blocks]
     for cols in col_blocks:
-        ours = _below(work.upload(take(best.distances[:, -1], hosts[cols])), width, work)
+        ours = below(work.upload(take(best.distances[:, -1], hosts[cols])), width, work)
         for rows, top in zip(row_blocks, theirs):
             offer_tile(view.approximate_scores(rows)(cols), top, cols.start, ours, rows.start)
         merge(best, hosts[cols], _harvest(ours, guests), work)
@@ -89,7 +89,7 @@ def _meet(
         found.put(rows, _harvest(top, numbers[hosts]))
 
 
-def _below(bounds: Tensor, width: int, work: Workspace) -> TopK:
+def below(bounds: Tensor, width: int, work: Workspace) -> TopK:
     """Return lists that take only scores below `bounds`."""
     top = TopK(len(bounds), width, bounds.dtype, work)
     top.lists.distances.copy_(bounds[:, None])

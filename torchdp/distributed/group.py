@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import zlib
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +17,7 @@ from torchdp.core.workspace import even_slices
 
 _PIECE_BYTES = 2**24  # the most that is staged on another device at a time
 _CPU = torch.device("cpu")
+_INTEGERS = torch.int8, torch.int16, torch.int32, torch.int64
 
 
 class Group:
@@ -35,7 +37,7 @@ class Group:
         self.process_group = process_group
         self.rank, self.size = dist.get_rank(process_group), dist.get_world_size(process_group)
         config = str(dist.get_backend_config(process_group))
-        self._roll_wire, self._wire = wires(config, device)
+        self._roll_wire, self._wire = wires(config, device, process_group.bound_device_id)
         self._in_step = True
 
     def __enter__(self) -> Group:
@@ -106,11 +108,36 @@ class Group:
         self._run(dist.all_to_all_single, _bytes(received), _bytes(sent), incoming, sizes)
         return received.to(values.device)
 
+    def exchange(self, values: Tensor, table: np.ndarray) -> Tensor:
+        """Send runs of `values` to each rank in turn: rank i sends ``table[i, j]`` rows to j."""
+        sent = values.to(self._wire).contiguous()
+        received = sent.new_empty((int(table[:, self.rank].sum()), *values.shape[1:]))
+        sizes = table * math.prod(values.shape[1:]) * values.itemsize
+        incoming, outgoing = sizes[:, self.rank].tolist(), sizes[self.rank].tolist()
+        self._roll_call(("exchange", zlib.crc32(sizes.tobytes())))
+        self._run(dist.all_to_all_single, _bytes(received), _bytes(sent), incoming, outgoing)
+        return received.to(values.device)
+
     def sum(self, values: Tensor) -> Tensor:
         """Return the sum of all ranks' `values`."""
+        return self._reduce(values, "SUM")
+
+    def max(self, values: Tensor) -> Tensor:
+        """Return the greatest of all ranks' `values`, entry by entry."""
+        return self._reduce(values, "MAX")
+
+    def narrowest(self, values: Tensor) -> torch.dtype:
+        """Return the smallest dtype in which all ranks' `values` can travel unchanged."""
+        if values.dtype != torch.int64:
+            return values.dtype
+        low, high = torch.stack(values.aminmax()).tolist() if values.numel() else (0, 0)
+        most = self.counts(max(high, ~low)).max()
+        return next(dtype for dtype in _INTEGERS if most <= torch.iinfo(dtype).max)
+
+    def _reduce(self, values: Tensor, how: str) -> Tensor:
         total = values.new_empty(values.shape, device=self._wire).copy_(values)
-        self._roll_call(("sum", tuple(total.shape), str(total.dtype)))
-        self._run(dist.all_reduce, total)
+        self._roll_call((how, tuple(total.shape), str(total.dtype)))
+        self._run(dist.all_reduce, total, getattr(dist.ReduceOp, how))
         return total.to(values.device)
 
     def _roll_call(self, step: Any, count: int = 0, error: Exception | None = None) -> np.ndarray:
@@ -158,11 +185,14 @@ class Group:
         self._in_step = True
 
 
-def wires(config: str, device: torch.device) -> tuple[torch.device, torch.device]:
+def wires(
+    config: str, device: torch.device, bound: torch.device | None
+) -> tuple[torch.device, torch.device]:
     """Return where roll calls and where data travel, for backends such as ``"cuda:nccl"``.
 
     Roll calls come before the ranks have compared their devices, so their choice of backend must
-    not depend on `device`. Gloo goes through the host in any case.
+    not depend on `device`. Gloo goes through the host in any case. Where no backend takes host
+    tensors, they go through the device to which the group is `bound`, or else the current one.
     """
     backends = dict(pair.split(":") for pair in config.split(","))
     if backends.get(device.type, "gloo") != "gloo":
@@ -170,13 +200,13 @@ def wires(config: str, device: torch.device) -> tuple[torch.device, torch.device
     if "cpu" in backends:
         return _CPU, _CPU
     kind = next(iter(backends))
-    current = torch.device(kind, getattr(torch, kind).current_device())
+    current = bound or torch.device(kind, getattr(torch, kind).current_device())
     return current, current
 
 
 def _bytes(values: Tensor) -> Tensor:
     """View a new tensor as bytes, which every backend can send."""
-    return values.view(-1).view(torch.uint8)
+    return values.view(-1).view(torch.uint8) if values.numel() else values.view(-1).byte()
 
 
 def _describe(error: Exception) -> tuple[bool, str]:

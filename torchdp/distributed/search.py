@@ -2,48 +2,67 @@
 
 from __future__ import annotations
 
+from functools import singledispatch
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdp.core.inputs import to_host
 from torchdp.distributed.exact import mutual_search
+from torchdp.distributed.ivf import approximate_search
+from torchdp.distributed.sharding import Sharding
 from torchdp.distributed.shards import Shards
 from torchdp.distributed.visits import search_shards
-from torchdp.neighbors.exact import SPARE, has_few_columns, nearest_columns, nearest_others
+from torchdp.graph.placement import Placement
+from torchdp.neighbors.exact import SPARE, has_few_columns, nearest_columns
 from torchdp.neighbors.find import Found, exact_is_affordable, find_neighbors
-from torchdp.neighbors.ivf import SAMPLE_ROWS, Catalog
 from torchdp.neighbors.lists import Lists, without_self
-from torchdp.space.base import take
+from torchdp.space.base import Space
 from torchdp.space.vectors import Vectors
+
+
+@singledispatch
+def placed_neighbors(
+    space: Space, k: int, *, exact: bool | None, rng: np.random.Generator
+) -> tuple[Found, Placement]:
+    """`find_neighbors`, but each list stays on the rank that has found it."""
+    return find_neighbors(space, k, exact=exact, rng=rng), Placement(space.n_rows)
+
+
+@placed_neighbors.register
+def _placed_neighbors(
+    space: Shards, k: int, *, exact: bool | None, rng: np.random.Generator
+) -> tuple[Found, Sharding]:
+    work, places = space.work.own, torch.from_numpy(space.row_split().places)
+    if not k or not space.n_rows:
+        lists = Lists.empty(len(places), k, space.dtype, work.device)
+    elif not (exact_is_affordable(space, k) if exact is None else exact):
+        return approximate_search(space, k, rng)
+    elif space.symmetric and not has_few_columns(space):
+        lists = _mutual(space, k + 1)
+    else:
+        lists = _exact(space, k + space.fitted, None, "neighbors")
+    if k and space.fitted:
+        lists = without_self(lists, places.to(lists.indices.device))
+    return Found(lists, True, 1.0), Sharding.of(space.row_split())
 
 
 def own_neighbors(space: Shards, k: int, *, exact: bool | None, rng: np.random.Generator) -> Found:
     """`find_neighbors`, with the lists of this rank's rows only."""
-    work, places = space.work.own, torch.from_numpy(space.row_split().places)
-    if not k or not space.n_rows:
-        return Found(Lists.empty(len(places), k, space.dtype, work.device), True, 1.0)
-    if exact is None:
-        exact = exact_is_affordable(space, k)
-    width = k + space.fitted
-    if not exact:
-        lists = _approximate(space, width, rng)
-    elif space.symmetric and not has_few_columns(space):
-        lists = _mutual(space, width)
-    else:
-        lists = _exact(space, width, None, "neighbors")
-    if space.fitted:
-        lists = without_self(lists, places.to(lists.indices.device))
-    return Found(lists, exact, 1.0 if exact else _recall(space, lists, rng))
+    found, sharding = _placed_neighbors(space, k, exact=exact, rng=rng)
+    if found.exact:
+        return found
+    places = torch.from_numpy(space.row_split().places)
+    return found._replace(lists=Lists(*sharding.fetch(places, *found.lists)))
 
 
 @find_neighbors.register
 def _find_neighbors(
     space: Shards, k: int, *, exact: bool | None, rng: np.random.Generator
 ) -> Found:
-    found = own_neighbors(space, k, exact=exact, rng=rng)
+    found, sharding = _placed_neighbors(space, k, exact=exact, rng=rng)
     home = space.work.storage_device(space.n_rows * k * (8 + space.dtype.itemsize))
-    return found._replace(lists=_collected(space, found.lists, home))
+    return found._replace(lists=Lists(*(sharding.collect(each.to(home)) for each in found.lists)))
 
 
 @nearest_columns.register
@@ -81,26 +100,3 @@ def _mutual(space: Shards, k: int) -> Lists:
         asked = space.select(space.work.upload(again))
         lists.put(doubtful.nonzero()[:, 0], _exact(asked, k, None, None))
     return lists
-
-
-def _approximate(space: Shards, k: int, rng: np.random.Generator) -> Lists:
-    """Each rank groups its own columns into cells once, and all rows are looked up in them."""
-    own_rng = np.random.default_rng(int(rng.integers(2**63)))  # so that `rng` stays in step
-    hosts = space.own_cols()[0]
-    catalog = Catalog(hosts, k, own_rng) if hosts.n_cols else None
-
-    def search(view: Vectors, count: int, rows: Tensor) -> Lists:
-        assert catalog is not None
-        return catalog.search(view, count)
-
-    return search_shards(space, k, search, "neighbors")
-
-
-def _recall(space: Shards, lists: Lists, rng: np.random.Generator) -> float:
-    sample = np.sort(rng.choice(space.n_rows, min(space.n_rows, SAMPLE_ROWS), replace=False))
-    k, places = lists.indices.shape[1], space.row_split().places
-    truth = to_host(nearest_others(space, space.work.upload(sample), k).distances[:, -1:])
-    mine = np.isin(sample, places)
-    found = to_host(take(lists.distances, torch.from_numpy(places.searchsorted(sample[mine]))))
-    within = np.count_nonzero(found <= truth[mine] * (1 + 1e-6))  # a tie is as good
-    return float(space.group.counts(int(within)).sum() / (len(sample) * k))

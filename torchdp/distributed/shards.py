@@ -12,6 +12,7 @@ from torch import Tensor
 from torchdp.core.inputs import to_host
 from torchdp.core.workspace import Workspace, even_slices
 from torchdp.distributed.group import Group
+from torchdp.distributed.routes import Route
 from torchdp.space.base import Index, check_width, take
 from torchdp.space.points import CENTER_SAMPLE, Points
 from torchdp.space.vectors import Vectors
@@ -19,6 +20,7 @@ from torchdp.space.vectors import Vectors
 #: Rows visit other ranks in at least this many parts, so that none holds them all.
 MIN_ROUNDS = 4
 _FEW_ROWS = 256  # a sample this small travels in one part
+_UNEVEN = 1.1  # times its share, from which the largest shard is worth a copy of the rows
 
 
 class Split:
@@ -41,9 +43,15 @@ class Split:
         if (np.diff(holders) < 0).any():
             self._order = torch.from_numpy(np.argsort(np.argsort(holders, kind="stable")))
 
+    def holders(self) -> np.ndarray:
+        """Return the rank of each row, as int16."""
+        ranks = np.arange(self.group.size, dtype=np.int16).repeat(self.counts)
+        return ranks if self._order is None else ranks[self._order.numpy()]
+
     def collect(self, values: Tensor) -> Tensor:
         """Return the values of all the rows, in order, given those of this rank's."""
-        gathered = self.group.gather(values, self.counts)
+        narrow = values.to(self.group.narrowest(values))
+        gathered = self.group.gather(narrow, self.counts).to(values.dtype)
         return gathered if self._order is None else take(gathered, self._order)
 
 
@@ -109,6 +117,17 @@ class Shards(Vectors):
         """Return the fitted space of this rank's columns, and where those stand among all."""
         split = self.col_split()
         return self._own(self.col_points, self._col_map, split), split
+
+    def evened(self) -> Shards:
+        """Return the same space, with rows and columns in shards of equal length if they are not.
+
+        That costs each rank a copy of its shard. Both must be in rank order.
+        """
+        even, rows = self.select(), self._even_rows()
+        even.row_points, even._row_map, even._row_starts = rows
+        columns = rows if self.fitted else self.among_columns()._even_rows()
+        even.col_points, even._col_map, even._col_starts = columns
+        return even
 
     def visiting(self, raw: Tensor, hosts: Vectors) -> Vectors:
         """Return the space from other ranks' rows `raw` to the columns of `hosts`."""
@@ -178,6 +197,17 @@ class Shards(Vectors):
         view = hosts.with_queries(here[mine])
         tile = view.distances(slice(0, view.n_rows), slice(0, view.n_cols))
         return self.group.gather(tile, counts)
+
+    def _even_rows(self) -> tuple[Points, Tensor | None, np.ndarray]:
+        split, size = self.row_split(), self.group.size
+        if split.counts.max() <= _UNEVEN * self.n_rows / size + _FEW_ROWS:
+            return self.row_points, self._row_map, self._row_starts
+        starts = self.n_rows * np.arange(size + 1) // size
+        to = torch.from_numpy(starts.searchsorted(split.places, "right") - 1)
+        raw = Route(self.group, to, torch.from_numpy(split.own)).send(self.row_points.raw)
+        points = Points(raw, self.work.own, frame=self.frame)
+        _share_blanks(points, self.group)
+        return points, None, starts
 
     def _raw_rows(self, rows: Index) -> Tensor:
         split = Split(self.group, self._row_starts, self.stored_rows(rows))

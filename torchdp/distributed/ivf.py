@@ -1,0 +1,232 @@
+"""Approximate search across ranks. A row moves to the rank that owns its list, and is searched
+there. It then visits only the other ranks that own a list it probes.
+"""
+
+from __future__ import annotations
+
+import copy
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdp.core.inputs import to_host
+from torchdp.distributed import quantizer
+from torchdp.distributed.exact import below
+from torchdp.distributed.routes import Route
+from torchdp.distributed.sharding import Sharding
+from torchdp.distributed.shards import MIN_ROUNDS, Shards
+from torchdp.distributed.visits import round_count, unfilled
+from torchdp.neighbors import ivf
+from torchdp.neighbors.exact import nearest_others
+from torchdp.neighbors.find import Found
+from torchdp.neighbors.ivf_batches import Groups, batches
+from torchdp.neighbors.lists import Lists
+from torchdp.neighbors.topk import UNFILLED, TopK
+from torchdp.space.base import take, true_indices
+from torchdp.space.points import Points
+from torchdp.space.vectors import Vectors
+
+
+class _Held(NamedTuple):
+    """Rows on the rank that owns their nearest list, in rising order."""
+
+    space: Vectors
+    numbers: Tensor  # (m,) global
+    probes: np.ndarray  # (m, p) their lists, nearest first
+
+
+def approximate_search(space: Shards, k: int, rng: np.random.Generator) -> tuple[Found, Sharding]:
+    """Compare the pairs that one process would. Returns the lists of the rows that moved here."""
+    rows = space.evened()
+    columns, (sample, truth) = rows.among_columns(), ivf._sampled_truth(rows, k, rng)
+    probes, assigned, sizes = _assign(rows, columns, k, rng)
+    probes = probes[:, : _probes_needed(rows, columns, probes, assigned, sample, truth)].copy()
+    owners = quantizer.list_owners(probes, sizes, space.group)
+    holders = rows.row_split().collect(torch.from_numpy(owners[probes[:, 0]]))
+    sharding = Sharding(space.group, holders)
+    queries = _move(rows, probes, owners)
+    members = queries if space.fitted else _move(columns, assigned, owners)
+    del rows, columns, probes, assigned
+
+    lists = _search_at_home(queries, members, k)
+    _visit(space, queries, members, owners, lists)
+    del queries, members
+    _complete(space, lists, sharding)
+    found = sharding.lookup(torch.from_numpy(sample), lists.distances).to(truth.distances.device)
+    within = found <= truth.distances[:, -1:] * (1 + 1e-6)  # a tie is as good
+    return Found(lists, False, int(within.sum()) / within.numel()), sharding
+
+
+def _assign(
+    rows: Shards, columns: Shards, k: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the probes of this rank's rows, its columns' lists (m, 1), and all lists' sizes."""
+    count, group = ivf._cell_count(columns, k), rows.group
+    cells = quantizer.train(columns, count, rng)
+    probes = quantizer.nearest_lists(cells, rows, min(count, ivf._PROBES[1] * (2 - rows.fitted)))
+    assigned = probes[:, :1] if rows.fitted else quantizer.nearest_lists(cells, columns, 1)
+    pieces = quantizer.pieces_of(quantizer.count_by_list(assigned, count, group), k)
+    probes = quantizer.to_pieces(probes, pieces, rows.row_split().places)
+    assigned = quantizer.to_pieces(assigned, pieces, columns.row_split().places)
+    return probes, assigned, quantizer.count_by_list(assigned, int(pieces.sum()), group)
+
+
+def _probes_needed(
+    rows: Shards,
+    columns: Shards,
+    probes: np.ndarray,
+    assigned: np.ndarray,
+    sample: np.ndarray,
+    truth: Lists,
+) -> int:
+    """Apply one process's rule to the `sample` and its true neighbors, numbered from 0."""
+
+    def lines(space: Shards, numbers: np.ndarray, table: np.ndarray) -> np.ndarray:
+        sharding = Sharding.of(space.row_split())
+        return sharding.lookup(torch.from_numpy(numbers), torch.from_numpy(table)).numpy()
+
+    neighbors, places = np.unique(to_host(truth.indices).ravel(), return_inverse=True)
+    truth = truth._replace(indices=torch.from_numpy(places).view(truth.indices.shape))
+    if rows.fitted:
+        known = lines(rows, np.r_[neighbors, sample], probes)
+        asked = len(neighbors) + np.arange(len(sample))
+        return ivf._probes_needed(rows, known, known[:, 0], asked, truth)
+    known, theirs = lines(rows, sample, probes), lines(columns, neighbors, assigned)
+    return ivf._probes_needed(rows, known, theirs[:, 0], np.arange(len(sample)), truth)
+
+
+def _move(space: Shards, probes: np.ndarray, owners: np.ndarray) -> _Held:
+    """Send each of this rank's rows to the owner of its first probe."""
+    split, to = space.row_split(), torch.from_numpy(owners[probes[:, 0]])
+    raw = Route(space.group, to, torch.from_numpy(split.own)).send(space.row_points.raw)
+    route, work = Route(space.group, to), copy.copy(space.work.own)
+    numbers, arrived = (route.send(torch.from_numpy(each)) for each in (split.places, probes))
+    held = Vectors(Points(raw, work, frame=space.frame))
+    return _Held(held, work.upload(numbers), arrived.numpy())
+
+
+def _search_at_home(queries: _Held, members: _Held, k: int) -> Lists:
+    """Search the lists that this rank owns, for the rows that it holds."""
+    view, work = members.space, members.space.work
+    if not queries.space.n_rows or not view.n_cols:
+        return unfilled(queries.space.n_rows, k, view.dtype, work)
+    if queries is not members:
+        view = view.with_queries(queries.space.row_points.raw)
+    home = work.storage_device(view.n_rows * k * (8 + view.dtype.itemsize))
+    lists = ivf._rerank(view, *ivf._scan(view, k, queries.probes, members.probes[:, 0], home))
+    for part in work.slices(view.n_rows, 16 * k):
+        lists.indices[part] = members.numbers[work.upload(lists.indices[part])].to(home)
+    return lists
+
+
+def _visit(space: Shards, queries: _Held, members: _Held, owners: np.ndarray, lists: Lists) -> None:
+    """Improve the `lists` by the pairs that cross ranks. Only what beats a list's end is sent."""
+    group, work, k = space.group, members.space.work, lists.indices.shape[1]
+    rows, to, progress = _visits(queries.probes, owners, group.rank)
+    arriving = quantizer.count_by_list(to, group.size, group)
+    most = int(max(arriving.max(), group.counts(len(rows)).max()))
+    raw = queries.space.row_points.raw
+    n_rounds = round_count(most, space.d * raw.itemsize, k, work.usable)
+    if n_rounds == MIN_ROUNDS:  # no more visitors at a time than a quarter of an even shard
+        n_rounds = min(-(-most * group.size * MIN_ROUNDS // space.n_rows), 4 * MIN_ROUNDS)
+    rounds = Groups.inverting((progress * n_rounds).astype(np.int32)[:, None], max(n_rounds, 1))
+    by_list = Groups.inverting(members.probes[:, :1], len(owners))
+    best = TopK(len(raw), 1, lists.distances.dtype, work)
+    best.lists, best.width = lists, k
+    for at in work.track(range(n_rounds), "neighbors on other ranks"):
+        now = rounds.items[rounds.starts[at] : rounds.starts[at + 1]]
+        sent = torch.from_numpy(rows[now])
+        route = Route(group, torch.from_numpy(to[now]), sent)
+        numbers = work.upload(route.send(queries.numbers))
+        view = space.visiting(route.send(raw), members.space)
+        probes = route.send(torch.from_numpy(queries.probes)).numpy()
+        bounds = work.upload(route.send(lists.distances[:, -1]))
+        mutual = (members.probes, lists.distances[:, -1]) if space.fitted else None
+        theirs, ours = _meet(view, probes, bounds, by_list, k, mutual)
+        del view
+        if ours is not None:
+            _offer(best, ours.member, ours.distance, numbers[ours.visitor])
+        back = Route(group, take(route.senders(), theirs.visitor))
+        visitors = back.send(numbers[theirs.visitor].int()).long()
+        found = back.send(theirs.distance), back.send(members.numbers[theirs.member].int())
+        _offer(best, torch.searchsorted(queries.numbers, visitors), *found)
+        best.finish()
+
+
+def _visits(
+    probes: np.ndarray, owners: np.ndarray, rank: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each row with each other rank that it probes, and when it goes there, from 0 to 1.
+
+    The rows of a list go together, so that they meet the same members.
+    """
+    order = np.argsort(probes[:, 0], kind="stable")
+    ranks = np.sort(owners[probes[order]], axis=1)
+    rows, places = np.nonzero((np.diff(ranks, axis=1, prepend=-1) > 0) & (ranks != rank))
+    to = ranks[rows, places]
+    by_rank, counts = np.argsort(to, kind="stable"), np.bincount(to)
+    steps = np.arange(len(to)) - (counts.cumsum() - counts).repeat(counts)
+    return order[rows[by_rank]], to[by_rank], steps / counts.repeat(counts)
+
+
+class _Pairs(NamedTuple):
+    visitor: Tensor
+    member: Tensor
+    distance: Tensor
+
+
+def _meet(
+    view: Vectors,
+    probes: np.ndarray,
+    bounds: Tensor,
+    by_list: Groups,
+    k: int,
+    mutual: tuple[np.ndarray, Tensor] | None,
+) -> tuple[_Pairs, _Pairs | None]:
+    """Score the visitors against the members of their `probes`.
+
+    Returns the pairs that beat a visitor's `bounds`. Given the members' own probes and bounds in
+    `mutual`, also those that beat a member's, unless the member will find them on its own visit.
+    """
+    work, n, sizes = view.work, view.n_rows, np.diff(by_list.starts)
+    visitors = Groups.inverting(probes, len(sizes))
+    visited = np.diff(visitors.starts) > 0
+    met = by_list.items[visited.repeat(sizes)].astype(np.int64)
+    members = Groups(np.r_[0, (sizes * visited).cumsum()], np.arange(len(met)))
+    numbers, all_probes = work.upload(met), None
+    view = view.select(None, numbers)
+    if mutual is not None:  # the members stand after the visitors
+        all_probes = work.upload(np.vstack([probes, mutual[0][met]]))
+        bounds = torch.cat([bounds, work.upload(take(mutual[1], numbers))])
+    top = below(bounds.float().square(), k, work)
+    for batch in batches(work, visitors, members, view.item_bytes):
+        after = batch._replace(cols=batch.cols._replace(numbers=batch.cols.numbers + n))
+        ivf._keep_better(top, after, ivf._tile(view, batch), all_probes)
+    found = top.finish().indices
+    places = true_indices(found != UNFILLED)
+    line, other = places // k, found.take(places)
+    visitor, member = line.minimum(other), line.maximum(other) - n
+    pairs = _Pairs(visitor, numbers[member], view.exact_pairs(visitor, member[:, None])[:, 0])
+    count = int((line < n).sum())
+    theirs, ours = (
+        _Pairs(*(each[:count] for each in pairs)),
+        _Pairs(*(each[count:] for each in pairs)),
+    )
+    return theirs, None if mutual is None else ours
+
+
+def _offer(best: TopK, rows: Tensor, distances: Tensor, columns: Tensor) -> None:
+    for part in zip(*(each.split(best.capacity) for each in (rows, distances, columns))):
+        best.offer(*part)
+
+
+def _complete(space: Shards, lists: Lists, sharding: Sharding) -> None:
+    """Search in full for the rows that met too few columns."""
+    group, k = space.group, lists.indices.shape[1]
+    own = take(sharding.rows(space.work.device), true_indices(~lists.distances[:, -1].isfinite()))
+    lacking = group.gather(own, group.counts(len(own))).sort().values
+    for part in space.work.slices(len(lacking), 256 * k):
+        some, lines = sharding.select(lacking[part])
+        lists.put(lines, Lists(*map(some.own, nearest_others(space, lacking[part], k))))

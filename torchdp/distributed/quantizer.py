@@ -1,0 +1,113 @@
+"""The IVF quantizer that all ranks share, and the rank that owns each of its lists."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from torchdp.core.inputs import to_host
+from torchdp.distributed.group import Group
+from torchdp.distributed.shards import Shards
+from torchdp.neighbors.ivf import _LARGEST_CELL, _cell_size
+from torchdp.neighbors.ivf_batches import Groups
+from torchdp.neighbors.ivf_centers import (
+    _BRANCHING,
+    _ITERATIONS,
+    _MAX_FLAT,
+    _SHORTLIST,
+    Cells,
+    _everything,
+    draw_training_rows,
+)
+from torchdp.space.lloyd import cluster_means
+
+_WITNESSES_PER_LIST = 6  # rows whose probes show which lists are neighbors
+
+
+def train(space: Shards, count: int, rng: np.random.Generator) -> Cells:
+    """`Cells.train`, with the same draws. Each rank assigns its own part of the sample."""
+    work, group = space.work, space.group
+    coarser = train(space, count // _BRANCHING, rng) if count > _MAX_FLAT else None
+    drawn = draw_training_rows(space.n_rows, count, rng)
+    sample = space.select(work.upload(np.sort(drawn)))
+    cells = Cells(space.centered(work.upload(drawn[:count])), coarser)
+    for _ in range(_ITERATIONS):
+        labels = work.upload(nearest_lists(cells, sample, 1)[:, 0], torch.int64)
+        means, sizes = cluster_means(sample.own_rows()[0], labels, count)
+        sums, sizes = group.sum(means.mul_(sizes[:, None])), group.sum(sizes)[:, None]
+        cells = Cells(torch.where(sizes > 0, sums / sizes, cells.centers), coarser)
+    return cells
+
+
+def nearest_lists(cells: Cells, space: Shards, count: int) -> np.ndarray:
+    """`Cells.nearest` for this rank's rows. The ranks share out the coarser lists' shortlists."""
+    own = space.own_rows()[0]
+    regions, choices = _everything(own.n_rows), _everything(len(cells.centers))
+    if cells.coarser is not None:
+        coarse = cells.coarser.centers
+        regions = Groups.inverting(nearest_lists(cells.coarser, space, 1), len(coarse))
+        mine, counts = space.work.parts(len(coarse))
+        asked = _everything(len(coarse[mine]))
+        table = cells._rank(own, lambda rows: coarse[mine][rows], asked, choices, _SHORTLIST)
+        choices = Groups.of_table(space.group.gather(torch.from_numpy(table), counts).numpy())
+    return cells._rank(own, own.centered, regions, choices, count)
+
+
+def count_by_list(lists: np.ndarray, count: int, group: Group) -> np.ndarray:
+    """Return how often all ranks together name each of `count` `lists`."""
+    return to_host(group.sum(torch.from_numpy(np.bincount(lists.ravel(), minlength=count))))
+
+
+def pieces_of(sizes: np.ndarray, k: int) -> np.ndarray:
+    """Return into how many lists to cut each, given their `sizes`. Only copies overfill one."""
+    return (sizes // (_LARGEST_CELL * _cell_size(k)) + 1).astype(np.int32)
+
+
+def to_pieces(lists: np.ndarray, pieces: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Replace the `lists` (m, p) of the global `rows` by one of each list's `pieces`."""
+    if pieces.max() == 1:
+        return lists
+    draws = ((rows * 2654435761) % 2**32 >> 8).astype(np.int32)  # Knuth's hash
+    return (pieces.cumsum(dtype=np.int32) - pieces)[lists] + draws[:, None] % pieces[lists]
+
+
+def list_owners(probes: np.ndarray, sizes: np.ndarray, group: Group) -> np.ndarray:
+    """Return the rank (int16) that owns each list, given this rank's `probes` and all `sizes`.
+
+    Lists that rows probe together are put next to each other, and that order is cut into runs of
+    equal load. A list's load is its share of the pairs to score, plus that of the rows to hold.
+    """
+    count = len(sizes)
+    held = sizes + count_by_list(probes[:, 0], count, group)
+    pairs = sizes * count_by_list(probes, count, group).astype(np.float64)
+    load = pairs / max(pairs.sum(), 1) + held / held.sum()
+    step = max(1, int(group.counts(len(probes)).sum()) // (_WITNESSES_PER_LIST * count))
+    witnesses = torch.from_numpy(probes[::step].copy())
+    order = neighborly_order(group.gather(witnesses, group.counts(len(witnesses))).numpy(), count)
+    middles = np.empty(count)
+    middles[order] = (load[order].cumsum() - load[order] / 2) / load.sum()
+    return (middles * group.size).astype(np.int16).clip(max=group.size - 1)
+
+
+def neighborly_order(probes: np.ndarray, count: int) -> np.ndarray:
+    """Order `count` lists as the leaves of a tree, which joins those that share rows of `probes`.
+
+    In each round, every group of lists joins the one with which it shares most for their volumes.
+    """
+    a, b = probes[:, :1].repeat(probes.shape[1] - 1), probes[:, 1:].ravel()
+    a, b, shared = np.r_[a, b], np.r_[b, a], np.ones(2 * len(a))
+    volumes, levels = np.bincount(a, shared, count), [np.arange(count)]
+    while len(a):
+        shape = len(volumes), len(volumes)
+        links = sparse.csr_array((shared, (a, b)), shape).tocoo()
+        a, b, shared = links.row, links.col, links.data
+        falling = np.lexsort((-shared / volumes[b], a))
+        best = falling[np.diff(a[falling], prepend=-1) > 0]
+        forest = sparse.csr_array((shared[best], (a[best], b[best])), shape)
+        joined = connected_components(forest, directed=False)[1]
+        levels.append(joined[levels[-1]])
+        apart, volumes = joined[a] != joined[b], np.bincount(joined, volumes)
+        a, b, shared = joined[a[apart]], joined[b[apart]], shared[apart]
+    return np.lexsort(levels)
