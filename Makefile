@@ -2,7 +2,6 @@
 
 PYTHON ?= python3
 DEVICE ?= cpu
-MAMBA ?= micromamba
 BENCHES ?= neighbors stclu quality messy noise uses constants scale cost_model dpc kmeans dlcc complexity papers
 
 BIN := .venv/bin
@@ -11,7 +10,8 @@ PYTEST = OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
 	$(BIN)/python -m pytest -q -p no:benchmark -n logical --maxprocesses 4 --dist worksteal
 
 # The ends of the supported range, from conda-forge. The oldest are pyproject.toml's lower bounds.
-RELEASES_oldest ?= python=3.10 pytorch-cpu=2.4 numpy=1.24 scipy=1.11 scikit-learn=1.6 matplotlib-base=3.7
+RELEASES_oldest ?= python=3.10 pytorch-cpu=2.4 numpy=1.24 scipy=1.11 \
+	scikit-learn=1.6 matplotlib-base=3.7 'pyparsing<3.3'
 RELEASES_newest ?= 'python>=3.13' 'pytorch-cpu>=2.14' numpy scipy
 
 .PHONY: demo test test-oldest test-newest lint format docs packaging bench gpu
@@ -71,7 +71,7 @@ bench: .venv/bench
 
 # The constraints keep pip from replacing what conda-forge installed.
 .envs/%/ready: pyproject.toml
-	$(MAMBA) create -q -y -p $(abspath $(@D)) --override-channels -c conda-forge $(RELEASES_$*) pip
+	micromamba create -q -y -p $(abspath $(@D)) --override-channels -c conda-forge $(RELEASES_$*) pip
 	$(@D)/bin/python -m pip list --format=freeze > $(@D)/constraints.txt
 	$(@D)/bin/python -m pip install -q -c $(@D)/constraints.txt \
 		-e '.[cli,dip,plot,sklearn]' hypothesis pandas psutil pytest pytest-xdist
