@@ -18,7 +18,7 @@ from torchdp.space.vectors import Vectors
 
 _SCALE_SAMPLE = 1024
 _COINCIDENT = 1e-5  # the authors' tolerance, here as a share of the data's scale
-_STRAY = 100  # times as far out as the median row
+_OUTLIER_RADIUS = 100  # times as far out as the median row
 
 
 class Similar(NamedTuple):
@@ -100,14 +100,16 @@ class Cloud:
         return differs.nonzero()[:, 0]
 
     @cached_property
-    def strays(self) -> np.ndarray:
+    def outliers(self) -> np.ndarray:
         """Mark the rows so far out that beside their squares, rounding hides those of the rest."""
-        return to_host(torch.cat([tile.norm(dim=1) > _STRAY * self.scale for tile in self.tiles()]))
+        return to_host(
+            torch.cat([tile.norm(dim=1) > _OUTLIER_RADIUS * self.scale for tile in self.tiles()])
+        )
 
     @cached_property
     def variance(self) -> float:
-        """The mean variance of the varying columns, without `strays`: 1 for standardized data."""
-        rows = np.flatnonzero(~self.strays)
+        """The mean variance of the varying columns, without `outliers`: 1 for standardized data."""
+        rows = np.flatnonzero(~self.outliers)
         sums = torch.zeros(self.d + 1, dtype=self.wide, device=self.work.device)
         for tile in self.tiles(rows):
             sums += torch.cat([tile, tile.square().sum(1, keepdim=True)], 1).sum(0)

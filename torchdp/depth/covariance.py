@@ -123,8 +123,8 @@ class _Ranks:
             return values.kthvalue(int(k[0]), dim=1, keepdim=True).values
         tail = (1,) * (values.ndim - 2)
         values = values.masked_fill(~self.real.view(*self.real.shape, *tail), torch.inf)
-        places = (k - 1).view(-1, 1, *tail).expand(-1, 1, *values.shape[2:])
-        return values.sort(dim=1).values.gather(1, places)
+        indices = (k - 1).view(-1, 1, *tail).expand(-1, 1, *values.shape[2:])
+        return values.sort(dim=1).values.gather(1, indices)
 
     def median(self, values: Tensor) -> Tensor:
         return (

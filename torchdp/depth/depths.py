@@ -13,8 +13,8 @@ from torchdp.core.options import make_generator
 from torchdp.core.workspace import Workspace
 from torchdp.depth.cloud import Cloud
 from torchdp.depth.ellipsoids import check_covariance, fit_ellipsoids
-from torchdp.depth.field import Sites, pull
 from torchdp.depth.mahalanobis import Mahalanobis
+from torchdp.depth.unit_vectors import WeightedPoints, unit_vector_sums
 
 
 @public_call
@@ -40,6 +40,14 @@ def spatial_depth(
     Returns
     -------
     (m,) float32, or float64 for a float64 sample, in the form of `points`.
+
+    Examples
+    --------
+    >>> import torch, torchdp
+    >>> square = torch.tensor([[-1.0, -1], [-1, 1], [1, -1], [1, 1]])
+    >>> depths = torchdp.spatial_depth(torch.tensor([[0.0, 0], [1, 0], [9, 0]]), square)
+    >>> [round(depth, 2) for depth in depths.tolist()]
+    [1.0, 0.55, 0.01]
     """
     asked, cloud, out = _read(points, sample, device, memory_limit, progress)
     work = cloud.work
@@ -47,7 +55,9 @@ def spatial_depth(
         here = asked.take(rows)[None]
         sums = torch.zeros_like(here)
         for cols in work.slices(cloud.n, 4 * cloud.row_bytes):
-            sums += pull(work, here, Sites.plain(cloud.take(cols)[None]), cloud.tolerance)
+            sums += unit_vector_sums(
+                work, here, WeightedPoints.plain(cloud.take(cols)[None]), cloud.tolerance
+            )
         out[rows] = 1 - sums[0].norm(dim=1) / cloud.n
     return _delivered(out.nan_to_num_(0, neginf=0).clamp_(min=0), points, cloud)
 
@@ -82,6 +92,14 @@ def mahalanobis_depth(
     Returns
     -------
     (m,) float32, or float64 for a float64 sample, in the form of `points`.
+
+    Examples
+    --------
+    >>> import torch, torchdp
+    >>> box = torch.tensor([[-10.0, -1], [-10, 1], [10, -1], [10, 1]])
+    >>> depths = torchdp.mahalanobis_depth(torch.tensor([[0.0, 0], [2, 0], [0, 2]]), box)
+    >>> [round(depth, 2) for depth in depths.tolist()]
+    [1.0, 0.97, 0.25]
     """
     asked, cloud, out = _read(points, sample, device, memory_limit, progress)
     covariance, counts = check_covariance(covariance, n_components, cloud.d)

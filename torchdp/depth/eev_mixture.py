@@ -1,4 +1,4 @@
-"""The EEV Gaussian mixture: components that differ in place and orientation only."""
+"""The EEV Gaussian mixture: components that differ in location and orientation only."""
 
 from __future__ import annotations
 
@@ -42,12 +42,12 @@ def fit_mixture(
     """
     n, d = points.shape
     batch = _Batch(work, points, counts)
-    shares = batch.kmeans_shares(rng)
+    responsibilities = batch.kmeans_start(rng)
     last = np.full(len(counts), -np.inf)
     for step in range(_MAX_STEPS):
         # The first step leaves each component its own eigenvalues, as the authors' start does.
-        model, regular = batch.maximize(shares, pooled=step > 0)
-        shares, totals = batch.expect(model)
+        model, regular = batch.maximize(responsibilities, pooled=step > 0)
+        responsibilities, totals = batch.expect(model)
         if step % _CHECK_EVERY == _CHECK_EVERY - 1:
             likelihood = np.where(to_host(regular), to_host(totals).astype(np.float64), -np.inf)
             alive = np.isfinite(likelihood)
@@ -69,7 +69,7 @@ class _Batch:
     def __init__(self, work: Workspace, points: Tensor, counts: Sequence[int]) -> None:
         self.work, self.points, self.counts = work, points, counts
         self.used = np.arange(max(counts)) < np.array(counts)[:, None]  # (models, most)
-        self.owner = work.upload(np.nonzero(self.used)[0])
+        self.model_of = work.upload(np.nonzero(self.used)[0])
         self.slots = work.upload(np.flatnonzero(self.used))
         self.row_bytes = 4 * sum(counts) * (points.shape[1] + 4) * points.itemsize
 
@@ -79,14 +79,14 @@ class _Batch:
         grid[self.slots] = values
         return grid.view(*self.used.shape, -1)
 
-    def kmeans_shares(self, rng: np.random.Generator) -> Tensor:
+    def kmeans_start(self, rng: np.random.Generator) -> Tensor:
         """Return memberships (C, n) from the best of many k-means runs on a sample, per model."""
         work, (models, most) = self.work, self.used.shape
         sample = self.points[work.upload(rng.permutation(len(self.points))[:_START_SAMPLE])]
         starts = rng.random((_RESTARTS, len(sample))).argsort(1)[:, :most]
         centers = sample[work.upload(np.tile(starts, (models, 1)))]
-        barred = work.upload(np.where(self.used, 0, np.inf), sample.dtype)
-        unused = barred.repeat_interleave(_RESTARTS, 0)
+        penalties = work.upload(np.where(self.used, 0, np.inf), sample.dtype)
+        unused = penalties.repeat_interleave(_RESTARTS, 0)
         costs = torch.empty_like(unused[:, 0])
         for runs in work.slices(len(centers), 32 * most * (len(sample) + sample.shape[1])):
             for _ in range(_START_STEPS):
@@ -95,7 +95,7 @@ class _Batch:
                 centers[runs] = sums / members.sum(2, keepdim=True).clamp(min=1)
         best = costs.view(models, _RESTARTS).argmin(1)
         centers = centers.unflatten(0, (models, -1))[torch.arange(models, device=work.device), best]
-        return self._assign(self.points, centers, barred)[0].flatten(0, 1)[self.slots]
+        return self._assign(self.points, centers, penalties)[0].flatten(0, 1)[self.slots]
 
     def _assign(self, points: Tensor, centers: Tensor, unused: Tensor) -> tuple[Tensor, Tensor]:
         products = self.work.matmul(centers.flatten(0, 1), points.T).unflatten(0, unused.shape)
@@ -105,20 +105,22 @@ class _Batch:
         numbers = torch.arange(centers.shape[1], device=points.device)[:, None]
         return (nearest[:, None] == numbers).to(points.dtype), scores.sum(1)
 
-    def maximize(self, shares: Tensor, pooled: bool) -> tuple[Mixture, Tensor]:
+    def maximize(self, responsibilities: Tensor, pooled: bool) -> tuple[Mixture, Tensor]:
         """The M step. Also return which models are regular."""
         work, (n, d) = self.work, self.points.shape
-        masses = shares.sum(1, keepdim=True).clamp(min=1e-8)
-        means = work.matmul(shares, self.points) / masses
+        masses = responsibilities.sum(1, keepdim=True).clamp(min=1e-8)
+        means = work.matmul(responsibilities, self.points) / masses
         scatter = means.new_zeros(len(means), d, d)
         for part in work.slices(n, self.row_bytes):
-            gaps = (self.points[part] - means[:, None]).mul_(shares[:, part, None].sqrt())
+            gaps = (self.points[part] - means[:, None]).mul_(responsibilities[:, part, None].sqrt())
             scatter += work.matmul(gaps.mT, gaps)
         values, axes = torch.linalg.eigh(scatter)
         shared = self.by_model(values, 0).sum(1) / n
         least = shared[:, -1:] * _MIN_EIGENVALUE[shared.dtype] + torch.finfo(shared.dtype).tiny
         regular = shared[:, 0] > least[:, 0]
-        values = torch.maximum(shared[self.owner] if pooled else values / masses, least[self.owner])
+        values = torch.maximum(
+            shared[self.model_of] if pooled else values / masses, least[self.model_of]
+        )
         return Mixture(
             means, axes * values.rsqrt()[:, None], (masses[:, 0] / n).log(), values
         ), regular
@@ -126,12 +128,13 @@ class _Batch:
     def expect(self, model: Mixture) -> tuple[Tensor, Tensor]:
         """The E step: memberships (C, n), and each model's log-likelihood up to a constant."""
         offsets = model.log_weights - model.eigenvalues.log().sum(1) / 2
-        shares = offsets.new_empty(len(offsets), len(self.points))
+        responsibilities = offsets.new_empty(len(offsets), len(self.points))
         totals = offsets.new_zeros(len(self.counts))
         for part in self.work.slices(len(self.points), self.row_bytes):
             white = self.work.matmul(self.points[part] - model.means[:, None], model.whiteners)
             logs = offsets[:, None] - white.square_().sum(2) / 2
             evidence = self.by_model(logs, -torch.inf).logsumexp(1)
-            shares[:, part] = logs.sub_(evidence[self.owner]).clamp_(min=-60).exp_()  # no denormals
+            logs.sub_(evidence[self.model_of]).clamp_(min=-60)  # no denormals
+            responsibilities[:, part] = logs.exp_()
             totals += evidence.sum(1)
-        return shares, totals
+        return responsibilities, totals

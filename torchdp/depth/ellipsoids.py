@@ -72,8 +72,8 @@ def fit_ellipsoids(
     if covariance != "spherical" and 0 < len(cloud.varying) < len(cloud.distinct):
         if covariance != "auto":
             found = getattr(fitter, covariance)()
-            if found is None and cloud.strays.any():
-                found = getattr(_Fitter(cloud, counts, rng, cloud.strays), covariance)()
+            if found is None and cloud.outliers.any():
+                found = getattr(_Fitter(cloud, counts, rng, cloud.outliers), covariance)()
         elif not convex or _correlated(fitter.correlation_spectrum()):
             found = fitter.robust()
         else:

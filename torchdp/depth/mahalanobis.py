@@ -62,16 +62,16 @@ class Mahalanobis:
     def nearest(self, source: Cloud, rows: Tensor, among: Tensor, k: int) -> Similar:
         """Return for `rows` of `source` the `k` most similar rows in `among`."""
         if self._whiteners is None:
-            gaps, places = nearest_columns(source.space.select(rows, among), k, stage="neighbors")
-            return Similar(1 / (1 + (gaps * self.model.stretch).square()), places)
-        places = torch.empty(len(rows), k, dtype=torch.int64, device=self.work.device)
-        gaps = torch.empty_like(places, dtype=self.cloud.dtype)
+            gaps, indices = nearest_columns(source.space.select(rows, among), k, stage="neighbors")
+            return Similar(1 / (1 + (gaps * self.model.stretch).square()), indices)
+        indices = torch.empty(len(rows), k, dtype=torch.int64, device=self.work.device)
+        gaps = torch.empty_like(indices, dtype=self.cloud.dtype)
         for component, members in self._by_component(source, rows):
             space = Vectors.of(self._whiten_rows(self.cloud, among, component), self.work)
             space = space.with_queries(self._whiten_rows(source, rows[members], component))
             lists = nearest_columns(space, k, stage="neighbors")
-            gaps[members], places[members] = lists.distances * space.unit, lists.indices
-        return Similar(1 / (1 + gaps.square()), places)
+            gaps[members], indices[members] = lists.distances * space.unit, lists.indices
+        return Similar(1 / (1 + gaps.square()), indices)
 
     def reverse(self, source: Cloud, rows: Tensor, fitted: Tensor) -> Tensor:
         """Return the similarity (m,) from each of the `fitted` rows to its row of `source`."""
@@ -147,7 +147,7 @@ class Mahalanobis:
         return squares, (squares / 2 - log_weights[:, None]).argmin(0)
 
     def _by_component(self, source: Cloud, rows: Tensor) -> Iterator[tuple[int, Tensor]]:
-        """Yield each of the few covariances in use, with the places of the `rows` that use it."""
+        """Yield each of the few covariances in use, with the indices of the `rows` that use it."""
         components = torch.zeros_like(rows)
         if len(self._means) > 1:
             for part in self.work.slices(len(rows), len(self._means) * source.row_bytes):

@@ -8,67 +8,71 @@ from torch import Tensor
 from torchdp.core.products import FULL_BITS
 from torchdp.core.workspace import Workspace, even_slices
 from torchdp.depth.cloud import squared_distances
-from torchdp.depth.field import Sites, inverse_roots, pull, softening
+from torchdp.depth.unit_vectors import WeightedPoints, inverse_roots, softening, unit_vector_sums
 
 _MIN_WIDTH = 1024  # narrower products fall short of the CPU's rate
 _RESIDUAL_ROWS = 64
 
 
 def reflected_depths(
-    work: Workspace, points: Tensor, sites: Sites, tolerance: float, own: Tensor | None
+    work: Workspace, points: Tensor, sample: WeightedPoints, tolerance: float, own: Tensor | None
 ) -> Tensor:
-    """Return S (n, n) of Eq. 7 for `points` (n, d), given the data as one batch of m `sites`.
+    """Return S (n, n) of Eq. 7 for `points` (n, d), given the data as a `sample` of m points.
 
-    If the sites are the data themselves, `own` (n,) holds each point's site, which is not
-    mirrored. If they are anchors it is None. With ``Y = X - x_i`` and ``C = sites - x_i``::
+    If the sample is the data themselves, `own` (n,) holds each point's index in it, which is not
+    mirrored. For anchors it is None. With ``Y = X - x_i`` and ``C = sample - x_i``::
 
         R[a, q] = 1 / |Y[q] + C[a]|          from squared distances, by the parallelogram law
         S[i, q] = 1 - |E[q] + sum_a w_a R[a, q] (Y[q] + C[a])| / (2 N - 1)
 
     Takes n^2 m inverse roots and ``2 n^2 m min(m, d)`` flops: beyond m columns, the sum runs in
-    the span of the sites, and the rest of the norm follows from inner products.
+    the span of the sample, and the rest of the norm follows from inner products.
     """
-    centers, weights, spreads = (each[0] for each in sites)
+    centers, weights, spreads = (each[0] for each in sample)
     n, m = len(points), len(centers)
     out = squared_distances(work, points, points)  # each tile is read before it is overwritten
-    to_sites = squared_distances(work, centers, points)
-    pulls = pull(work, points[None], sites, tolerance)[0]  # the paper's E
+    to_sample = squared_distances(work, centers, points)
+    unit_sums = unit_vector_sums(work, points[None], sample, tolerance)[0]  # the paper's E
     stretch, rest = 2 + softening(work, points), None
     if points.shape[1] > m:
         basis = torch.linalg.qr(centers.T).Q
         inside = work.matmul(points, basis)
         if own is None:
-            masses = (inverse_roots(to_sites + spreads[:, None], tolerance) * weights[:, None]).sum(
-                0
-            )
+            masses = (
+                inverse_roots(to_sample + spreads[:, None], tolerance) * weights[:, None]
+            ).sum(0)
             rest = _Residuals(work, points - work.matmul(inside, basis.T), masses)
-        points, centers, pulls = inside, work.matmul(centers, basis), work.matmul(pulls, basis)
+        points, centers, unit_sums = (
+            inside,
+            work.matmul(centers, basis),
+            work.matmul(unit_sums, basis),
+        )
     d = points.shape[1]
-    columns, pulls = points.T.contiguous(), pulls.T.contiguous()
+    columns, unit_sums = points.T.contiguous(), unit_sums.T.contiguous()
     weighted = torch.cat([centers.T, torch.ones_like(weights)[None]]) * weights
     height, width = _tile_shape(work, n, m, d, points.itemsize)
     # Fresh pages for every tile would cost a CPU a fifth of its time.
     scratch = points.new_empty(m + d + 1, height * min(width, n)).split([m, d + 1])
 
     for rows in work.track(even_slices(n, height), "similarity"):
-        reach = (2 * to_sites[:, rows] + spreads[:, None])[:, :, None]
+        offsets = (2 * to_sample[:, rows] + spreads[:, None])[:, :, None]
         for cols in even_slices(n, width):
             direct = out[rows, cols]
             squares, sums = (
                 each.view(-1)[: len(each) * direct.numel()].view(-1, *direct.shape)
                 for each in scratch
             )
-            torch.add(reach, direct, alpha=stretch, out=squares)
-            inverse = inverse_roots(squares.sub_(to_sites[:, None, cols]), tolerance)
+            torch.add(offsets, direct, alpha=stretch, out=squares)
+            inverse = inverse_roots(squares.sub_(to_sample[:, None, cols]), tolerance)
             if own is not None:  # one of the rows at x_i is not mirrored
-                sites_of, places = own[rows], torch.arange(inverse.shape[1], device=work.device)
-                inverse[sites_of, places] *= 1 - 1 / weights[sites_of, None]
+                own_points, indices = own[rows], torch.arange(inverse.shape[1], device=work.device)
+                inverse[own_points, indices] *= 1 - 1 / weights[own_points, None]
             if work.product_bits == FULL_BITS:
                 torch.mm(weighted, inverse.flatten(1), out=sums.flatten(1))
             else:
                 sums = work.matmul(weighted, inverse.flatten(1)).view_as(sums)
             vectors, masses = sums[:d], sums[d]
-            vectors.add_(pulls[:, None, cols]).addcmul_(masses, columns[:, None, cols])
+            vectors.add_(unit_sums[:, None, cols]).addcmul_(masses, columns[:, None, cols])
             lengths = vectors.addcmul_(masses, columns[:, rows, None], value=-2).square_().sum(0)
             out[rows, cols] = lengths if rest is None else rest.add_to(lengths, masses, rows, cols)
     out.sqrt_().div_(1 - 2 * weights.sum()).add_(1).clamp_(min=0)

@@ -89,6 +89,14 @@ def depth_similarity(
         The exact spatial similarity takes ``2 n^3 min(n, d)`` flops. False puts 128 k-means
         anchors in place of the data, which makes it quadratic. None chooses by n and d.
         The Mahalanobis similarity is quadratic and always exact.
+
+    Examples
+    --------
+    >>> import torch, torchdp
+    >>> x = torch.tensor([[0.0, 0], [1, 0], [0, 2], [8, 8], [9, 8], [8, 10]])
+    >>> similarity = torchdp.depth_similarity(x)
+    >>> similarity.matrix[0].argsort(descending=True)[:3]
+    tensor([0, 1, 2])
     """
     source = Source(
         x, depth, covariance, n_components, metric, exact, random_state,
@@ -100,8 +108,8 @@ def depth_similarity(
     copies = n * (n + len(distinct)) * repeated * source.cloud.dtype.itemsize
     measure, matrix = source.table(distinct.first, extra_bytes=copies)
     if repeated:
-        places = work.upload(distinct.inverse)
-        matrix = matrix[places][:, places]
+        indices = work.upload(distinct.inverse)
+        matrix = matrix[indices][:, indices]
     origin = Origin.of(x)
     similarity = DepthSimilarity(
         matrix=matrix.to(origin.device or "cpu").to(float_dtype(source.rows)),
@@ -178,8 +186,8 @@ class Source:
             return measure.table(rows)
         matrix = as_tensor(self.given.matrix)
         if len(rows) < len(matrix):
-            places = torch.from_numpy(rows).to(matrix.device)
-            matrix = matrix[places[:, None], places]
+            indices = torch.from_numpy(rows).to(matrix.device)
+            matrix = matrix[indices[:, None], indices]
         return self.work.upload(matrix, self.cloud.dtype)
 
     def _require(self, n: int, extra_bytes: int = 0) -> None:
@@ -187,8 +195,8 @@ class Source:
         if self.given is not None:
             return
         cloud, cubic = self.cloud, self.depth == "spatial" and self._spatial_is_exact()
-        sites = len(cloud.distinct) if cubic else N_ANCHORS * (self.depth == "spatial")
-        needed = cloud.dtype.itemsize * (n * (n + sites) + (6 * n + sites) * cloud.d)
+        n_sample = len(cloud.distinct) if cubic else N_ANCHORS * (self.depth == "spatial")
+        needed = cloud.dtype.itemsize * (n * (n + n_sample) + (6 * n + n_sample) * cloud.d)
         what = f"The {'exact ' * cubic}{self.depth} similarity of {n:,} rows"
         way_out = "pass exact=False" if self.exact or cubic else "pass fewer rows"
         self.work.require(needed + extra_bytes, what, way_out)

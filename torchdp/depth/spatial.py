@@ -14,8 +14,8 @@ from torchdp.core.inputs import to_host
 from torchdp.core.result import Record
 from torchdp.core.workspace import even_slices
 from torchdp.depth.cloud import Cloud, Similar, draw_sample
-from torchdp.depth.field import Sites, member_depths, pull
 from torchdp.depth.reflection import reflected_depths
+from torchdp.depth.unit_vectors import WeightedPoints, member_depths, unit_vector_sums
 from torchdp.neighbors.exact import nearest_columns
 from torchdp.neighbors.lists import ordered
 from torchdp.space.assign import nearest_centers
@@ -31,11 +31,11 @@ _SPARE = 16  # a Euclidean shortlist holds twice the rows wanted, and this many
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Anchors(Record):
-    """k-means cells that stand in for the data in a sum of unit vectors."""
+    """k-means clusters that stand in for the data in a sum of unit vectors."""
 
     centers: np.ndarray  # (m, d), as from `Cloud.absolute`
     weights: np.ndarray  # (m,) the rows that each stands for
-    spreads: np.ndarray  # (m,) each cell's mean squared radius
+    spreads: np.ndarray  # (m,) each cluster's mean squared radius
 
     @classmethod
     def of(cls, cloud: Cloud, rng: np.random.Generator) -> Anchors:
@@ -45,12 +45,12 @@ class Anchors(Record):
         starts = cloud.distinct.first[draw_sample(len(cloud.distinct), N_ANCHORS, rng)]
         centers = cloud.space.centered(work.upload(starts))
         for _ in range(_ANCHOR_STEPS):
-            cells = nearest_centers(space, centers)
-            centers, sizes = cluster_means(space, cells, len(centers))
+            labels = nearest_centers(space, centers)
+            centers, sizes = cluster_means(space, labels, len(centers))
         parts = work.slices(len(rows), cloud.row_bytes)
-        radii = [(space.centered(part) - centers[cells[part]]).square().sum(1) for part in parts]
+        radii = [(space.centered(part) - centers[labels[part]]).square().sum(1) for part in parts]
         counts = to_host(sizes)
-        scatter = np.bincount(to_host(cells), to_host(torch.cat(radii)), len(counts))
+        scatter = np.bincount(to_host(labels), to_host(torch.cat(radii)), len(counts))
         used = counts > 0
         return cls(
             centers=cloud.absolute(centers)[used],
@@ -73,12 +73,14 @@ class Spatial:
         """Return the similarities among these rows."""
         own = self.work.upload(self.cloud.distinct.inverse[rows]) if self.exact else None
         points = self.cloud.take(rows)
-        return reflected_depths(self.work, points, self._sites, self.cloud.tolerance, own)
+        return reflected_depths(self.work, points, self._sample, self.cloud.tolerance, own)
 
     def rescore(self, rows: Tensor, candidates: Tensor) -> Tensor:
         """Return ``1 - S`` exactly, up to a factor, from `rows` (m,) to `candidates` (m, w)."""
         here, there = self.cloud.take(rows)[:, None], self.cloud.take(candidates)
-        sums = self._data_pulls[self._places[candidates]] - self._pull(2 * here - there, self._data)
+        sums = self._sums_at_rows[self._distinct_index[candidates]] - self._sums(
+            2 * here - there, self._all_rows
+        )
         return (sums - torch.nn.functional.normalize(there - here, dim=2, eps=self._eps)).norm(
             dim=2
         )
@@ -90,24 +92,24 @@ class Spatial:
         """
         width = min(len(among), 2 * k + _SPARE)
         lists = nearest_columns(source.space.select(rows, among), width, stage="neighbors").indices
-        pulls = self._pulls_at(among, self._sites)
+        unit_sums = self._sums_at(among, self._sample)
         out = torch.empty(len(rows), k, dtype=torch.int64, device=self.work.device)
         gaps = torch.empty_like(out, dtype=self.cloud.dtype)
         for part in self.batches(len(rows), width, "similarity"):
-            places = lists[part]
-            mirrors = 2 * source.take(rows[part])[:, None] - self.cloud.take(among[places])
-            lengths = (pulls[places] - self._pull(mirrors, self._sites)).norm(dim=2)
-            gaps[part], out[part] = ordered(lengths, places, k)
+            indices = lists[part]
+            mirrors = 2 * source.take(rows[part])[:, None] - self.cloud.take(among[indices])
+            lengths = (unit_sums[indices] - self._sums(mirrors, self._sample)).norm(dim=2)
+            gaps[part], out[part] = ordered(lengths, indices, k)
         return Similar(1 - gaps / (2 * self.cloud.n), out)
 
     def reverse(self, source: Cloud, rows: Tensor, fitted: Tensor) -> Tensor:
         """Return the similarity (m,) from each of the `fitted` rows to its row of `source`."""
         points = source.take(rows)
-        sums = self._pull(torch.stack([points, 2 * self.cloud.take(fitted) - points]), self._sites)
+        sums = self._sums(torch.stack([points, 2 * self.cloud.take(fitted) - points]), self._sample)
         return 1 - (sums[0] - sums[1]).norm(dim=1) / (2 * self.cloud.n)
 
     def batches(self, n: int, width: int, stage: str) -> Iterable[slice]:
-        """Cut `n` rows of `width` points each into batches that repay reading the sites."""
+        """Cut `n` rows of `width` points each into batches that repay reading the sample."""
         each = width * self.cloud.row_bytes
         least = min(_MIN_POINTS // width, self.work.limit // (8 * each))
         return self.work.track(even_slices(n, max(least, self.work.tile_bytes // each)), stage)
@@ -125,28 +127,28 @@ class Spatial:
             self._measured(subsets.shape[1]),
         )
 
-    def summarize(self, members: Tensor, real: Tensor, robust: bool) -> Sites:
+    def summarize(self, members: Tensor, real: Tensor, robust: bool) -> WeightedPoints:
         """Prepare padded clusters (b, n, d) for `depths_in`."""
-        return Sites.plain(members, real)
+        return WeightedPoints.plain(members, real)
 
-    def depths_in(self, points: Tensor, clusters: Sites) -> Tensor:
+    def depths_in(self, points: Tensor, clusters: WeightedPoints) -> Tensor:
         """Return the depth (b, m) of `points` (m, d) in each cluster."""
         origins = clusters.points[:, :1]
         local = clusters._replace(points=clusters.points - origins)
-        sums = pull(self.work, points - origins, local, self.cloud.tolerance)
+        sums = unit_vector_sums(self.work, points - origins, local, self.cloud.tolerance)
         return 1 - sums.norm(dim=2) / clusters.weights.sum(1, keepdim=True)
 
     def _measured(self, size: int) -> int:
         return size if self.exact else min(size, _CENTRAL_MEMBERS)
 
-    def _pull(self, points: Tensor, sites: Sites) -> Tensor:
+    def _sums(self, points: Tensor, sample: WeightedPoints) -> Tensor:
         flat = points.reshape(1, -1, self.cloud.d)
-        return pull(self.work, flat, sites, self.cloud.tolerance).view(points.shape)
+        return unit_vector_sums(self.work, flat, sample, self.cloud.tolerance).view(points.shape)
 
-    def _pulls_at(self, rows: Tensor, sites: Sites) -> Tensor:
+    def _sums_at(self, rows: Tensor, sample: WeightedPoints) -> Tensor:
         out = torch.empty(len(rows), self.cloud.d, dtype=self.cloud.dtype, device=rows.device)
         for part in self.work.slices(len(rows), self.cloud.row_bytes):
-            out[part] = self._pull(self.cloud.take(rows[part]), sites)
+            out[part] = self._sums(self.cloud.take(rows[part]), sample)
         return out
 
     @property
@@ -154,25 +156,25 @@ class Spatial:
         return float(self.cloud.tolerance**0.5)
 
     @cached_property
-    def _places(self) -> Tensor:
+    def _distinct_index(self) -> Tensor:
         return self.work.upload(self.cloud.distinct.inverse)
 
     @cached_property
-    def _data(self) -> Sites:
+    def _all_rows(self) -> WeightedPoints:
         distinct = self.cloud.distinct
         counts = self.work.upload(distinct.counts, self.cloud.dtype)
-        return Sites.plain(self.cloud.take(distinct.first)[None], counts)
+        return WeightedPoints.plain(self.cloud.take(distinct.first)[None], counts)
 
     @cached_property
-    def _data_pulls(self) -> Tensor:
-        return self._pulls_at(self.work.upload(self.cloud.distinct.first), self._data)
+    def _sums_at_rows(self) -> Tensor:
+        return self._sums_at(self.work.upload(self.cloud.distinct.first), self._all_rows)
 
     @cached_property
-    def _sites(self) -> Sites:
+    def _sample(self) -> WeightedPoints:
         if self.model is None:
-            return self._data
+            return self._all_rows
         dtype = self.cloud.dtype
-        return Sites(
+        return WeightedPoints(
             self.cloud.relative(self.model.centers, dtype)[None],
             self.work.upload(self.model.weights, dtype)[None],
             self.work.upload(self.model.spreads, dtype)[None],

@@ -16,20 +16,22 @@ _FIXED_POINT = 2.0**40
 _WEISZFELD_STEPS = 3
 
 
-class Sites(NamedTuple):
-    """Batches of weighted points. A site with a spread stands for a cell of points around it."""
+class WeightedPoints(NamedTuple):
+    """Batches of weighted points. One with a spread stands for a cluster of points around it."""
 
     points: Tensor  # (b, n, d)
     weights: Tensor  # (b, n)
-    spreads: Tensor  # (b, n), each cell's mean squared radius
+    spreads: Tensor  # (b, n), each cluster's mean squared radius
 
     @classmethod
-    def plain(cls, points: Tensor, weights: Tensor | None = None) -> Sites:
+    def plain(cls, points: Tensor, weights: Tensor | None = None) -> WeightedPoints:
         spreads = torch.zeros_like(points[:, :, 0])
         return cls(points, spreads + (1 if weights is None else weights), spreads)
 
 
-def pull(work: Workspace, points: Tensor, sites: Sites, tolerance: float) -> Tensor:
+def unit_vector_sums(
+    work: Workspace, points: Tensor, sample: WeightedPoints, tolerance: float
+) -> Tensor:
     """Return ``sum_a w_a (z - c_a) / sqrt(|z - c_a|^2 + v_a)`` (b, m, d) for `points` (b, m, d).
 
     Two matrix products a tile, 4 b m n d flops in all. The few pairs so close that the products
@@ -40,13 +42,13 @@ def pull(work: Workspace, points: Tensor, sites: Sites, tolerance: float) -> Ten
     # On a CPU the pairs alone should fill the cache; wide rows must not make the products small.
     item_bytes = 16 * batch * (d + 2)
     pair_bytes, counted = (16, 0) if work.on_cpu else (40, item_bytes)
-    shape = work.tile_shape(m, sites.points.shape[1], pair_bytes * batch, counted)
+    shape = work.tile_shape(m, sample.points.shape[1], pair_bytes * batch, counted)
     height, width = (min(side, max(8, work.limit // (4 * item_bytes))) for side in shape)
     norms = points.square().sum(2, keepdim=True)
     probes = torch.cat([points * -2, norms, torch.ones_like(norms)], 2)
     limits = norms * _CLOSE[points.dtype] + tolerance
-    for cols in even_slices(sites.points.shape[1], width):
-        some = Sites(*(each[:, cols] for each in sites))
+    for cols in even_slices(sample.points.shape[1], width):
+        some = WeightedPoints(*(each[:, cols] for each in sample))
         lifted = _lift(some.points, some.spreads)
         weighted = (lifted[:, :, :-1] * some.weights[:, :, None]).contiguous()
         for rows in even_slices(m, height):
@@ -68,31 +70,33 @@ def member_depths(work: Workspace, members: Tensor, tolerance: float, most: int)
     batch, size, d = members.shape
     local = members.sub_(members[:, :1].clone())
     norms = torch.linalg.vector_norm(local, dim=2, keepdim=True).square_()
-    asked, lengths, places = local, norms, None
+    asked, lengths, indices = local, norms, None
     if size > most:
-        places = _central(work, local, norms, tolerance, most)
-        asked = local.gather(1, places[:, :, None].expand(-1, -1, d))
-        lengths = norms.gather(1, places[:, :, None])
+        indices = _central(work, local, norms, tolerance, most)
+        asked = local.gather(1, indices[:, :, None].expand(-1, -1, d))
+        lengths = norms.gather(1, indices[:, :, None])
     ones = torch.ones_like(lengths)
     lifted = torch.cat([local, torch.ones_like(norms), norms], 2)
     probes = torch.cat([asked * -2, lengths * (1 + softening(work, local)), ones], 2)
     for part in work.slices(asked.shape[1], 2 * batch * size * members.itemsize):
         inverse = inverse_roots(work.matmul(lifted, probes[:, part].mT), tolerance)
-        if places is None:
+        if indices is None:
             inverse[:, part].diagonal(dim1=1, dim2=2).zero_()
         else:
-            inverse.scatter_(1, places[:, None, part], 0.0)
+            inverse.scatter_(1, indices[:, None, part], 0.0)
         sums = work.matmul(lifted.mT, inverse)
         vectors = sums[:, :d].addcmul_(sums[:, d : d + 1], asked[:, part].mT, value=-1)
         ones[:, part, 0] -= vectors.square_().sum(1).sqrt_() / size
     depths = ones[:, :, 0]
     return (
-        depths if places is None else depths.new_full((batch, size), -1).scatter_(1, places, depths)
+        depths
+        if indices is None
+        else depths.new_full((batch, size), -1).scatter_(1, indices, depths)
     )
 
 
 def _central(work: Workspace, local: Tensor, norms: Tensor, tolerance: float, most: int) -> Tensor:
-    """Return the places (b, most) of each set's first point and its most central ones."""
+    """Return the indices (b, most) of each set's first point and its most central ones."""
     weights = torch.ones_like(norms.mT)
     for _ in range(_WEISZFELD_STEPS):
         median = work.matmul(weights / weights.sum(2, keepdim=True), local)
@@ -125,7 +129,12 @@ def _lift(points: Tensor, spreads: Tensor | float) -> Tensor:
 
 
 def _close_pairs(
-    work: Workspace, points: Tensor, sites: Sites, squares: Tensor, limits: Tensor, tolerance: float
+    work: Workspace,
+    points: Tensor,
+    sample: WeightedPoints,
+    squares: Tensor,
+    limits: Tensor,
+    tolerance: float,
 ) -> Tensor | None:
     """Strike the pairs within `limits` from `squares`, and return their share of the sums."""
     batch, m, d = points.shape
@@ -141,8 +150,8 @@ def _close_pairs(
     for part in work.slices(len(rows), 96 * (d + 2)):
         at, to = rows[part], cols[part]
         sets = at // m
-        gaps = points[sets, at % m] - sites.points[sets, to]
-        inverse = inverse_roots(gaps.square().sum(1) + sites.spreads[sets, to], tolerance)
-        gaps *= (inverse * sites.weights[sets, to])[:, None] * _FIXED_POINT
+        gaps = points[sets, at % m] - sample.points[sets, to]
+        inverse = inverse_roots(gaps.square().sum(1) + sample.spreads[sets, to], tolerance)
+        gaps *= (inverse * sample.weights[sets, to])[:, None] * _FIXED_POINT
         sums.index_add_(0, at, gaps.round_().long())
     return (sums.to(points.dtype) / _FIXED_POINT).view(batch, m, d)
