@@ -4,6 +4,7 @@ import logging
 import subprocess
 import sys
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from torchdp.core.calls import public_call, warn
 # torch's compiler uses parts of torch and of Python that are deprecated.
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:torch")
 
+OPAQUE = [method for method in METHODS if method.name != "dpc_knn"]
 ROWS = torch.from_numpy(X)
 TOKENS = torch.randn(4, 40, 8, generator=torch.Generator().manual_seed(0))
 
@@ -34,16 +36,18 @@ def graphs():
     return Graphs()
 
 
-@pytest.mark.parametrize("method", [m for m in METHODS if m.kind != "batch"], ids=lambda m: m.name)
+@pytest.mark.parametrize("method", OPAQUE, ids=lambda method: method.name)
 def test_nothing_inside_a_public_call_is_traced(method, graphs):
-    function, options = getattr(torchdp, method.function), method.fixed
-    extra = (ROWS,) if method.kind == "depth" else (3,) * method.needs_k
+    with mock.patch.object(torchdp, method.function) as recorded:
+        method(ROWS)
+    (rows, *extra), options = recorded.call_args
+    function = getattr(torchdp, method.function)
 
     def step(x):
         result = function(x.neg().neg(), *extra, **options)
         return result, result.predict(x) if method.kind == "clusters" else None
 
-    result, predicted = torch.compile(step, backend=graphs)(ROWS)
+    result, predicted = torch.compile(step, backend=graphs)(rows)
     assert graphs == [["neg", "neg"]]
     method.assert_same(method.answer(result), clean_answer(method))
     assert predicted is None or torch.equal(predicted, result.labels)
