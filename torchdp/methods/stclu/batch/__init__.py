@@ -1,0 +1,1 @@
+"""`stclu_batch`: many small sets in one dense computation."""

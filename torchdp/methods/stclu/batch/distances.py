@@ -1,0 +1,97 @@
+"""The squared distances within each set of a tile, and which of its rows are copies."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdp.core.inputs import float_dtype
+from torchdp.core.workspace import Workspace
+from torchdp.space.duplicates import hash_rows
+
+_EXPONENT = 30  # of a set's largest coordinate: squares have room both above and below
+_CLOSE = 2e-4  # a squared distance under this share of the squared norms has too few good digits
+_JITTER = 1e-5  # rows this near, as a share of the set's radius, are copies
+
+
+class Sets(NamedTuple):
+    """A tile of B sets of n rows. Only the `distinct` rows take part in the clustering."""
+
+    squares: Tensor  # (B, n, n) float32, in a unit of each set's own
+    original: Tensor  # (B, n) the distinct row that each row is a copy of, or its own index
+    distinct: Tensor  # (B, n) bool; false at copies and padding
+    repeated: Tensor  # (B, n) bool: the distinct rows that have copies
+    work: Workspace
+
+
+def measure(rows: Tensor, real: Tensor, cosine: bool, work: Workspace) -> Sets:
+    """Measure `rows` (B, n, d), whose `real` rows come first and whose padding is finite."""
+    points, unit = _centered(_unit_rows(rows) if cosine else rows, real)
+    squares, norms = _squares(points, work)
+    own = torch.arange(real.shape[1], device=real.device).expand_as(real)
+    radius = unit.square() if cosine else norms.where(real, torch.nan).nanmedian(1, True).values
+    jitter = (_JITTER**2 * radius).float()
+    anchor = _first_within(squares, torch.maximum(_CLOSE * norms, jitter))
+    if work.on_cpu and ((anchor == own) | ~real).all():  # no two rows are close
+        return Sets(squares, own, real, torch.zeros_like(real), work)
+
+    # Products may round equal rows differently, so a hash decides what is equal.
+    keys = hash_rows(points.flatten(0, 1), work).view_as(real)
+    ranked, order = keys.sort(dim=1, stable=True)
+    equal = order.gather(1, torch.searchsorted(ranked, keys))
+    anchor = follow(anchor)
+    points -= points.gather(1, anchor[:, :, None].expand_as(points))
+    together = anchor[:, :, None] == anchor[:, None]
+    squares.clamp_(min=norms[:, :, None] * 2.0**-23)
+    torch.where(together, _squares(points, work)[0], squares, out=squares)
+    original = follow(_first_within(squares, jitter).gather(1, equal))
+    counts = torch.zeros_like(original).scatter_add_(1, original, real.long())
+    return Sets(squares, original, counts > 0, counts > 1, work)
+
+
+def follow(parent: Tensor) -> Tensor:
+    """Return the root of each item in the forests `parent` (..., n)."""
+    for _ in range((parent.shape[-1] - 1).bit_length()):
+        parent = parent.gather(-1, parent)
+    return parent
+
+
+def _unit_rows(rows: Tensor) -> Tensor:
+    """Rows of zeros get an axis of their own, which makes them orthogonal to all others."""
+    rows = rows.to(float_dtype(rows))
+    reach = torch.maximum(rows.amax(2, True), -rows.amin(2, True))
+    blank = reach == 0
+    rows = torch.cat([rows / reach.masked_fill_(blank, 1), blank], 2)
+    return rows.div_(torch.linalg.vector_norm(rows, dim=2, keepdim=True))
+
+
+def _centered(rows: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
+    """Return float32 rows around a median, times a power of two; and what became of length 1."""
+    rows = rows.to(float_dtype(rows))
+    last = real.sum(1, keepdim=True) - 1
+    ends = torch.stack([0 * last, last // 2, last], 1).expand(-1, -1, rows.shape[2])
+    a, b, c = rows.gather(1, ends).split(1, dim=1)
+    middle = torch.maximum(a.minimum(b), a.maximum(b).minimum(c))
+    points = torch.add(middle / -2, rows, alpha=0.5)  # halves cannot overflow
+    reach = torch.maximum(points.amax((1, 2), True), -points.amin((1, 2), True))
+    largest = 1000 if rows.dtype == torch.float64 else 120
+    scale = (_EXPONENT - reach.log2_().ceil_()).clamp_(max=largest).exp2_()
+    return points.mul_(scale).float(), scale[:, 0].clamp(max=2.0**60) / 2
+
+
+def _squares(points: Tensor, work: Workspace) -> tuple[Tensor, Tensor]:
+    """Return the squared distances by product, and the squared norms."""
+    squares = work.matmul(points, points.mT)
+    norms = squares.diagonal(dim1=1, dim2=2).clone()
+    torch.add(norms[:, None], squares, alpha=-2, out=squares).add_(norms[:, :, None])
+    return squares.clamp_(min=0), norms
+
+
+def _first_within(squares: Tensor, bound: Tensor) -> Tensor:
+    """Return, for each row, the first row whose squared distance is at most its `bound`."""
+    n = squares.shape[1]
+    falling = torch.arange(n, 0, -1, dtype=squares.dtype, device=squares.device)
+    within = torch.le(squares, bound[:, :, None], out=torch.empty_like(squares))
+    return n - within.mul_(falling).amax(2).long()
