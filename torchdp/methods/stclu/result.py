@@ -12,20 +12,23 @@ from torch import Tensor
 from torchdp.core.calls import public_call
 from torchdp.core.inputs import Array, Origin, as_tensor
 from torchdp.core.options import check_integer, check_n_clusters
-from torchdp.core.result import Record, Result, deliver, moved
+from torchdp.core.result import Fit, Record, Result, deliver, moved
 from torchdp.core.workspace import Workspace
 from torchdp.graph.knn_graph import graph_workspace
-from torchdp.graph.sums import leading, sum_by_label
+from torchdp.graph.sums import sum_by_label
+from torchdp.methods.stclu import update as updating
 from torchdp.methods.stclu.config import DEFAULT
 from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.labels import FitState, check_noise, decide, decision_graph
 from torchdp.methods.stclu.membership import edge_shares
 from torchdp.methods.stclu.predict import Classifier
 from torchdp.methods.stclu.ranks import RankFit
+from torchdp.methods.stclu.sample import covering_rows, typical_rows
 from torchdp.methods.stclu.scoring import Level
-from torchdp.metrics import fitted_space, read_items
+from torchdp.methods.stclu.tree import Tree, nested_levels
+from torchdp.metrics import fitted_space, make_space, read_items
 from torchdp.peaks.outward import OutwardTest
-from torchdp.space.base import Space, true_indices
+from torchdp.space.base import Space, check_width, true_indices
 from torchdp.space.duplicates import restricted
 
 
@@ -102,25 +105,71 @@ class STCluResult(Result):
     _shown = ("selection",)
 
     @public_call
-    def cut(self, k: int) -> STCluResult:
+    def cut(self, k: int | Level) -> STCluResult:
         """Return what `stclu` gives with ``n_clusters=k``, without a new neighbor search.
 
+        `k` may be one of `levels`. Cuts do not nest, since each is refined on its own; see `tree`.
         After a fit with ``process_group``, all its ranks must make the call.
         """
+        k = k.n_clusters if isinstance(k, Level) else k
         if isinstance(self._fit, RankFit):
             return self._fit.cut(k, Origin.of(self.labels))
         return self._cut(k, fitted_space(self._fit, "cut"))._for(Origin.of(self.labels))
 
     def _cut(self, k: int, space: Space) -> STCluResult:
         k = check_n_clusters(k, len(self._members), "k")
+        state, context = self._context(space)
+        fields = decide(state, k, k, space, self._fit, context)
+        cut = dataclasses.replace(self, **fields, selection="given", _state=state)
+        return cut._with_weightless_rows(space)._kept_on(self._members.device)
+
+    def _context(self, space: Space) -> tuple[FitState, Context]:
         work = graph_workspace(space.work, self._state.graph.indices.numel())
         state = moved(self._state, work.device)
         proxies = None if state.model is None else state.model.outlier_proxy
         distinct = restricted(space, state.peaks.first)
-        context = Context(distinct, state.graph, state.peaks, proxies, work, DEFAULT)
-        fields = decide(state, k, k, space, self._fit, context)
-        cut = dataclasses.replace(self, **fields, selection="given", _state=state)
-        return cut._with_weightless_rows(space)._kept_on(self._members.device)
+        return state, Context(distinct, state.graph, state.peaks, proxies, work, DEFAULT)
+
+    @public_call
+    def tree(self) -> Tree:
+        """Return nested levels from a handful of clusters down to fine ones, `labels` among them.
+
+        There are three or more levels, unless the rows are too few.
+        """
+        state, context = self._context(self._own_space("tree"))
+        peaks, members = state.peaks, self._members.to(context.work.device)
+        is_noise = as_tensor(self.labels).to(members.device) < 0
+        listed = [each.n_clusters for each in self.levels]
+        tree = nested_levels(members, is_noise[peaks.first], listed, state, context)
+        labels = tree.labels[:, peaks.inverse].masked_fill_(is_noise, -1)
+        delivered = deliver(dataclasses.replace(tree, labels=labels), Origin.of(self.labels))
+        return dataclasses.replace(delivered, linkage=tree.linkage)
+
+    @public_call
+    def update(self, new_x: Any) -> STCluResult:
+        """Return a result over the fitted rows and then `new_x`, without fitting again.
+
+        The fitted rows keep their labels. New rows that lie together and apart from the fitted
+        ones form clusters with new ids, and the others are labelled as by `predict`. The result
+        has this one's form, and keeps a copy of `new_x`. This result is left as it is.
+        """
+        fit = self._fit
+        updating.check_metric(fit.metric)
+        new_rows = read_items(new_x, fit.metric, "new_x", allow_empty=True)
+        fitted = self._own_space("update")
+        check_width(new_rows, fit.shape, "new_x")
+        if not len(new_rows):
+            return self
+        rows = updating.appended(fit.checked_rows("update"), new_rows)
+        space = make_space(rows, fit.metric, fitted.work)
+        fit = Fit.of(
+            rows, metric=fit.metric, device=space.work.device, memory_limit=fit.memory_limit
+        )
+        names, device = ("labels", "outlier_scores", "center_indices"), self._members.device
+        before = {name: as_tensor(getattr(self, name)).to(device) for name in names}
+        old = updating.in_space(self._classifier(fitted), space)
+        fields = updating.updated_fields(old, before, fit, DEFAULT)
+        return dataclasses.replace(self, **fields)._for(Origin.of(self.labels))
 
     def _for(self, origin: Origin) -> STCluResult:
         """Give the public fields the caller's form. The private ones hold no other device."""
@@ -241,18 +290,35 @@ class STCluResult(Result):
         if isinstance(self._fit, RankFit):
             return Origin.of(self.labels).restore(self._fit.whole.exemplars(count))
         count, peaks = check_integer("count", count), self._state.peaks
+        labels, strengths = self._of_distinct_rows("exemplars", self.labels, self.strengths)
+        rows = typical_rows(labels, self.n_clusters, strengths, peaks, count)
+        return Origin.of(self.labels).restore(rows)
+
+    @public_call
+    def sample(self, count: int) -> Array:
+        """Return the indices of `count` rows: even over the clusters, and spread within each.
+
+        Noise is left out, and no two rows are copies or near-copies. A cluster that runs out leaves
+        its turns to the others. Nothing is random, and a smaller sample is the start of a larger.
+        """
+        if isinstance(self._fit, RankFit):
+            return Origin.of(self.labels).restore(self._fit.whole.sample(count))
+        count, (labels,) = (
+            check_integer("count", count),
+            self._of_distinct_rows("sample", self.labels),
+        )
+        rows = covering_rows(labels, self.n_clusters, self._state, count, DEFAULT)
+        return Origin.of(self.labels).restore(rows)
+
+    def _of_distinct_rows(self, purpose: str, *fields: Array) -> list[Tensor]:
+        peaks = self._state.peaks
         held = peaks.first[peaks.first < len(peaks.inverse)]
         if not torch.equal(peaks.inverse[held], torch.arange(len(peaks.first), device=held.device)):
             raise ValueError(
-                "exemplars needs the rows of all ranks, but this result is one rank's share. "
+                f"{purpose} needs the rows of all ranks, but this result is one rank's share. "
                 "Call it before without_data() or save()."
             )
-        labels, strengths = (
-            as_tensor(each).to(held.device)[peaks.first] for each in (self.labels, self.strengths)
-        )
-        k = self.n_clusters  # noise is one more group
-        places = leading(labels % (k + 1), strengths * peaks.density, k + 1, count)[:k]
-        return Origin.of(self.labels).restore(peaks.first[places].masked_fill_(places < 0, -1))
+        return [as_tensor(each).to(held.device)[peaks.first] for each in fields]
 
     def without_data(self) -> STCluResult:
         """Return this result without its reference to the fitted rows, or to a process group."""

@@ -1,0 +1,166 @@
+"""Nested levels around a result's own clusters: coarser ones join them, finer ones split them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.cluster.hierarchy import DisjointSet
+from torch import Tensor
+
+from torchdp.core.inputs import Array, to_host
+from torchdp.core.result import Record
+from torchdp.graph.components import count_of
+from torchdp.graph.edges import contract
+from torchdp.graph.sums import leading, sum_by_label
+from torchdp.methods.stclu.context import Context
+from torchdp.methods.stclu.hierarchy import Basins, levels
+from torchdp.methods.stclu.highdim.linkage import linkage
+from torchdp.methods.stclu.labels import FitState
+from torchdp.methods.stclu.membership import absorb
+from torchdp.methods.stclu.scoring import LevelScores
+from torchdp.peaks.links import follow_parents, strongest
+
+_HANDFUL = 6  # clusters, at which the top level is coarse enough
+_MIN_LEVELS = 3
+_MIN_GROWTH, _GROWTH = 1.5, 3  # from one level to the next finer: if it is listed, and if not
+_MIN_MEAN_SIZE = 4  # distinct rows, for a level that the fit did not list
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Tree(Record):
+    """Clusterings from coarse to fine, in which each cluster lies within one of the level before.
+
+    Attributes
+    ----------
+    labels : (L, n) int64
+        One level is the result's own `labels`. Noise is -1 at every level.
+    parents : tuple of L int64 arrays
+        For each cluster of a level, its cluster in the level before; -1 at the top.
+    linkage : (K - 1, 4) float64
+        SciPy's linkage matrix over the K clusters of the finest level, always as a NumPy array.
+        Heights order the merges and are no distances: k clusters remain at the height log(K / k).
+    """
+
+    labels: Array
+    parents: tuple[Array, ...]
+    linkage: np.ndarray
+
+
+def nested_levels(
+    members: Tensor, is_noise: Tensor, listed: Sequence[int], state: FitState, context: Context
+) -> Tree:
+    """Return the tree of the distinct rows around their clusters `members`.
+
+    `listed` are the numbers of clusters that the fit found to suit the data.
+    """
+    own = Basins.of(members, context)
+    merges = [_merges(own, context)]
+    table = [*levels(merges[0], _coarser_counts(merges[0], own, context))[:, members]]
+    first = len(table) - 1
+    weights = state.peaks.weights.masked_fill(is_noise, 0)
+    for count in _finer_counts(own.size, listed, len(table), context.n_rows):
+        finer = _split(table[-1], _level(count, state, context), weights, state.min_weight, context)
+        if count_of(finer) > count_of(table[-1]):
+            table.append(finer)
+            merges.append(_merges(Basins.of(finer, context), context))
+    above = [torch.full_like(members, -1), *table]
+    parents = [_of_cluster(labels, values) for labels, values in zip(table, above)]
+    steps = zip(merges, [members.new_zeros(own.size), *parents[first + 1 :]])
+    matrix = _linkage_matrix([(to_host(order), to_host(groups)) for order, groups in steps])
+    return Tree(labels=torch.stack(table), parents=tuple(parents), linkage=matrix)
+
+
+def _merges(clusters: Basins, context: Context) -> Tensor:
+    if clusters.size == 1:
+        return clusters.of_row.new_empty(0, 2)
+    edges = contract(context.graph.edges(), clusters.of_row, clusters.size, context.work)
+    return linkage(clusters, edges, context)
+
+
+def _coarser_counts(merges: Tensor, own: Basins, context: Context) -> list[int]:
+    """Return rising counts up to the own: each the best from a quarter to half of the next."""
+    counts = [own.size]
+    if own.size >= 4:
+        scores = LevelScores(merges, own, context)
+        while len(counts) == 1 or counts[-1] > _HANDFUL:
+            counts.append(scores.best(counts[-1] // 4, counts[-1] // 2))
+    return counts[::-1]
+
+
+def _finer_counts(k: int, listed: Sequence[int], n_levels: int, n_rows: int) -> Iterator[int]:
+    """Yield the `listed` counts above `k`, and others until the tree has three and a finer one."""
+    missing = max(_MIN_LEVELS - n_levels, 1)
+    for count in sorted(listed):
+        if _MIN_GROWTH * k <= count <= n_rows:
+            k, missing = count, missing - 1
+            yield k
+    for _ in range(missing):
+        k *= _GROWTH
+        if k * _MIN_MEAN_SIZE <= n_rows:
+            yield k
+
+
+def _level(k: int, state: FitState, context: Context) -> Tensor:
+    if state.model is not None:
+        return state.model.labels(k, context)
+    return follow_parents(state.peaks.parent, strongest(state.peaks.gamma, state.peaks.parent, k))
+
+
+def _split(
+    coarse: Tensor, fine: Tensor, weights: Tensor, min_weight: float, context: Context
+) -> Tensor:
+    """Split the `coarse` clusters as the `fine` ones do.
+
+    Of a fine cluster that straddles a border, the largest piece stands. Each other piece joins the
+    one to which it has most edge weight on its own side.
+    """
+    k, count = count_of(coarse), count_of(fine)
+    keys, pieces = torch.add(fine, coarse, alpha=count).unique(return_inverse=True)
+    parent, sizes = keys // count, sum_by_label(pieces, weights, len(keys))
+    largest = leading(parent, sizes, k, 1)[:, 0]
+    unwanted = torch.ones_like(keys, dtype=torch.bool)
+    unwanted.index_fill_(0, leading(keys % count, sizes, count, 1)[:, 0], False)
+    unwanted.logical_or_((sizes < min_weight) | (sizes == 0)).index_fill_(0, largest, False)
+    joined, _ = absorb(pieces, sizes, unwanted, len(keys), context.within(coarse))
+    # A piece without such edges follows its peak's parent, which may lie across the border.
+    standing = (~unwanted).nonzero()[:, 0]
+    fallback = torch.searchsorted(standing, largest)[coarse]
+    return joined.where(parent[standing][joined] == coarse, fallback)
+
+
+def _of_cluster(labels: Tensor, values: Tensor) -> Tensor:
+    """Return for each cluster the value that all its rows share."""
+    found = labels.new_zeros(count_of(labels))
+    return found.scatter_reduce_(0, labels, values, "amax", include_self=False)
+
+
+def _linkage_matrix(steps: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """Join the finest clusters level by level. Each step holds a level's merges and parents."""
+    n_leaves = len(steps[-1][1])
+    node, sizes, lines = np.arange(n_leaves), [1] * n_leaves, list[tuple[float, ...]]()
+    for merges, parents in reversed(steps):
+        above = np.empty(parents.max() + 1, np.int64)
+        above[parents] = node
+        for a, b in _among_siblings(merges, parents):
+            sizes.append(sizes[node[a]] + sizes[node[b]])
+            height = np.log(n_leaves / (n_leaves - len(lines) - 1))
+            lines.append((*sorted(node[[a, b]]), height, sizes[-1]))
+            node[b] = above[parents[b]] = len(sizes) - 1
+        node = above
+    return np.array(lines, np.float64).reshape(-1, 4)
+
+
+def _among_siblings(merges: np.ndarray, parents: np.ndarray) -> Iterator[tuple[int, int]]:
+    """Yield the pairs of siblings as `merges` bring them together. The second stands for both."""
+    groups = DisjointSet(range(len(parents)))
+    held = [{parent: child} for child, parent in enumerate(parents.tolist())]
+    for a, b in merges.tolist():
+        smaller, larger = sorted((held[groups[a]], held[groups[b]]), key=len)
+        for parent, child in smaller.items():
+            if larger.setdefault(parent, child) != child:
+                yield child, larger[parent]
+        groups.merge(a, b)
+        held[groups[a]] = larger

@@ -1,0 +1,186 @@
+"""The outline of `STCluResult.update`: new rows join the fitted clusters, or start their own."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from torchdp.core.concat import concat
+from torchdp.core.inputs import float_dtype
+from torchdp.core.parts import Concat
+from torchdp.core.result import Fit, moved
+from torchdp.graph.components import count_of
+from torchdp.graph.sums import sum_by_label
+from torchdp.methods.stclu import membership
+from torchdp.methods.stclu.config import Config
+from torchdp.methods.stclu.context import Context
+from torchdp.methods.stclu.extend import extend_graph, extend_model, extend_peaks, graft
+from torchdp.methods.stclu.labels import FitState, centroids, decision_graph
+from torchdp.methods.stclu.new_clusters import SEARCH, cluster_novel_rows
+from torchdp.methods.stclu.novelty import novel_rows
+from torchdp.methods.stclu.predict import Classifier, Prediction
+from torchdp.methods.stclu.select import GraphModel
+from torchdp.metrics import Periodic
+from torchdp.neighbors.lists import Lists, ordered
+from torchdp.space.base import Space, true_indices
+from torchdp.space.duplicates import RowGroups, group_equal_rows, restricted
+
+_FIXED_METRICS = ("euclidean", "cosine", "manhattan", "sqeuclidean")
+_PART_BYTES = 2**24  # smaller parts are joined, so that many updates leave few parts
+
+
+def check_metric(metric: Any) -> None:
+    """Refuse a metric under which new rows would change the distances between the fitted ones."""
+    if not (metric in _FIXED_METRICS or isinstance(metric, Periodic) or callable(metric)):
+        raise ValueError(
+            f"update does not work with metric={metric!r}, whose distances belong to the fitted "
+            "rows. Label new rows with predict, or fit again on all rows."
+        )
+
+
+def appended(rows: Tensor, new_rows: Tensor) -> Tensor:
+    """Return `rows` and then a copy of `new_rows`, whose buffer a stream may use again."""
+    both = concat([rows, new_rows])
+    *parts, last = concat([rows]).parts
+    start = len(rows)
+    if last.nbytes + new_rows.nbytes <= _PART_BYTES:
+        start -= len(last)
+    else:
+        parts.append(last)
+    tail = both[start:].clone()
+    joined = Concat([*parts, tail], both.dtype, both.device, both.from_numpy)
+    return cast(Tensor, joined) if parts else tail
+
+
+def in_space(fitted: Classifier, space: Space) -> Classifier:
+    """Return the classifier in the unit of `space`, which begins with its rows."""
+    state, factor = fitted.state, fitted.fitted.unit / space.unit
+    peaks = state.peaks
+    peaks = replace(peaks, density=peaks.density / factor, delta=peaks.delta * factor)
+    state = replace(state, peaks=peaks, cutoff=state.cutoff and state.cutoff * factor)
+    reference = fitted.reference_distances * factor
+    return replace(fitted, fitted=space, state=state, reference_distances=reference)
+
+
+def updated_fields(
+    old: Classifier, before: dict[str, Tensor], fit: Fit, config: Config
+) -> dict[str, Any]:
+    """Return the result's fields for all rows of ``old.fitted``, whose last ones are new.
+
+    `before` holds the old rows' ``labels``, ``outlier_scores`` and ``center_indices``.
+    """
+    space, work, state = old.fitted, old.work, old.state
+    n, m, k = len(state.peaks.inverse), len(old.members), len(old.reference_distances)
+    new = torch.arange(n, space.n_rows, device=work.device)
+    groups = RowGroups(*(e.to(work.device) for e in group_equal_rows(restricted(space, new))))
+    width = max(old.width(None, True), state.graph.indices.shape[1])
+    to_old = old.search(space.select(space.work.upload(new[groups.first])), width)
+    to_old = Lists(*(moved(each, work.device) for each in to_old))
+    found = old.predict(to_old)
+
+    is_fresh = to_old.distances[:, 0] > 0  # the others equal a fitted row
+    fresh, ids = true_indices(is_fresh), (is_fresh.cumsum(0) + m - 1).where(is_fresh, found.nearest)
+    state = _with_rows(state, new[groups.first[fresh]], ids[groups.inverse])
+    members, distinct = old.members, restricted(space, state.peaks.first)
+    if len(fresh):
+        to_old, some = Lists(*(e[fresh] for e in to_old)), Prediction(*(e[fresh] for e in found))
+        state, members = _add_distinct(old, state, distinct, to_old, some, config)
+    peaks, count = state.peaks, count_of(members)
+
+    reference = membership.reference_distances(members, count, peaks, config)
+    reference[:k] = old.reference_distances
+    scores = membership.outlier_scores(1 / peaks.density, reference[members]).float()[ids]
+    is_novel = members[ids] >= k
+    labels = torch.cat(
+        [before["labels"], members[ids].where(is_novel, found.labels)[groups.inverse]]
+    )
+    scores = scores.where(is_novel, found.outlier_scores)[groups.inverse]
+    kept = labels % (count + 1)
+    sizes = sum_by_label(kept, None, count + 1)[:count]
+    centers = peaks.first[peaks.densest(members, count)[k:]]
+    strengths = membership.strengths(
+        members, Context(distinct, state.graph, peaks, None, work, config)
+    )
+    assert fit.rows is not None
+    return {
+        **decision_graph(peaks, space.unit, float_dtype(fit.rows)),
+        "labels": labels,
+        "n_clusters": count,
+        "sizes": sizes,
+        "center_indices": torch.cat([before["center_indices"], centers]),
+        "centroids": centroids(space, fit, kept, sizes, state.weights),
+        "strengths": strengths[peaks.inverse].masked_fill_(labels < 0, 0),
+        "outlier_scores": torch.cat([before["outlier_scores"], scores]),
+        "levels": () if state.model is None else state.model.levels,
+        "_state": state,
+        "_members": members,
+        "_reference_distances": reference,
+        "_fit": fit,
+    }
+
+
+def _with_rows(state: FitState, first: Tensor, inverse: Tensor) -> FitState:
+    """Count in new rows of weight 1. `first` are those that equal no earlier row."""
+    peaks, weights, unit = state.peaks, state.weights, 1.0
+    if weights is not None:
+        unit = weights.scale
+        added = weights.values.new_full((len(inverse),), unit)
+        weights = replace(weights, values=torch.cat([weights.values, added]))
+    totals = sum_by_label(inverse, None, len(peaks.first) + len(first)).float() * unit
+    totals[: len(peaks.first)] += peaks.weights
+    first, inverse = torch.cat([peaks.first, first]), torch.cat([peaks.inverse, inverse])
+    peaks = replace(peaks, first=first, inverse=inverse, weights=totals)
+    return replace(state, peaks=peaks, weights=weights)
+
+
+def _add_distinct(
+    old: Classifier, state: FitState, space: Space, to_old: Lists, found: Prediction, config: Config
+) -> tuple[FitState, Tensor]:
+    """Return the state and the clusters of the distinct rows in `space`, whose last are new."""
+    work, m, k = old.work, len(old.members), len(old.reference_distances)
+    rows, width = torch.arange(m, space.n_rows, device=work.device), to_old.indices.shape[1]
+    to_new = SEARCH.run(restricted(space, rows), min(width, len(rows) - 1))[0]
+    distances, indices = (moved(each, work.device) for each in to_new)
+    distances = torch.cat([to_old.distances, distances], 1)
+    lists = ordered(distances, torch.cat([to_old.indices, indices + m], 1), distances.shape[1])
+    lists = Lists(*(each[:, : max(width, config.modularity_neighbors)] for each in lists))
+
+    joined = old.members[found.nearest]
+    sizes = sum_by_label(old.members, None, k).float()
+    expected = (sizes / (sizes + sum_by_label(joined, None, k)))[joined]
+    # Near-copies list only each other, but they are no topic where fitted rows lie as near.
+    nearest, crowd = to_old.distances[:, 0], lists.distances[:, :4][:, -1]
+    inside = nearest * state.peaks.density[to_old.indices[:, 0]] <= 1
+    inside &= crowd < config.loose_copies * nearest
+    novel = rows[novel_rows(lists, m, expected, inside, config, work)]
+
+    model = state.model and extend_model(state.model, lists, found.nearest, config)
+    leaders = state.graph_leaders
+    leaders = leaders if leaders is None else torch.cat([leaders, rows])
+    ends = torch.arange(space.n_rows, device=work.device) if model is None else model.leaders
+    graph = extend_graph(state.graph, lists, ends if leaders is None else leaders, config, work)
+    peaks = extend_peaks(state.peaks, space, lists, max(old.n_neighbors, 1))
+    members = torch.cat([old.members, joined])
+    if len(novel):
+        proxies = None if model is None else model.outlier_proxy
+        context = Context(space, graph, peaks, proxies, work, config)
+        topics = cluster_novel_rows(
+            novel, members, k, model is None or model.low_dimensional, context
+        )
+        large = sum_by_label(topics.best, peaks.weights[novel], topics.n_best) >= state.min_weight
+        ids = large.cumsum(0) + k - 1
+        members[novel] = ids[topics.best].where(large[topics.best], members[novel])
+        if model is not None:
+            model = replace(model, hierarchy=graft(model.hierarchy, k, topics, novel, context))
+    model = model and _with_best(model, members, k)
+    return replace(state, peaks=peaks, graph=graph, model=model, graph_leaders=leaders), members
+
+
+def _with_best(model: GraphModel, members: Tensor, k: int) -> GraphModel:
+    """Make `members` the model's answer. Each level gains the clusters beyond the old `k`."""
+    added = count_of(members) - k
+    levels = tuple(replace(each, n_clusters=each.n_clusters + added) for each in model.levels)
+    return replace(model, best=members, levels=levels)
