@@ -52,14 +52,14 @@ def test_near_copies_are_not_clusters(name, d, count, times, noise):
 
 
 @pytest.mark.parametrize(("count", "times"), [(3, 60), (70, 4), (200, 2), (200, 12)])
-def test_each_group_of_copies_has_one_stand_in(count, times):
+def test_each_group_of_copies_has_one_representative(count, times):
     for noise in (1e-6, 0.01, 0.35):
         rows, sources = with_copies(blobs(200, 96)[0], count, times, noise)
         assert same_partition(thinned(rows), sources)
 
 
 @pytest.mark.parametrize("d", [1, 2, 16])
-def test_clean_rows_and_tight_clusters_stand_for_themselves(d):
+def test_clean_rows_and_tight_clusters_represent_themselves(d):
     rng = np.random.default_rng(0)
     cloud = rng.normal(size=(500, d))
     sets = [rng.normal(size=(300, d)) for _ in range(5)]
@@ -77,7 +77,7 @@ def test_copies_at_the_level_of_rounding_are_no_clusters_even_in_one_cloud():
     assert torchdp.gmeans(rows).n_clusters == 1
 
 
-def test_copies_take_the_seed_values_of_their_stand_in(device):
+def test_copies_take_the_seed_values_of_their_representative(device):
     x, y = blobs(120, 8)
     rows, sources = with_copies(x, 120, 2, 1e-4)
     clean, found = torchdp.ldps_seeds(x), torchdp.ldps_seeds(torch.tensor(rows, device=device))

@@ -47,12 +47,14 @@ class DLCC:
     def stable(self, centers):
         near = {a: [v for v in self.N[a][1 : self.s // 2] if v in centers] for a in centers}
         mean = {a: sum(self.M(a, v) for v in near[a]) / max(1, len(near[a])) for a in centers}
-        standing = {a: (self.LD[a], -centers.index(a)) for a in centers}
+        depth_rank = {a: (self.LD[a], -centers.index(a)) for a in centers}
         stable = []
         for a in sorted(centers):
             b = max(near[a], key=lambda v: self.M(a, v), default=a)
-            bar = min(max(min(mean[a], mean[b]), Fraction(2, 5)), Fraction(3, 4))
-            if not any(self.M(a, v) >= bar and standing[v] > standing[a] for v in near[a]):
+            threshold = min(max(min(mean[a], mean[b]), Fraction(2, 5)), Fraction(3, 4))
+            if not any(
+                self.M(a, v) >= threshold and depth_rank[v] > depth_rank[a] for v in near[a]
+            ):
                 stable.append(a)
         return stable
 
@@ -89,8 +91,8 @@ class DLCC:
             worst = min(groups, key=lambda g: len(self.unique(g, groups)))
             if len(self.unique(worst, groups)) >= self.s / 10:
                 break
-            bar = max(self.most(c, worst) for c in worst) if len(worst) > 1 else 2
-            dropped = self.chain(worst, centers, lambda m, bar=bar: m >= bar)
+            threshold = max(self.most(c, worst) for c in worst) if len(worst) > 1 else 2
+            dropped = self.chain(worst, centers, lambda m, threshold=threshold: m >= threshold)
             dropped = worst if dropped == set(centers) else dropped
             centers = [c for c in centers if c not in dropped]
             groups = only(groups, centers)
@@ -136,8 +138,8 @@ class DLCC:
         while k and len(stable) < k:
             unstable, costs = [c for c in centers if c not in stable], {}
             for p in unstable:
-                bar = self.most(p, [c for c in centers if self.LD[c] > self.LD[p]])
-                if m := sum(self.LD[c] < self.LD[p] and self.M(p, c) > bar for c in unstable):
+                threshold = self.most(p, [c for c in centers if self.LD[c] > self.LD[p]])
+                if m := sum(self.LD[c] < self.LD[p] and self.M(p, c) > threshold for c in unstable):
                     costs[p] = self.most(p, stable) * math.exp(-0.05 * m)
             if not costs:
                 break
@@ -181,12 +183,12 @@ class DLCC:
         for k in range(len(groups)):
             scores, m = sorted((score(i, k) for i in A[k]), reverse=True), len(A[k])
             at = max(range(max(m // 2, 1), m), key=lambda t: scores[t - 1] - scores[t], default=1)
-            bar = 1
+            threshold = 1
             if m < self.s / 2:
                 level = 1 - (self.s / 2 - m) / len(B[k]) if B[k] else 0
-                doubtful = [score(i, k) for i in B[k]]
-                bar = np.quantile(doubtful, level, method="hazen") if level > 0 else 0
-            labels[[*A[k], *(i for i in B[k] if score(i, k) > min(scores[at - 1], bar))]] = k
+                uncertain = [score(i, k) for i in B[k]]
+                threshold = np.quantile(uncertain, level, method="hazen") if level > 0 else 0
+            labels[[*A[k], *(i for i in B[k] if score(i, k) > min(scores[at - 1], threshold))]] = k
         return labels
 
     def max_groups(self, delta):

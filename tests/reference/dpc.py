@@ -12,8 +12,8 @@ def kernel_density(distances, cutoff, kernel):
 def delta_and_parent(distances, density):
     order = np.argsort(-density, kind="stable")
     delta, parent = distances.max(1), np.full(len(density), -1)
-    for place, i in enumerate(order[1:], 1):
-        delta[i], parent[i] = min((distances[i, j], j) for j in order[:place])
+    for rank, i in enumerate(order[1:], 1):
+        delta[i], parent[i] = min((distances[i, j], j) for j in order[:rank])
     return delta, parent
 
 

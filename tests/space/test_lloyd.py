@@ -44,8 +44,8 @@ def test_means_and_sizes(device):
 @pytest.mark.parametrize("group", [1, 4, 20])
 def test_top_two_by_margins(group):
     scores = torch.rand(20, 50, generator=torch.Generator().manual_seed(0))
-    places, least, second = assign._top_two(scores.clone(), group)
-    assert torch.equal(places, scores.argmin(0))
+    indices, least, second = assign._top_two(scores.clone(), group)
+    assert torch.equal(indices, scores.argmin(0))
     assert torch.equal(torch.stack([least, second]), scores.sort(0).values[:2])
 
 

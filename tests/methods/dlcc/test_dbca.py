@@ -10,7 +10,7 @@ from tests.samples import blobs, host, same_partition
 @pytest.mark.parametrize("seed", range(4))
 def test_dc_equals_the_definition(device, seed):
     x, labels = blobs(40, 2, 3, spread=3.0, seed=seed)
-    labels[:6] = [7, 8, 8, -1, -1, 0]  # a lone row, a pair, noise and a stray
+    labels[:6] = [7, 8, 8, -1, -1, 0]  # a lone row, a pair, noise and a wrong label
     similarity = torchdp.depth_similarity(x.astype(np.float64)).matrix
     found = torchdp.dc_score(torch.from_numpy(similarity).to(device), labels, memory_limit=2**16)
     assert found == pytest.approx(reference.dc_score(similarity, labels), abs=1e-12)

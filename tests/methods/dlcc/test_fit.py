@@ -176,7 +176,7 @@ def test_no_settings_are_needed_and_the_picks_repeat(case):
 
 
 @pytest.mark.parametrize("n_clusters", [None, 10])
-def test_stray_centers_do_not_hide_the_threshold_that_parts_the_clusters(n_clusters):
+def test_outlying_centers_do_not_hide_the_right_threshold(n_clusters):
     rng = np.random.default_rng(0)
     y = rng.permutation(12_000) % 10
     x = (2**0.5 * rng.normal(size=(10, 16))[y] + rng.normal(size=(len(y), 16))).astype(np.float32)
@@ -184,7 +184,7 @@ def test_stray_centers_do_not_hide_the_threshold_that_parts_the_clusters(n_clust
     assert result.n_clusters == 10 and ari(y, result.labels) > 0.9
 
 
-def test_small_clusters_are_no_strays():
+def test_small_clusters_are_not_outliers():
     y = np.repeat(np.arange(4), [500, 500, 60, 60])
     x = np.random.default_rng(0).normal(size=(len(y), 2)) + 15 * np.c_[y % 2, y // 2]
     assert same_partition(torchdp.dlcc(x, subset_size=18, strategy="max", exact=False).labels, y)

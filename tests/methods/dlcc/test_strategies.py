@@ -70,9 +70,9 @@ def test_the_hierarchy_lists_every_group_count():
     assert len(result.thresholds) > 3
     for threshold, count in zip(result.thresholds, result.group_counts, strict=True):
         assert len(plain(0, 20).max_groups(threshold)) == count
-    wanted = result.group_counts[1]
-    found = fit(0, subset_size=20, strategy="max", n_clusters=wanted)
-    assert (found.n_clusters, found.threshold) == (wanted, result.thresholds[1])
+    count = result.group_counts[1]
+    found = fit(0, subset_size=20, strategy="max", n_clusters=count)
+    assert (found.n_clusters, found.threshold) == (count, result.thresholds[1])
 
 
 def test_mahalanobis_local_centers_use_the_robust_covariance():

@@ -49,7 +49,7 @@ def test_more_starts_do_better():
     assert many.inertia < one.inertia
 
 
-def test_empty_clusters_are_mended(device):
+def test_empty_clusters_restart(device):
     grid = np.mgrid[:6, :5].reshape(2, -1).T.repeat(3, 0)
     found = torchdp.kmeans(grid, 30, init=np.full((30, 2), 99), device=device)
     assert found.sizes.tolist() == [3] * 30 and found.inertia < 1e-9

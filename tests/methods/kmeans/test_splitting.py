@@ -154,12 +154,12 @@ def test_dipmeans_leaves_a_uniform_square_whole():
 
 @each_method
 @pytest.mark.parametrize("d", [2, 16])
-def test_a_spike_of_copies_joins_its_cluster_or_stands_alone(device, name, d):
+def test_a_point_mass_joins_its_cluster_or_stands_alone(device, name, d):
     y = np.arange(900) % 3
     x = np.random.default_rng(0).normal(size=(900, d)) + 20 * y[:, None]
     inside, outside = (
-        getattr(torchdp, name)(torch.tensor(np.r_[x, spike.repeat(900, 0)]).float().to(device))
-        for spike in (x[:1], -7.5 * np.eye(1, d))
+        getattr(torchdp, name)(torch.tensor(np.r_[x, repeated.repeat(900, 0)]).float().to(device))
+        for repeated in (x[:1], -7.5 * np.eye(1, d))
     )
     assert same_partition(inside.labels, np.r_[y, np.zeros(900, int)])
     assert host(outside.sizes)[host(outside.labels)[-1]] == 900

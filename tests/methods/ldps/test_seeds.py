@@ -19,9 +19,9 @@ def test_scores_equal_the_reference(device, d, limit, squared, power):
     )
     expected = reference.scores(cdist(x, x) ** (1 + squared), 0.05, 0.1, power)
     fields = found.density, found.distinctiveness, found.center_scores, found.outlier_scores
-    for values, wanted in zip(fields, expected):
+    for values, correct in zip(fields, expected):
         assert values.device == device and values.dtype == torch.float32
-        np.testing.assert_allclose(host(values), wanted, atol=1e-4)
+        np.testing.assert_allclose(host(values), correct, atol=1e-4)
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "manhattan", "precomputed"])
