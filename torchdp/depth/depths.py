@@ -11,7 +11,7 @@ from torchdp.core.calls import public_call
 from torchdp.core.inputs import Array, Origin, as_rows, float_dtype
 from torchdp.core.options import make_generator
 from torchdp.core.workspace import Workspace
-from torchdp.depth.cloud import Cloud
+from torchdp.depth.centered import CenteredPoints
 from torchdp.depth.ellipsoids import check_covariance, fit_ellipsoids
 from torchdp.depth.mahalanobis import Mahalanobis
 from torchdp.depth.unit_vectors import WeightedPoints, unit_vector_sums
@@ -49,17 +49,17 @@ def spatial_depth(
     >>> [round(depth, 2) for depth in depths.tolist()]
     [1.0, 0.55, 0.01]
     """
-    asked, cloud, out = _read(points, sample, device, memory_limit, progress)
-    work = cloud.work
-    for rows in work.slices(asked.n, 4 * cloud.row_bytes, "depth"):
+    asked, data, out = _read(points, sample, device, memory_limit, progress)
+    work = data.work
+    for rows in work.slices(asked.n, 4 * data.row_bytes, "depth"):
         here = asked.take(rows)[None]
         sums = torch.zeros_like(here)
-        for cols in work.slices(cloud.n, 4 * cloud.row_bytes):
+        for cols in work.slices(data.n, 4 * data.row_bytes):
             sums += unit_vector_sums(
-                work, here, WeightedPoints.plain(cloud.take(cols)[None]), cloud.tolerance
+                work, here, WeightedPoints.plain(data.take(cols)[None]), data.tolerance
             )
-        out[rows] = 1 - sums[0].norm(dim=1) / cloud.n
-    return _delivered(out.nan_to_num_(0, neginf=0).clamp_(min=0), points, cloud)
+        out[rows] = 1 - sums[0].norm(dim=1) / data.n
+    return _delivered(out.nan_to_num_(0, neginf=0).clamp_(min=0), points, data)
 
 
 @public_call
@@ -101,18 +101,18 @@ def mahalanobis_depth(
     >>> [round(depth, 2) for depth in depths.tolist()]
     [1.0, 0.97, 0.25]
     """
-    asked, cloud, out = _read(points, sample, device, memory_limit, progress)
-    covariance, counts = check_covariance(covariance, n_components, cloud.d)
-    model = fit_ellipsoids(cloud, covariance, counts, make_generator(random_state))
-    measure = Mahalanobis(cloud, model)
-    for rows in cloud.work.slices(asked.n, 2 * len(model.means) * cloud.row_bytes, "depth"):
+    asked, data, out = _read(points, sample, device, memory_limit, progress)
+    covariance, counts = check_covariance(covariance, n_components, data.d)
+    model = fit_ellipsoids(data, covariance, counts, make_generator(random_state))
+    measure = Mahalanobis(data, model)
+    for rows in data.work.slices(asked.n, 2 * len(model.means) * data.row_bytes, "depth"):
         out[rows] = measure.depths(asked.take(rows))
-    return _delivered(out, points, cloud)
+    return _delivered(out, points, data)
 
 
 def _read(
     points: Any, sample: Any, device: Any, memory_limit: int | None, progress: bool
-) -> tuple[Cloud, Cloud, Tensor]:
+) -> tuple[CenteredPoints, CenteredPoints, Tensor]:
     asked, rows = as_rows(points, "points", allow_empty=True), as_rows(sample, "sample")
     if asked.shape[1] != rows.shape[1]:
         raise ValueError(
@@ -120,12 +120,12 @@ def _read(
             "Pass rows of the same width."
         )
     work = Workspace(rows, device=device, memory_limit=memory_limit, progress=progress)
-    cloud = Cloud.of(rows, work, "euclidean")
-    out = torch.empty(len(asked), dtype=cloud.dtype, device=work.device)
-    return cloud.with_queries(asked, "points"), cloud, out
+    data = CenteredPoints.of(rows, work, "euclidean")
+    out = torch.empty(len(asked), dtype=data.dtype, device=work.device)
+    return data.with_queries(asked, "points"), data, out
 
 
-def _delivered(depths: Tensor, points: Any, cloud: Cloud) -> Array:
+def _delivered(depths: Tensor, points: Any, data: CenteredPoints) -> Array:
     origin = Origin.of(points)
-    dtype = float_dtype(cloud.space.col_points.raw)
+    dtype = float_dtype(data.space.col_points.raw)
     return origin.restore(depths.to(origin.device or "cpu").to(dtype))

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchdp.core.inputs import as_rows, to_host
 from torchdp.core.options import check_choice, check_integer, import_extra
 from torchdp.core.result import Record
-from torchdp.depth.cloud import Cloud, draw_sample
+from torchdp.depth.centered import CenteredPoints, draw_sample
 from torchdp.depth.covariance import Shapes, robust_shapes, whiten
 from torchdp.depth.eev_mixture import fit_mixture
 
@@ -28,7 +28,7 @@ class Ellipsoids(Record):
     """One covariance, or one for each of a mixture's G components."""
 
     kind: str
-    means: np.ndarray  # (G, d), as from `Cloud.absolute`
+    means: np.ndarray  # (G, d), as from `CenteredPoints.absolute`
     whiteners: np.ndarray | None  # (G, d, r), zero in the rows of constant columns
     stretch: float = 1.0  # with no whiteners, the factor that whitens every column
     log_weights: np.ndarray | None = None  # (G,)
@@ -50,7 +50,7 @@ def check_covariance(covariance: Any, n_components: Any, d: int) -> tuple[Any, t
 
 
 def fit_ellipsoids(
-    cloud: Cloud,
+    data: CenteredPoints,
     covariance: Any,
     counts: tuple[int, ...],
     rng: np.random.Generator,
@@ -63,29 +63,29 @@ def fit_ellipsoids(
     `convex`; else the mixture if the columns are correlated within its components; else, and
     whenever those are singular, the spherical one.
     """
-    fitter = _Fitter(cloud, counts, rng)
+    fitter = _Fitter(data, counts, rng)
     if isinstance(covariance, np.ndarray):
         return fitter.given(covariance)
     if covariance == "identity":
-        return fitter.round("identity", cloud.space.unit)
+        return fitter.round("identity", data.space.unit)
     found = None
-    if covariance != "spherical" and 0 < len(cloud.varying) < len(cloud.distinct):
+    if covariance != "spherical" and 0 < len(data.varying) < len(data.distinct):
         if covariance != "auto":
             found = getattr(fitter, covariance)()
-            if found is None and cloud.outliers.any():
-                found = getattr(_Fitter(cloud, counts, rng, cloud.outliers), covariance)()
+            if found is None and data.outliers.any():
+                found = getattr(_Fitter(data, counts, rng, data.outliers), covariance)()
         elif not convex or _correlated(fitter.correlation_spectrum()):
             found = fitter.robust()
         else:
             found = fitter.mixture(only_if_correlated=True)
     if found is None and covariance not in ("auto", "spherical"):
         raise ValueError(
-            f"covariance={covariance!r} is singular for {len(cloud.distinct)} distinct row(s) in "
-            f"{len(cloud.varying)} varying column(s): there are too few rows, too many are equal, "
+            f"covariance={covariance!r} is singular for {len(data.distinct)} distinct row(s) in "
+            f"{len(data.varying)} varying column(s): there are too few rows, too many are equal, "
             "or some columns follow from others. Drop those, pass covariance='spherical', or use "
             "spatial depth."
         )
-    return found or fitter.round("spherical", cloud.variance**-0.5)
+    return found or fitter.round("spherical", data.variance**-0.5)
 
 
 def _correlated(eigenvalues: np.ndarray) -> bool:
@@ -94,9 +94,9 @@ def _correlated(eigenvalues: np.ndarray) -> bool:
     return bool(shares[0] > 0.6 or shares[:-1][shares[:-1] > 0.05].sum() > 0.95)
 
 
-def _mean(cloud: Cloud, rows: np.ndarray | None) -> Tensor:
-    total = torch.stack([tile.sum(0) for tile in cloud.tiles(rows)]).sum(0)
-    return total[None] / (cloud.n if rows is None else len(rows))
+def _mean(data: CenteredPoints, rows: np.ndarray | None) -> Tensor:
+    total = torch.stack([tile.sum(0) for tile in data.tiles(rows)]).sum(0)
+    return total[None] / (data.n if rows is None else len(rows))
 
 
 class _Fitter:
@@ -108,19 +108,19 @@ class _Fitter:
 
     def __init__(
         self,
-        cloud: Cloud,
+        data: CenteredPoints,
         counts: tuple[int, ...],
         rng: np.random.Generator,
         aside: np.ndarray | None = None,
     ) -> None:
-        self.cloud, self.work, self.counts, self.rng = cloud, cloud.work, counts, rng
-        self.rows = np.arange(cloud.n) if aside is None else np.flatnonzero(~aside)
+        self.data, self.work, self.counts, self.rng = data, data.work, counts, rng
+        self.rows = np.arange(data.n) if aside is None else np.flatnonzero(~aside)
         self.aside = np.empty(0, np.int64) if aside is None else np.flatnonzero(aside)
-        self.mean = _mean(cloud, None)
-        self._center = self.mean if aside is None else _mean(cloud, self.rows)
+        self.mean = _mean(data, None)
+        self._center = self.mean if aside is None else _mean(data, self.rows)
 
     def round(self, kind: str, stretch: float) -> Ellipsoids:
-        means = self.cloud.absolute(self.mean)
+        means = self.data.absolute(self.mean)
         return Ellipsoids(kind=kind, means=means, whiteners=None, stretch=stretch)
 
     def given(self, matrix: np.ndarray) -> Ellipsoids:
@@ -131,8 +131,8 @@ class _Fitter:
                 "covariance is singular or not positive definite. Add a small multiple of the "
                 "identity to it, or pass covariance='spherical'."
             )
-        whiteners = shapes.whiteners.numpy() * self.cloud.space.unit
-        return Ellipsoids(kind="given", means=self.cloud.absolute(self.mean), whiteners=whiteners)
+        whiteners = shapes.whiteners.numpy() * self.data.space.unit
+        return Ellipsoids(kind="given", means=self.data.absolute(self.mean), whiteners=whiteners)
 
     def sample(self) -> Ellipsoids | None:
         covariance = self._covariance()
@@ -157,11 +157,11 @@ class _Fitter:
                 matrix = estimator.fit(points / spread).covariance_ * np.outer(spread, spread)
             except ValueError:  # half the rows are equal
                 return None
-        return self._single("mcd", self._whiten(self.work.upload(matrix, self.cloud.wide)))
+        return self._single("mcd", self._whiten(self.work.upload(matrix, self.data.wide)))
 
     def mixture(self, only_if_correlated: bool = False) -> Ellipsoids | None:
-        points, varying = self._points(), self.cloud.varying
-        rows = min(len(points), len(self.cloud.distinct))
+        points, varying = self._points(), self.data.varying
+        rows = min(len(points), len(self.data.distinct))
         counts = [count for count in self.counts if 2 * count * len(varying) <= rows]
         found = fit_mixture(self.work, points, counts, self.rng) if counts else None
         if found is None or (only_if_correlated and not _correlated(to_host(found.eigenvalues[0]))):
@@ -170,7 +170,7 @@ class _Fitter:
         means[:, varying] = found.means
         return Ellipsoids(
             kind="mixture",
-            means=self.cloud.absolute(means),
+            means=self.data.absolute(means),
             whiteners=self._widen(to_host(found.whiteners)),
             log_weights=to_host(found.log_weights),
         )
@@ -181,9 +181,9 @@ class _Fitter:
         return np.linalg.eigvalsh(covariance / spread / spread[:, None])
 
     def _covariance(self) -> Tensor:
-        varying = self.cloud.varying
+        varying = self.data.varying
         scatter = self.mean.new_zeros(len(varying), len(varying))
-        for tile in self.cloud.tiles(self.rows):
+        for tile in self.data.tiles(self.rows):
             gaps = (tile - self._center)[:, varying]
             scatter += self.work.matmul(gaps.T, gaps)
         return scatter / max(1, len(self.rows) - 1)
@@ -193,31 +193,31 @@ class _Fitter:
 
         It comes from a QR factorization, which never squares the far rows.
         """
-        varying, n = self.cloud.varying, len(self.rows)
+        varying, n = self.data.varying, len(self.rows)
         # With a first column of ones, the factor's other rows are those of the centered data.
         factor = np.zeros((len(varying) + 1, len(varying) + 1))
         factor[0, 0] = n**0.5
         factor[1:, 1:] = np.linalg.cholesky(to_host(covariance).astype(np.float64) * (n - 1)).T
-        for tile in self.cloud.tiles(self.aside):
+        for tile in self.data.tiles(self.aside):
             offsets = to_host((tile - self._center)[:, varying]).astype(np.float64)
             far = np.column_stack([np.ones(len(tile)), offsets])
             factor = np.linalg.qr(np.vstack([far, factor]))[1]
-        return np.linalg.inv(factor[1:, 1:])[None] * (self.cloud.n - 1) ** 0.5
+        return np.linalg.inv(factor[1:, 1:])[None] * (self.data.n - 1) ** 0.5
 
     def _points(self) -> Tensor:
         rows = self.rows[draw_sample(len(self.rows), _FIT_SAMPLE, self.rng)]
-        return self.cloud.take(rows)[:, self.cloud.varying].to(self.cloud.wide)
+        return self.data.take(rows)[:, self.data.varying].to(self.data.wide)
 
     def _whiten(self, covariance: Tensor) -> Shapes:
-        return whiten(self._center[None, :, self.cloud.varying], covariance[None])
+        return whiten(self._center[None, :, self.data.varying], covariance[None])
 
     def _single(self, kind: str, shapes: Shapes) -> Ellipsoids | None:
         if not shapes.regular:
             return None
-        means = self.cloud.absolute(self.mean)
+        means = self.data.absolute(self.mean)
         return Ellipsoids(kind=kind, means=means, whiteners=self._widen(to_host(shapes.whiteners)))
 
     def _widen(self, whiteners: np.ndarray) -> np.ndarray:
-        wide = np.zeros((len(whiteners), self.cloud.d, whiteners.shape[2]))
-        wide[:, to_host(self.cloud.varying)] = whiteners
+        wide = np.zeros((len(whiteners), self.data.d, whiteners.shape[2]))
+        wide[:, to_host(self.data.varying)] = whiteners
         return wide

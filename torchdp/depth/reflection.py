@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchdp.core.products import FULL_BITS
 from torchdp.core.workspace import Workspace, even_slices
-from torchdp.depth.cloud import squared_distances
+from torchdp.depth.centered import squared_distances
 from torchdp.depth.unit_vectors import WeightedPoints, inverse_roots, softening, unit_vector_sums
 
 _MIN_WIDTH = 1024  # narrower products fall short of the CPU's rate

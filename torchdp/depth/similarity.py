@@ -14,7 +14,7 @@ from torchdp.core.inputs import Array, Origin, as_rows, as_tensor, float_dtype
 from torchdp.core.options import check_choice, check_flag, make_generator
 from torchdp.core.result import Record, deliver, fingerprint
 from torchdp.core.workspace import Workspace
-from torchdp.depth.cloud import Cloud
+from torchdp.depth.centered import CenteredPoints
 from torchdp.depth.ellipsoids import Ellipsoids, check_covariance, fit_ellipsoids
 from torchdp.depth.mahalanobis import Mahalanobis
 from torchdp.depth.spatial import N_ANCHORS, Anchors, Spatial
@@ -102,10 +102,10 @@ def depth_similarity(
         x, depth, covariance, n_components, metric, exact, random_state,
         device=device, memory_limit=memory_limit, progress=progress,
     )  # fmt: skip
-    distinct, work = source.cloud.distinct, source.work
-    n = source.cloud.n
+    distinct, work = source.data.distinct, source.work
+    n = source.data.n
     repeated = len(distinct) < n
-    copies = n * (n + len(distinct)) * repeated * source.cloud.dtype.itemsize
+    copies = n * (n + len(distinct)) * repeated * source.data.dtype.itemsize
     measure, matrix = source.table(distinct.first, extra_bytes=copies)
     if repeated:
         indices = work.upload(distinct.inverse)
@@ -123,9 +123,9 @@ def depth_similarity(
     return deliver(similarity, origin)
 
 
-def measure_of(cloud: Cloud, model: Anchors | Ellipsoids | None) -> Measure:
+def measure_of(data: CenteredPoints, model: Anchors | Ellipsoids | None) -> Measure:
     """Return the depth that `model` belongs to."""
-    return Mahalanobis(cloud, model) if isinstance(model, Ellipsoids) else Spatial(cloud, model)
+    return Mahalanobis(data, model) if isinstance(model, Ellipsoids) else Spatial(data, model)
 
 
 class Source:
@@ -160,17 +160,17 @@ class Source:
                 "Pass depth='mahalanobis', or leave them out."
             )
         self.work = Workspace(self.rows, **workspace)
-        self.cloud = Cloud.of(self.rows, self.work, self.metric)
+        self.data = CenteredPoints.of(self.rows, self.work, self.metric)
 
     def measure(self, *, convex: bool = True) -> Measure:
         """Fit the anchors or covariances; see `fit_ellipsoids` for `convex`."""
-        cloud = self.cloud
+        data = self.data
         if self.given is not None:
-            return measure_of(cloud, self.given._model)
+            return measure_of(data, self.given._model)
         if self.depth == "mahalanobis":
-            model = fit_ellipsoids(cloud, self.covariance, self.counts, self.rng, convex=convex)
-            return Mahalanobis(cloud, model)
-        return Spatial(cloud, None if self._spatial_is_exact() else Anchors.of(cloud, self.rng))
+            model = fit_ellipsoids(data, self.covariance, self.counts, self.rng, convex=convex)
+            return Mahalanobis(data, model)
+        return Spatial(data, None if self._spatial_is_exact() else Anchors.of(data, self.rng))
 
     def table(
         self, rows: np.ndarray, *, convex: bool = True, extra_bytes: int = 0
@@ -188,23 +188,23 @@ class Source:
         if len(rows) < len(matrix):
             indices = torch.from_numpy(rows).to(matrix.device)
             matrix = matrix[indices[:, None], indices]
-        return self.work.upload(matrix, self.cloud.dtype)
+        return self.work.upload(matrix, self.data.dtype)
 
     def _require(self, n: int, extra_bytes: int = 0) -> None:
         """Refuse at once a table of `n` rows that does not fit `memory_limit`."""
         if self.given is not None:
             return
-        cloud, cubic = self.cloud, self.depth == "spatial" and self._spatial_is_exact()
-        n_sample = len(cloud.distinct) if cubic else N_ANCHORS * (self.depth == "spatial")
-        needed = cloud.dtype.itemsize * (n * (n + n_sample) + (6 * n + n_sample) * cloud.d)
+        data, cubic = self.data, self.depth == "spatial" and self._spatial_is_exact()
+        n_sample = len(data.distinct) if cubic else N_ANCHORS * (self.depth == "spatial")
+        needed = data.dtype.itemsize * (n * (n + n_sample) + (6 * n + n_sample) * data.d)
         what = f"The {'exact ' * cubic}{self.depth} similarity of {n:,} rows"
         way_out = "pass exact=False" if self.exact or cubic else "pass fewer rows"
         self.work.require(needed + extra_bytes, what, way_out)
 
     def _spatial_is_exact(self) -> bool:
-        n = len(self.cloud.distinct)
+        n = len(self.data.distinct)
         if self.exact is None:
-            return n**3 * (min(n, self.cloud.d) + _ROOT_COST) <= _EXACT_WORK
+            return n**3 * (min(n, self.data.d) + _ROOT_COST) <= _EXACT_WORK
         return self.exact
 
     def _adopt(self, similarity: Any) -> None:

@@ -12,7 +12,7 @@ import torch
 
 from torchdp.core.inputs import to_host
 from torchdp.core.options import check_integer
-from torchdp.depth.cloud import Cloud, padded_clusters
+from torchdp.depth.centered import CenteredPoints, padded_clusters
 from torchdp.depth.similarity import Measure
 from torchdp.methods.dlcc.random_forest import Forest, forest_module
 
@@ -44,19 +44,19 @@ class Classifier:
             )
         return cls("custom", n_neighbors, seed, classifier)
 
-    def trained(self, cloud: Cloud, training: np.ndarray) -> Classifier:
+    def trained(self, data: CenteredPoints, training: np.ndarray) -> Classifier:
         """Return this classifier trained on the labelled rows. The caller's object is copied."""
         model, known = self.model, np.flatnonzero(training >= 0)
         if self.kind in ("forest", "custom") and np.ptp(training[known]):
             if self.kind == "forest":
-                points = cloud.absolute(cloud.take(known))
-                model = Forest.fit(points, training[known], cloud.scale, self.seed)
+                points = data.absolute(data.take(known))
+                model = Forest.fit(points, training[known], data.scale, self.seed)
             else:
                 model = copy.deepcopy(model)
-                model.fit(_raw(cloud, known), training[known])
+                model.fit(_raw(data, known), training[known])
         return dataclasses.replace(self, model=model, training=training)
 
-    def label(self, measure: Measure, source: Cloud, rows: np.ndarray) -> np.ndarray:
+    def label(self, measure: Measure, source: CenteredPoints, rows: np.ndarray) -> np.ndarray:
         """Return the labels of these `rows` of `source`."""
         assert self.training is not None
         work, known = measure.work, np.flatnonzero(self.training >= 0)
@@ -67,7 +67,7 @@ class Classifier:
             return deepest_clusters(measure, self.training, source, rows)
         if self.kind == "knn":
             k = min(self.n_neighbors, len(known))
-            nearest = measure.nearest(source, work.upload(rows), work.upload(known), k).places
+            nearest = measure.nearest(source, work.upload(rows), work.upload(known), k).indices
             return majority(labels[to_host(nearest)])
         if self.kind == "forest":
             parts = work.slices(len(rows), source.row_bytes + 48 * len(self.model.roots))
@@ -91,16 +91,16 @@ def majority(votes: np.ndarray) -> np.ndarray:
 
 
 def deepest_clusters(
-    measure: Measure, labels: np.ndarray, source: Cloud, rows: np.ndarray
+    measure: Measure, labels: np.ndarray, source: CenteredPoints, rows: np.ndarray
 ) -> np.ndarray:
     """Return the cluster in which each of `rows` of `source` is deepest; the lowest on a tie."""
-    work, cloud = measure.work, measure.cloud
+    work, data = measure.work, measure.data
     index = work.upload(rows)
-    best = torch.full((len(rows),), -torch.inf, dtype=cloud.wide, device=work.device)
+    best = torch.full((len(rows),), -torch.inf, dtype=data.wide, device=work.device)
     chosen = torch.full_like(index, int(labels.max()))
-    for clusters, members, real in padded_clusters(cloud, labels):
+    for clusters, members, real in padded_clusters(data, labels):
         summary: Any = measure.summarize(members, real, robust=False)
-        for part in work.slices(len(rows), 2 * len(clusters) * cloud.row_bytes):
+        for part in work.slices(len(rows), 2 * len(clusters) * data.row_bytes):
             depths, deepest = measure.depths_in(source.take(index[part]), summary).max(0)
             picks = clusters[deepest]
             better = (depths > best[part]) | ((depths == best[part]) & (picks < chosen[part]))
@@ -111,15 +111,15 @@ def deepest_clusters(
 
 def deepest_rows(measure: Measure, labels: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Return for each cluster in `labels` the index in `rows` of the one that is deepest in it."""
-    cloud, points = measure.cloud, measure.cloud.take(rows)
+    data, points = measure.data, measure.data.take(rows)
     picks = torch.full((labels.max() + 1,), -1, dtype=torch.int64, device=measure.work.device)
-    for clusters, members, real in padded_clusters(cloud, labels, len(rows) * cloud.row_bytes):
+    for clusters, members, real in padded_clusters(data, labels, len(rows) * data.row_bytes):
         summary: Any = measure.summarize(members, real, robust=True)
         picks[clusters] = measure.depths_in(points, summary).argmax(1)
     indices = to_host(picks)
     return indices[indices >= 0]
 
 
-def _raw(cloud: Cloud, rows: np.ndarray) -> np.ndarray:
-    raw = cloud.space.row_points.raw
+def _raw(data: CenteredPoints, rows: np.ndarray) -> np.ndarray:
+    raw = data.space.row_points.raw
     return to_host(raw[torch.from_numpy(rows).to(raw.device)])

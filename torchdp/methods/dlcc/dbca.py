@@ -54,9 +54,9 @@ class DBCAResult(Result):
         measure, source, labels = read_queries(self._fit, self._model, new_x, self.labels)
         if len(unseen := np.flatnonzero(labels < -1)):
             work = measure.work
-            rows, known = work.upload(unseen), work.upload(measure.cloud.distinct.first)
+            rows, known = work.upload(unseen), work.upload(measure.data.distinct.first)
             found = measure.nearest(source, rows, known, 1)
-            nearest, mutual = known[found.places[:, 0]], found.similarities[:, 0]
+            nearest, mutual = known[found.indices[:, 0]], found.similarities[:, 0]
             for part in work.slices(len(rows), 4 * source.row_bytes):
                 mutual[part] += measure.reverse(source, rows[part], nearest[part])
             linked = to_host(mutual) / 2 >= self.threshold
@@ -114,7 +114,7 @@ def dbca(
         x, depth, covariance, n_components, metric, exact, random_state, similarity,
         device=device, memory_limit=memory_limit, progress=progress,
     )  # fmt: skip
-    distinct = source.cloud.distinct
+    distinct = source.data.distinct
     measure, table = source.table(distinct.first, convex=False)
     linkage = Linkage(source.work, table, min_size)
 

@@ -102,9 +102,9 @@ def dlcc(
         x, depth, covariance, n_components, metric, exact, random_state, similarity,
         device=device, memory_limit=memory_limit, progress=progress,
     )  # fmt: skip
-    n = source.cloud.n
+    n = source.data.n
     if n_clusters is not None:
-        n_clusters = check_n_clusters(n_clusters, len(source.cloud.distinct))
+        n_clusters = check_n_clusters(n_clusters, len(source.data.distinct))
     constraints = Constraints(strategy, n_clusters, threshold)
     if subset_size is None:
         fit_set, grouping = search_settings(source, constraints)

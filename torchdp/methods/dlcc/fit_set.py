@@ -42,7 +42,7 @@ class FitSet:
         work, measure = self.work, self.measure
         own = torch.arange(self.n, device=work.device)[:, None]
         if self.matrix is None:
-            lists = Lists(*measure.nearest(measure.cloud, self._rows, self._rows, size))
+            lists = Lists(*measure.nearest(measure.data, self._rows, self._rows, size))
             return torch.cat([own, without_self(lists, own[:, 0]).indices], 1).int()
         band = min(math.isqrt(size) + 2, size - 1, self.n - size) if rescore else 0
         out = torch.empty(self.n, size + band, dtype=torch.int32, device=work.device)
@@ -59,7 +59,7 @@ class FitSet:
         """Find each subset's deepest member, the first among equals. Takes O(n s^2 d)."""
         work, measure = self.work, self.measure
         deepest, ranks = torch.empty(2, self.n, dtype=torch.int64, device=work.device)
-        own = torch.empty(self.n, dtype=measure.cloud.wide, device=work.device)
+        own = torch.empty(self.n, dtype=measure.data.wide, device=work.device)
         for part in work.slices(self.n, measure.subset_bytes(subsets.shape[1]), "local centers"):
             members = subsets[part].long()
             depths = measure.member_depths(self._rows[members])
@@ -83,8 +83,8 @@ class FitSet:
         """Return for each of `rows` the indices (m, k) of its most similar rows in `columns`."""
         here, there = self.work.upload(rows), self.work.upload(columns)
         if self.matrix is None:
-            cloud, here, there = self.measure.cloud, self._rows[here], self._rows[there]
-            return to_host(self.measure.nearest(cloud, here, there, k).places)
+            data, here, there = self.measure.data, self._rows[here], self._rows[there]
+            return to_host(self.measure.nearest(data, here, there, k).indices)
         parts = self.work.slices(len(rows), 48 * self.n)
         return to_host(
             torch.cat([_top_columns(self.matrix[here[part]][:, there], k) for part in parts])

@@ -99,19 +99,19 @@ def label_fit_set(
 def _one_pass(
     fit_set: FitSet, initial: np.ndarray, classifier: Classifier, max_depth: bool
 ) -> Labelling:
-    measure, cloud = fit_set.measure, fit_set.measure.cloud
-    trained = classifier.trained(cloud, _on_all_rows(fit_set, initial))
+    measure, data = fit_set.measure, fit_set.measure.data
+    trained = classifier.trained(data, _on_all_rows(fit_set, initial))
     if classifier.kind == "knn":
         labels = vote(fit_set, initial, classifier.n_neighbors)
     else:
         labels = initial.copy()
-        labels[initial < 0] = trained.label(measure, cloud, fit_set.rows[initial < 0])
+        labels[initial < 0] = trained.label(measure, data, fit_set.rows[initial < 0])
     if not max_depth:
         return Labelling(initial, labels, trained, True)
     earlier = labels
     for _ in range(_MAX_DEPTH_ROUNDS):
         training = _on_all_rows(fit_set, labels)
-        moved = deepest_clusters(measure, training, cloud, fit_set.rows)
+        moved = deepest_clusters(measure, training, data, fit_set.rows)
         converged, cycling = np.array_equal(moved, labels), np.array_equal(moved, earlier)
         earlier, labels = labels, moved
         if converged or cycling:
@@ -121,6 +121,6 @@ def _one_pass(
 
 
 def _on_all_rows(fit_set: FitSet, labels: np.ndarray) -> np.ndarray:
-    widened = np.full(fit_set.measure.cloud.n, -1)
+    widened = np.full(fit_set.measure.data.n, -1)
     widened[fit_set.rows] = labels
     return widened

@@ -10,7 +10,7 @@ import torch
 from torchdp.core.inputs import Array, as_rows, to_host
 from torchdp.core.result import Fit
 from torchdp.core.workspace import Workspace
-from torchdp.depth.cloud import Cloud
+from torchdp.depth.centered import CenteredPoints
 from torchdp.depth.ellipsoids import Ellipsoids
 from torchdp.depth.similarity import Measure, measure_of
 from torchdp.depth.spatial import Anchors
@@ -19,25 +19,25 @@ from torchdp.space.duplicates import hash_rows
 
 def read_queries(
     fit: Fit, model: Anchors | Ellipsoids | None, new_x: Any, labels: Array
-) -> tuple[Measure, Cloud, np.ndarray]:
+) -> tuple[Measure, CenteredPoints, np.ndarray]:
     """Return the fitted depth, the new rows, and the label of each one's fitted copy or -2."""
     new_rows, rows = as_rows(new_x, "new_x", allow_empty=True), fit.checked_rows("predict")
     work = Workspace(rows, device=fit.device, memory_limit=fit.memory_limit)
-    cloud = Cloud.of(rows, work, fit.metric)
-    queries = cloud.with_queries(new_rows, "new_x")
-    fitted_keys, query_keys = _keys(cloud), _keys(queries)
+    data = CenteredPoints.of(rows, work, fit.metric)
+    queries = data.with_queries(new_rows, "new_x")
+    fitted_keys, query_keys = _keys(data), _keys(queries)
     order = np.argsort(fitted_keys)
     copies = order[np.searchsorted(fitted_keys[order], query_keys).clip(max=len(fitted_keys) - 1)]
     return (
-        measure_of(cloud, model),
+        measure_of(data, model),
         queries,
         np.where(fitted_keys[copies] == query_keys, to_host(labels)[copies], -2),
     )
 
 
-def _keys(cloud: Cloud) -> np.ndarray:
+def _keys(data: CenteredPoints) -> np.ndarray:
     """Hash the rows in the fit's coordinates, which do not depend on their dtype."""
-    keys = torch.empty(cloud.n, dtype=torch.int64, device=cloud.work.device)
-    for part in cloud.work.slices(cloud.n, 3 * cloud.row_bytes):
-        keys[part] = hash_rows(cloud.space.row_points.exact(part), cloud.work)
+    keys = torch.empty(data.n, dtype=torch.int64, device=data.work.device)
+    for part in data.work.slices(data.n, 3 * data.row_bytes):
+        keys[part] = hash_rows(data.space.row_points.exact(part), data.work)
     return to_host(keys)

@@ -105,11 +105,11 @@ def build_result(
 ) -> DLCCResult:
     """Label the rows outside the fit set, and number the clusters by size."""
     measure, rule, hierarchy = fit_set.measure, labelling.classifier, grouping.hierarchy
-    distinct = measure.cloud.distinct
+    distinct = measure.data.distinct
     classes, initial = np.full((2, len(distinct)), -1)
     seen, first = np.unique(distinct.inverse[fit_set.rows], return_index=True)
     classes[seen], initial[seen] = labelling.labels[first], labelling.initial[first]
-    classes[classes < 0] = rule.label(measure, measure.cloud, distinct.first[classes < 0])
+    classes[classes < 0] = rule.label(measure, measure.data, distinct.first[classes < 0])
     classes, initial = classes[distinct.inverse], initial[distinct.inverse]
 
     sizes = np.bincount(classes, minlength=initial.max() + 1)

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from torchdp.depth.cloud import Cloud, draw_sample
+from torchdp.depth.centered import CenteredPoints, draw_sample
 from torchdp.depth.similarity import Source
 from torchdp.methods.dlcc.fit_set import FitSet
 from torchdp.methods.dlcc.labelling import Grouping
@@ -22,14 +22,14 @@ _LIST_BYTES = 48  # that search holds for each member of each subset
 _MAX_COPIES = 0.1  # up to this fraction of the rows, copies count as they do in the paper
 
 
-def _rows_to_cluster(cloud: Cloud) -> np.ndarray:
+def _rows_to_cluster(data: CenteredPoints) -> np.ndarray:
     """Return the rows to cluster: all, or one of each if copies could crowd the subsets."""
-    few_copies = len(cloud.distinct) >= (1 - _MAX_COPIES) * cloud.n
-    return np.arange(cloud.n) if few_copies else cloud.distinct.first
+    few_copies = len(data.distinct) >= (1 - _MAX_COPIES) * data.n
+    return np.arange(data.n) if few_copies else data.distinct.first
 
 
 def _dense_fit_set(source: Source, max_rows: int, constraints: Constraints) -> FitSet:
-    rows = _rows_to_cluster(source.cloud)
+    rows = _rows_to_cluster(source.data)
     rows = rows[draw_sample(len(rows), max_rows, source.rng)]
     measure, matrix = source.table(rows, convex=constraints.strategy != "max")
     return FitSet(measure, rows, matrix)
@@ -37,7 +37,7 @@ def _dense_fit_set(source: Source, max_rows: int, constraints: Constraints) -> F
 
 def search_settings(source: Source, constraints: Constraints) -> tuple[FitSet, Grouping]:
     """Pick the settings on a sample. Its clusters are final, unless ``exact=True``."""
-    fit_set = _dense_fit_set(source, source.cloud.n if source.exact else SEARCH_ROWS, constraints)
+    fit_set = _dense_fit_set(source, source.data.n if source.exact else SEARCH_ROWS, constraints)
     if fit_set.n <= SEARCH_ROWS:
         return fit_set, pick_size(fit_set, constraints)
     sample = fit_set.restricted(draw_sample(fit_set.n, SEARCH_ROWS, source.rng))
@@ -51,7 +51,7 @@ def fit_at_size(
     source: Source, constraints: Constraints, subset_size: int
 ) -> tuple[FitSet, Grouping]:
     """Group the local centers at a given subset size, by the route that the size of x allows."""
-    rows, fraction = _rows_to_cluster(source.cloud), subset_size / source.cloud.n
+    rows, fraction = _rows_to_cluster(source.data), subset_size / source.data.n
     n_sampled = max(SAMPLE_ROWS, math.ceil(_ENOUGH_SUBSET / fraction))
     can_sample = fraction * DENSE_ROWS >= _MIN_SUBSET
     if len(rows) <= DENSE_ROWS or source.exact or source.given is not None:
@@ -64,9 +64,9 @@ def fit_at_size(
     elif can_sample:
         fit_set = _dense_fit_set(source, min(n_sampled, DENSE_ROWS), constraints)
     else:
-        min_size = math.ceil(_MIN_SUBSET * source.cloud.n / DENSE_ROWS)
+        min_size = math.ceil(_MIN_SUBSET * source.data.n / DENSE_ROWS)
         raise ValueError(
-            f"subset_size={subset_size} is too small for the min strategy on {source.cloud.n:,} "
+            f"subset_size={subset_size} is too small for the min strategy on {source.data.n:,} "
             f"rows, which it samples. Pass {min_size} or more, near the size of a cluster, "
             "or use strategy='max'."
         )
@@ -79,6 +79,6 @@ def route_of(fit_set: FitSet) -> str:
     """Return the result's `route`."""
     if fit_set.matrix is None:
         return "neighbors"
-    if fit_set.n < len(_rows_to_cluster(fit_set.measure.cloud)):
+    if fit_set.n < len(_rows_to_cluster(fit_set.measure.data)):
         return "sample"
     return "exact" if fit_set.measure.exact else "anchors"

@@ -65,7 +65,7 @@ class Scorer:
 def _inverse_dimension(fit_set: FitSet, k: int) -> float:
     """Estimate 1 / (intrinsic dimension) from how neighbor distances grow (Levina and Bickel)."""
     rows = fit_set.work.upload(fit_set.rows)
-    space = fit_set.measure.cloud.space.select(rows[:: -(-fit_set.n // _DIMENSION_SAMPLE)], rows)
+    space = fit_set.measure.data.space.select(rows[:: -(-fit_set.n // _DIMENSION_SAMPLE)], rows)
     radii = to_host(nearest_columns(space, min(k + 1, fit_set.n)).distances).astype(np.float64)
     inner, outer = np.broadcast_arrays(radii[:, :-1], radii[:, -1:])
     ratios = outer[inner > 0] / inner[inner > 0]

@@ -25,10 +25,10 @@ class Similar(NamedTuple):
     """Each row's most similar rows, best first."""
 
     similarities: Tensor  # (m, k)
-    places: Tensor  # (m, k) int64
+    indices: Tensor  # (m, k) int64
 
 
-class Cloud:
+class CenteredPoints:
     """Coordinates of the rows of a `Vectors` space. New rows share the fitted rows' origin."""
 
     def __init__(self, space: Vectors) -> None:
@@ -41,11 +41,11 @@ class Cloud:
         self._center = None if frame.narrowed else self.work.upload(frame.center, self.dtype)
 
     @classmethod
-    def of(cls, rows: Tensor, work: Workspace, metric: str) -> Cloud:
+    def of(cls, rows: Tensor, work: Workspace, metric: str) -> CenteredPoints:
         return cls(Vectors.of(rows, work, cosine=metric == "cosine"))
 
-    def with_queries(self, new_rows: Tensor, name: str) -> Cloud:
-        return Cloud(self.space.with_queries(new_rows, name))
+    def with_queries(self, new_rows: Tensor, name: str) -> CenteredPoints:
+        return CenteredPoints(self.space.with_queries(new_rows, name))
 
     def take(self, index: Index | np.ndarray) -> Tensor:
         """Return a new tensor of these rows, of shape ``(*index.shape, d)``."""
@@ -137,7 +137,7 @@ def squared_distances(work: Workspace, a: Tensor, b: Tensor) -> Tensor:
 
 
 def padded_clusters(
-    cloud: Cloud, labels: np.ndarray, bytes_per_cluster: int = 0
+    data: CenteredPoints, labels: np.ndarray, bytes_per_cluster: int = 0
 ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
     """Yield batches of clusters of like size, so that no loop runs over single clusters.
 
@@ -148,16 +148,16 @@ def padded_clusters(
     sizes = np.bincount(labels[order])
     starts = np.cumsum(sizes) - sizes
     octaves = np.frexp(sizes)[1]
-    upload = cloud.work.upload
+    upload = data.work.upload
     for octave in np.unique(octaves[sizes > 0]):
         alike = np.flatnonzero(octaves == octave)
         slots = np.arange(sizes[alike].max())
-        each = 2 * len(slots) * cloud.row_bytes + bytes_per_cluster
-        for part in cloud.work.slices(len(alike), each):
+        each = 2 * len(slots) * data.row_bytes + bytes_per_cluster
+        for part in data.work.slices(len(alike), each):
             clusters = alike[part]
             real = slots < sizes[clusters, None]
             rows = order[starts[clusters, None] + slots * real]
-            yield upload(clusters), cloud.take(rows), upload(real)
+            yield upload(clusters), data.take(rows), upload(real)
 
 
 def draw_sample(n: int, most: int, rng: np.random.Generator) -> np.ndarray:
