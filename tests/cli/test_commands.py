@@ -1,14 +1,20 @@
 """The commands from end to end."""
 
 import csv
+import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
+import uuid
+import zipfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from sklearn.datasets import load_digits
 from sklearn.metrics import adjusted_rand_score
@@ -16,7 +22,7 @@ from sklearn.metrics import adjusted_rand_score
 import torchdp
 from tests.samples import blobs, same_partition
 from torchdp.cli import commands
-from torchdp.cli.main import METHODS
+from torchdp.cli.flags import METHODS
 
 X, Y = blobs(120, 3, 3)
 FRAME = pd.DataFrame(X, columns=list("abc")).assign(id=[f"{i:03}" for i in range(120)])
@@ -61,6 +67,81 @@ def test_plots(run, flags, start):
     assert Path(flags.split()[-1]).read_bytes().startswith(start)
 
 
+def test_many_clusters_are_drawn_apart_and_numbered(run, monkeypatch):
+    figures = []
+    monkeypatch.setattr(
+        "matplotlib.figure.Figure.savefig", lambda self, *_, **__: figures.append(self)
+    )
+    rng = np.random.default_rng(0)
+    np.save("many.npy", rng.normal(size=(100, 30)).repeat(4, 0) + rng.normal(0, 0.2, (400, 30)))
+    for flag in ("", "--projection pca"):
+        assert run(f"cluster many.npy --method dpc --n-clusters 100 --plot p.png {flag}").labels
+    purities = []
+    for figure in figures:
+        (dots,) = figure.axes[0].collections
+        nearest = torchdp.knn(np.asarray(dots.get_offsets()), 3).indices[:, -1]
+        purities.append((dots.get_facecolors() == dots.get_facecolors()[nearest]).all(1).mean())
+    assert purities[0] > 0.95 > 0.6 > purities[1]
+    assert len(figures[0].axes[0].texts) > 80
+
+
+def test_noise_and_scores(run):
+    x = np.concatenate([X, [[500, 500, 500]]])
+    np.save("x.npy", x)
+    expected = torchdp.stclu(x, noise=True)
+    assert run("cluster x.npy --noise").labels == expected.labels.tolist()
+    assert expected.labels[-1] == -1
+    for name, read in (("a.csv", pd.read_csv), ("a.parquet", pd.read_parquet)):
+        assert run(f"cluster x.npy --noise --scores --out {name}").status == 0
+        assert list(read(name)) == ["row", "label", "strength", "outlier_score"]
+        np.testing.assert_allclose(read(name)["strength"], expected.strengths, 1e-6)
+        np.testing.assert_allclose(read(name)["outlier_score"], expected.outlier_scores, 1e-6)
+    torchdp.stclu(X).save("model")
+    assert run("predict model x.npy --noise").labels[-1] == -1
+    assert run("predict model x.npy").labels[-1] >= 0
+    torchdp.kmeans(X, 3).save("model")
+    assert "--noise needs a model of stclu" in run("predict model x.npy --noise").error
+
+
+@pytest.mark.parametrize(
+    "ids",
+    [
+        [2**63 + i for i in range(-5, 5)],
+        [f"{i:03}" for i in range(9)] + ["=1+1"],
+        [uuid.UUID(int=i) for i in range(10)],
+    ],
+)
+def test_parquet_changes_no_id(run, ids):
+    column = pa.array(ids, pa.uint64() if isinstance(ids[0], int) else None)
+    pq.write_table(pa.table({"id": column, "v": X[:10].tolist()}), "x.parquet")
+    assert run("cluster x.parquet --out y.parquet").status == 0
+    assert pq.read_table("y.parquet")["id"].to_pylist() == ids
+
+
+def test_an_empty_row_keeps_its_number(run):
+    pd.DataFrame({"v": [None, *X[:5].tolist(), None, *X[5:9].tolist()]}).to_csv(
+        "x.csv", index=False
+    )
+    done = run("cluster x.csv --out y.csv")
+    assert pd.read_csv("y.csv")["row"].tolist() == [1, 2, 3, 4, 5, 7, 8, 9, 10]
+    assert "2 empty row(s) get no label: row 0, 6" in done.err
+
+
+def test_a_model_of_an_earlier_release_predicts(run):
+    saved = Path(__file__).parents[1] / "saved" / "v1"
+    x = np.load(saved / "new_x.npy")
+    names = [f"f{i}" for i in range(x.shape[1])]
+    layout = {"features": names, "vectors": False, "id": "id", "width": None}
+    shutil.copy(saved / "kmeans.tdp", "model")
+    with zipfile.ZipFile("model", "a") as model:
+        model.writestr("columns.json", json.dumps(layout))
+    pd.DataFrame(x, columns=names).iloc[:, ::-1].to_csv("new.csv", index_label="id")
+    assert run("predict model new.csv").labels == torchdp.load("model").predict(x).tolist()
+    run("cluster new.csv --save model")
+    with zipfile.ZipFile("model") as model:
+        assert json.loads(model.read("columns.json")) == layout | {"features": names[::-1]}
+
+
 def test_computes_on_a_device(run, accelerator):
     fitted = run(f"cluster x.csv --device {accelerator} --save model").labels
     assert same_partition(fitted, Y)
@@ -96,7 +177,10 @@ def test_a_bad_config(run, config, cause):
         ("", "required: command"),
         ("cluster x.npy --meth dpc", "unrecognized arguments"),
         ("cluster y.npy", "y.npy: No such file"),
-        ("cluster .", "is a folder"),
+        ("cluster .", "x.csv and x.npy differ in kind"),
+        ("cluster x.npy --method dpc --scores", "--scores needs the method stclu"),
+        ("cluster x.npy --method dpc --noise", "dpc has no option 'noise'"),
+        ("cluster x.npy --metric precomputed --standardize", "spoil precomputed distances"),
         ("cluster x.npy --config c.toml", "c.toml: No such file"),
         ("cluster x.npy --method kmeans", "kmeans needs --n-clusters"),
         ("cluster x.npy --n-clusters 500", "n_clusters=500 is too large"),
@@ -137,16 +221,20 @@ def test_a_warning_is_one_line(run):
 )
 def test_outputs_are_checked_before_the_file_is_read(run, monkeypatch, flags, cause):
     os.link("x.csv", "link.csv")
-    monkeypatch.delattr(commands, "read_source")
+    monkeypatch.delattr(commands, "read_files")
     assert cause in run(f"cluster x.csv {flags}").error
 
 
 @pytest.mark.parametrize(
-    ("fault", "status"), [(OSError(28, "No space left"), 1), (KeyboardInterrupt(), 130)]
+    ("fault", "status"),
+    [(OSError(28, "No space left"), 1), (KeyboardInterrupt(), 130), (signal.SIGTERM, 143)],
 )
 def test_old_outputs_survive_a_failed_run(run, monkeypatch, fault, status):
     def fail(path, *_):
         path.write_text("half")
+        if fault is signal.SIGTERM:
+            assert callable(signal.getsignal(fault))  # or the signal would end pytest
+            signal.raise_signal(fault)
         raise fault
 
     for name in ("labels.csv", "model"):

@@ -1,5 +1,6 @@
 """Tables as people save them give the clean table's numbers, or an error that names the cause."""
 
+import io
 import re
 
 import numpy as np
@@ -59,6 +60,7 @@ SAME = {
     "numbers for names": pd.DataFrame(X, index=IDS).to_csv(),
     "years for names": "id,2019,2020\n" + BODY,
     "a list in each cell": pd.DataFrame({"name": IDS, "v": X.tolist()}).to_csv(index=False),
+    "comments": "# Exported today\n# by us, at noon, once, here\n" + BODY,
     "an array in each cell": pd.DataFrame({"name": IDS, "v": list(X)}).to_csv(),
 }
 
@@ -119,6 +121,62 @@ def test_names_the_cause(read, cause):
 )
 def test_flags_settle_doubts_and_small_tables_are_read(read, text, flags, x):
     assert read(text, **flags).x.tolist() == x
+
+
+@pytest.mark.parametrize("separator", " ,\t")
+@pytest.mark.parametrize("header", ["a b", "a,b", "Made today\na b"])
+@pytest.mark.parametrize("flag", [None, True])
+def test_a_header_from_savetxt(read, separator, header, flag):
+    text = io.StringIO()
+    np.savetxt(text, X, delimiter=separator, header=header)
+    np.testing.assert_array_equal(read(text.getvalue(), header=flag).x, X)
+    np.testing.assert_array_equal(read(text.getvalue(), header=flag, features="b,a").x, X[:, ::-1])
+
+
+def test_a_hash_may_name_a_counter(read):
+    assert read("# a b\n1 0.5 1.5\n2 2.5 3.5\n").layout.features == ("a", "b")
+
+
+@pytest.mark.parametrize(
+    ("text", "rows"),
+    [
+        ("a,b\n1,2.5\n,\n3,4\n,\n", [0, 2]),
+        ("Title,\n,\na,b\n,\n1,2.5\n\n  \n3,4\n", [1, 2]),
+        ("Title,\n,\n1,2.5\n3,4\n", [0, 1]),
+        (",\n1,2.5\n3,4\n", [1, 2]),
+        ("a\tb\n1\t2.5\n\t\n3\t4\n", [0, 2]),
+        ('v\n"[1, 2.5]"\n""\n"[3, 4]"\n', [0, 2]),
+    ],
+)
+def test_empty_rows_count_and_blank_lines_do_not(read, text, rows):
+    source = read(text)
+    assert (source.rows, source.x.tolist()) == (rows, [[1, 2.5], [3, 4]])
+
+
+@pytest.mark.parametrize("last", [False, True])
+@pytest.mark.parametrize(("opens", "closes"), [(0, 1), (2, 11), (70, 90), (3, None)])
+def test_a_quote_swallows_no_rows(read, last, opens, closes):
+    texts = [f"text {i}" + '"' * (i == closes) for i in range(96)]
+    texts[opens] = '"' + texts[opens]
+    x = np.tile(X, (8, 1))
+    rows = [[*map(str, row), t] if last else [t, *map(str, row)] for t, row in zip(texts, x)]
+    source = read("".join("\t".join(row) + "\n" for row in rows))
+    assert (source.ids, source.x.tolist()) == (texts, x.tolist())
+    with pytest.raises(ValueError, match=r"stray or unclosed quote|no rows of numbers"):
+        read("".join(",".join(row) + "\n" for row in rows))
+
+
+@pytest.mark.parametrize("separator", "\t,")
+def test_a_quoted_text_may_span_lines(read, separator):
+    texts = [f"Dear {i}\n2020{separator}it{separator}was" for i in range(12)]
+    source = read(pd.DataFrame(X, columns=["a", "b"]).assign(t=texts).to_csv(sep=separator))
+    assert (source.ids, source.x.tolist()) == (texts, X.tolist())
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+@pytest.mark.parametrize("name", ["señor", "ÃÂß€µ", "ééé ¿¿ ½°", "a\x1b[0mñ"])
+def test_text_is_decoded_as_written(read, encoding, name):
+    assert read(f"name,a\n{name},1.5\n".encode(encoding)).ids == [name]
 
 
 def test_reports_what_it_skips(read, capsys):

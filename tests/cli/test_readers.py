@@ -22,7 +22,15 @@ def lists(kind):
     return lambda path: pq.write_table(table, path, row_group_size=4)
 
 
+def arrow_stream(path):
+    table = pa.table({"id": IDS, "v": list(X)})
+    with pa.ipc.new_stream(path, table.schema) as writer:
+        writer.write_table(table)
+
+
 WRITERS = {
+    "x.feather": FRAME.assign(id=IDS).to_feather,
+    "stream.arrow": arrow_stream,
     "bare.npy": lambda path: np.save(path, X),
     "bare.pt": lambda path: torch.save(torch.from_numpy(X), path),
     "x.npz": lambda path: np.savez(path, emb=X, ids=IDS, texts=np.array(["a"] * 10, object)),
@@ -96,11 +104,11 @@ def test_an_id_is_known_by_its_name(read, name):
     assert (layout.features, layout.id) == (("a", "b"), name)
 
 
-def test_other_columns_are_reported(read, capsys):
+def test_other_columns_are_reported(read):
     others = {"n": range(1, 11), "shop_id": 4, "title": list("abcdefghij"), "label": 1, "acid": 0.5}
-    layout = read(others).layout
-    assert (layout.features, layout.id) == (("acid", "a", "b"), "title")
-    assert "left out: n (an id), shop_id (an id), label (a label)" in capsys.readouterr().err
+    source = read(others)
+    assert (source.layout.features, source.layout.id) == (("acid", "a", "b"), "title")
+    assert source.left_out == ["n (an id)", "shop_id (an id)", "label (a label)"]
 
 
 @pytest.mark.parametrize(

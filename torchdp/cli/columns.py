@@ -2,24 +2,16 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchdp.cli.source import (
-    Layout,
-    Request,
-    Source,
-    is_id_name,
-    is_index_name,
-    listed,
-    note,
-    pick_features,
-    pick_id,
-    pick_names,
-)
+from torchdp.cli.source import Layout, Request, Source, is_id_name, is_index_name, listed, note
 from torchdp.cli.table import Table
 
+_EMBEDDING_NAME = re.compile(r"(?i)(.*[\W_])?(embs?|embeddings?|vecs?|vectors?)")
 _LABEL_NAMES = ("label", "labels", "class", "target", "cluster")
 _MIN_TO_SUSPECT = 8  # fewer whole numbers than this often rise by chance
 _CODE_DIGITS = 6
@@ -27,11 +19,9 @@ _CODE_DIGITS = 6
 
 def from_table(table: Table, request: Request) -> Source:
     """Split `table` into features and ids, and report what became of each column."""
-    ignored = pick_names("--ignore", request.ignore, list(table.columns))
-    names = [name for name in table.columns if name not in ignored]
-    id_name = pick_id(request, names)
     _check_positions(table, request)
-    features = [name for name in pick_features(request, names) if name != id_name]
+    names, features, id_name = request.pick(list(table.columns))
+    features = [name for name in features if name not in (id_name, table.restored)]
     reasons: dict[str, str] = {}
     if not features:
         reasons = _reasons_to_leave(table, [name for name in names if name != id_name])
@@ -44,14 +34,12 @@ def from_table(table: Table, request: Request) -> Source:
     x = table.matrix(features, request.decimal)
     id_name = id_name or _guess_id(table, [name for name in names if name not in features])
 
-    note(f"features: {listed(features)}")
-    if id_name is not None:
-        note(f"id: {id_name}")
-    if left := [f"{name} ({why})" for name, why in reasons.items() if name != id_name]:
-        note(f"left out: {listed(left)}")
-    vectors = len(features) == 1 and table.kind(features[0]) == "vectors"
-    layout = Layout(tuple(features), vectors, id_name, table.width)
-    return Source(x, layout, None if id_name is None else table.columns[id_name].to_pylist())
+    vectors = len(features) == 1 and table.kinds[features[0]] == "vectors"
+    ids = None if id_name is None else table.columns[id_name].to_pylist()
+    left_out = [f"{name} ({why})" for name, why in reasons.items() if name != id_name]
+    return Source(
+        x, Layout(tuple(features), vectors, id_name, table.width), ids, table.rows, left_out
+    )
 
 
 def _check_positions(table: Table, request: Request) -> None:
@@ -59,20 +47,17 @@ def _check_positions(table: Table, request: Request) -> None:
     like = request.like
     if like and like.width and request.features is None and table.width != like.width:
         raise ValueError(
-            f"The model was fitted on {listed(like.features)} of {like.width} columns with no "
+            f"{request.origin} {listed(like.features)} of {like.width} columns with no "
             "header, and this file is laid out otherwise. List its features with --features."
         )
 
 
 def _reasons_to_leave(table: Table, names: list[str]) -> dict[str, str]:
     """Return why each column that is no feature is none. Refuse one that may be an id."""
-    kinds = {name: table.kind(name) for name in names}
-    vectors = [name for name in names if kinds[name] == "vectors"]
-    if len(vectors) > 1:
-        raise ValueError(f"{listed(vectors)} all hold vectors. Choose with --features.")
-    reasons = {}
+    kinds, reasons = table.kinds, {}
+    embedding = _find_embedding(table, names)
     for name in names:
-        if name in vectors:
+        if name == embedding:
             continue
         if kinds[name] != "numbers":
             reasons[name] = kinds[name]
@@ -80,11 +65,44 @@ def _reasons_to_leave(table: Table, names: list[str]) -> dict[str, str]:
             reasons[name] = "an id"
         elif name.casefold() in _LABEL_NAMES:
             reasons[name] = "a label"
-        elif vectors:
-            reasons[name] = f"not part of {vectors[0]}"
+        elif embedding:
+            reasons[name] = f"not part of {embedding}"
         else:
             _question_id(table.columns[name], name)
     return reasons
+
+
+def _find_embedding(table: Table, names: list[str]) -> str | None:
+    """Return the column of vectors, if there is one. Refuse one that cannot be read."""
+    kinds = table.kinds
+    named = [name for name in names if _EMBEDDING_NAME.fullmatch(name)]
+    vectors = [name for name in names if kinds[name] == "vectors"]
+    rest = sum(kinds[name] == "numbers" and not is_id_name(name) for name in names)
+    rest += 2 * (len(vectors) > 1)
+    vectors = [name for name in vectors if name in named or not _is_detail(table, name, rest)]
+    if len(vectors) > 1 and len(set(vectors) & set(named)) != 1:
+        raise ValueError(f"{listed(vectors)} all hold vectors. Choose with --features.")
+    if found := [name for name in vectors if name in named]:
+        return found[0]
+    for name in names:
+        kind = table.columns[name].type
+        has_floats = not vectors and re.search(r"list<\w+: (halffloat|float|double)", str(kind))
+        words = kinds[name] == "text" and not re.search("[0-9]", "".join(table.sample(name)))
+        if (name in named or has_floats) and kinds[name] not in ("numbers", "bool") and not words:
+            raise ValueError(
+                f"Column {name!r} looks like an embedding, but cannot be read as one "
+                f"({kinds[name]}). Save it as lists of numbers, or leave it out with --ignore."
+            )
+    return vectors[0] if vectors else None
+
+
+def _is_detail(table: Table, name: str, rest: int) -> bool:
+    """Whether a column is text of no more values than the `rest`, as "(40.7, -74.0)" is."""
+    if pa.types.is_nested(table.columns[name].type):
+        return False
+    cell = max(table.sample(name), key=len)
+    is_list = cell.startswith("[") and table.lines is not None
+    return not is_list and len(re.findall(r"[0-9][-+.0-9eE]*", cell)) <= rest
 
 
 def _distinct_integers(column: pa.ChunkedArray) -> np.ndarray | None:
@@ -127,12 +145,12 @@ def _guess_id(table: Table, names: list[str]) -> str | None:
     """Prefer a column named as an id, then text, then an index; among the first, distinct ones."""
 
     def is_distinct(name: str) -> bool:
-        column = table.columns[name]
-        return pc.count_distinct(column).as_py() == len(column)
+        return len(set(table.columns[name].to_pylist()) - {None}) == len(table.columns[name])
 
-    names = [name for name in names if table.kind(name) in ("numbers", "text")]
+    flat = [name for name in names if not pa.types.is_nested(table.columns[name].type)]
+    names = [name for name in flat if table.kinds[name] not in ("empty", "bool", "vectors")]
     indexes = [n for n in names if n in table.index or is_index_name(n) or _counts_rows(table, n)]
     named = [name for name in names if is_id_name(name) and not is_index_name(name)]
-    texts = [name for name in names if table.kind(name) == "text"]
+    texts = [name for name in names if table.kinds[name] in ("text", "uuid")]
     distinct = filter(is_distinct, named + texts + indexes)
     return next(distinct, None) or next(iter(named + indexes), None)

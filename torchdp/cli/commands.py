@@ -3,62 +3,87 @@
 from __future__ import annotations
 
 import argparse
+import importlib.util
+import inspect
 import time
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import torchdp
+from torchdp.cli import outputs
 from torchdp.cli.model import load_model, save_model
-from torchdp.cli.outputs import check_outputs, write_labels, write_together
-from torchdp.cli.readers import read_source
+from torchdp.cli.scaling import Scaler, warn_of_scale
 from torchdp.cli.settings import read_settings, shows_progress
+from torchdp.cli.shards import list_files, read_files
 from torchdp.cli.source import Layout, Request, listed, note
 from torchdp.core.inputs import to_host
 from torchdp.core.options import import_extra
 
+_MAX_PCA_CLUSTERS = 20  # more overlap in any linear projection
+
 
 def cluster(args: argparse.Namespace) -> None:
-    outputs = {"--out": args.out, "--plot": args.plot, "--save": args.save}
-    check_outputs(outputs, [args.file, args.config])
+    files = list_files(args.files)
+    paths = {"--out": args.out, "--plot": args.plot, "--save": args.save}
+    outputs.check_outputs(paths, [*files, args.config])
     method, options = read_settings(args)
     if args.plot:
         import_extra("matplotlib", "matplotlib", "--plot")
-    source = read_source(args.file, _request(args))
+    if args.projection == "tsne":
+        import_extra("sklearn", "scikit-learn", "--projection tsne")
+    source = read_files(files, _request(args))
+    x = source.x
+    tiled = method.__name__ in ("stclu", "kmeans") and options.get("metric") != "precomputed"
+    if len(files) > 1 and (args.standardize or not tiled):
+        x = x[:]  # one array
+    if scaler := Scaler.fit(x) if args.standardize else None:
+        x = scaler.transform(x)
 
     start = time.perf_counter()
-    result = method(source.x, **options)
+    result = method(x, **options)
     labels = to_host(result.labels)
     seconds = time.perf_counter() - start
+    if not scaler:
+        warn_of_scale(source, options.get("metric", "euclidean"))
 
-    writers: dict[Path, Callable[[Path], None]] = {
-        args.out: lambda path: write_labels(path, source, labels),
-        args.plot: lambda path: _draw(path, result, source.x),
-        args.save: lambda path: save_model(path, result, source.layout),
-    }
-    write_together({path: write for path, write in writers.items() if path})
+    fields = {"strength": "strengths", "outlier_score": "outlier_scores"} if args.scores else {}
+    scores = {name: to_host(getattr(result, field)) for name, field in fields.items()}
+    columns = outputs.label_columns(source, labels, **scores)
+    figure: Any = _draw(result, x, args.projection) if args.plot else None
+    outputs.write_together(
+        {
+            args.out: lambda path: outputs.write_columns(path, columns, args.out),
+            args.plot: lambda path: figure.savefig(path, format=args.plot.suffix[1:], dpi=150),
+            args.save: lambda path: save_model(path, result, source.layout, scaler),
+        }
+    )
     if args.out is None:
-        write_labels(None, source, labels)
+        outputs.print_columns(columns)
     note(f"{method.__name__}: {_summary(labels)}, {seconds:.2f} s")
     note(f"sizes: {listed(to_host(result.sizes).tolist())}")
 
 
 def predict(args: argparse.Namespace) -> None:
-    check_outputs({"--out": args.out}, [args.file, args.model])
-    result, layout = load_model(args.model, args.device)
-    source = read_source(args.file, _request(args, layout))
+    files = list_files(args.files)
+    outputs.check_outputs({"--out": args.out}, [*files, args.model])
+    result, layout, scaler = load_model(args.model, args.device)
+    options = {} if args.noise is None else {"noise": args.noise}
+    if options and "noise" not in inspect.signature(result.predict).parameters:
+        raise ValueError(f"--noise needs a model of stclu, and {args.model} is none. Drop it.")
+    source = read_files(files, _request(args, layout))
     if not (source.layout.vectors or (layout and layout.features) or args.features):
         raise ValueError(
             f"{args.model} was fitted on an array, so it knows no column's name. List the "
             "columns in the array's order with --features, or pass --features '*' for all."
         )
-    labels = to_host(result.predict(source.x))
+    parts = source.x.parts if len(files) > 1 else [source.x]
+    parts = map(scaler.transform, parts) if scaler else parts
+    labels = np.concatenate([to_host(result.predict(part, **options)) for part in parts])
+    columns = outputs.label_columns(source, labels)
+    outputs.write_together({args.out: lambda path: outputs.write_columns(path, columns, args.out)})
     if args.out is None:
-        write_labels(None, source, labels)
-    else:
-        write_together({args.out: lambda path: write_labels(path, source, labels)})
+        outputs.print_columns(columns)
     note(f"predict: {_summary(labels)}")
 
 
@@ -85,11 +110,16 @@ def _summary(labels: np.ndarray) -> str:
     return f"{text}, {noise:,} of them noise (-1)" if noise else text
 
 
-def _draw(path: Path, result: Any, x: Any) -> None:
+def _draw(result: Any, x: Any, projection: str | None) -> Any:
     from matplotlib.figure import Figure  # without pyplot, which may look for a screen
 
     from torchdp.plot import clusters
 
-    figure = Figure(figsize=(8, 6), layout="constrained")
-    clusters(result, x, ax=figure.add_subplot())
-    figure.savefig(path, dpi=150)
+    many = result.n_clusters > _MAX_PCA_CLUSTERS
+    if many and not projection and importlib.util.find_spec("sklearn"):
+        projection = "tsne"
+    elif many and not projection:
+        note("warning: so many clusters overlap under PCA. For t-SNE: pip install scikit-learn")
+    figure = Figure(figsize=(12, 9) if many else (8, 6), layout="constrained")
+    clusters(result, x, projection=projection or "pca", ax=figure.add_subplot())
+    return figure

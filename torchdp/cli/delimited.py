@@ -1,22 +1,20 @@
-"""CSV and TSV as people save them: find the encoding, the separator and the header."""
+"""CSV and TSV as people save them: from lines to columns of text."""
 
 from __future__ import annotations
 
-import codecs
 import csv
 import itertools
 import statistics
-from collections.abc import Generator, Iterable, Iterator, Sequence
-from contextlib import closing, suppress
-from pathlib import Path
-from typing import NamedTuple
+from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchdp.cli.numerals import is_missing, is_number, is_text, is_vector, mostly_numbers
-from torchdp.cli.source import Request, is_id_name, note
+from torchdp.cli.header import Row, body_of, find_start
+from torchdp.cli.numerals import is_number, is_vector
+from torchdp.cli.source import Request, listed, note
 from torchdp.cli.table import Table
 
 _SEPARATORS = "\t;|, "  # the first wins a tie
@@ -24,168 +22,85 @@ _NO_SEPARATOR = "\x1f"
 _HEAD_ROWS = 60
 _BATCH_CELLS = 2**20
 _LONGEST_CELL = 2**30
-_SAY_WHICH = "Pass --header if it names the columns, or --no-header if it does not."
 
 
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-    @property
-    def extent(self) -> int:
-        """The number of cells, less the empty ones at the end."""
-        return max(place + 1 for place, cell in enumerate(self.cells) if cell.strip())
-
-    def at(self, places: Iterable[int]) -> list[str]:
-        return [self.cells[place].strip() if place < len(self.cells) else "" for place in places]
-
-
-def read_table(path: Path, request: Request) -> Table:
-    """Read every row of a table as text. Lines that are skipped are reported."""
+def read_delimited(lines: list[bytes], request: Request) -> Table:
+    """Read every row of a table as text. What is skipped is reported."""
     csv.field_size_limit(_LONGEST_CELL)
-    with path.open("rb") as stream:
-        wide = stream.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-    with suppress(UnicodeDecodeError):
-        return _read(path, "utf-16" if wide else "utf-8-sig", request)
-    with suppress(UnicodeDecodeError):
-        table = _read(path, "cp1252", request)  # what Excel calls "CSV" on Western Windows
-        note("warning: the file is not UTF-8, so its text was read as Windows-1252")
-        return table
-    raise ValueError("Its encoding is not known. Save it as UTF-8.")
-
-
-def _read(path: Path, encoding: str, request: Request) -> Table:
     separators = _SEPARATORS + (_NO_SEPARATOR if request.decimal == "," else "")
-    separator = max(separators, key=lambda each: _merit(path, encoding, each))
-    with closing(_rows(path, encoding, separator)) as rows:
-        head = list(itertools.islice(rows, _HEAD_ROWS))
-        start, names = _find_start(head, request.header, separator)
-        width = len(names) if names else statistics.mode(len(row.cells) for row in _body(head))
-        lines, columns = _gather(itertools.chain(head[start:], rows), width)
+    separator = max(separators, key=lambda each: _merit(lines, each))
+    rows = _rows(lines, separator)
+    head = list(itertools.islice(rows, _HEAD_ROWS))
+    start, names = find_start(head, request.header, separator)
+    if start == len(head):
+        raise ValueError("It has no rows below its header.")
+    width = (
+        len(names) if names else statistics.mode(len(row.cells) for row in body_of(head[start:]))
+    )
+    places, columns = _gather(itertools.chain(head[start:], rows), width)
+
     if titles := head[: start - bool(names)]:
         note(f"skipped: {len(titles)} line(s) above the table, from {titles[0].cells[0][:40]!r}")
     if names is None:
         note("no header: the columns are called column1, column2, ...")
+    first = head[start - 1].number + 1 if names else head[start].number if titles else 0
+    numbers = places[:, 1] - first
+    if empty := np.setdiff1d(np.arange(numbers[-1]), numbers).tolist():
+        note(f"warning: {len(empty)} empty row(s) get no label: row {listed(empty)}")
     usual = "." if separator in ", " else None
-    return Table.of_text(names, columns, lines, usual)
+    return Table.of_text(
+        names, columns, lines=places[:, 0], rows=numbers.tolist(), usual_mark=usual
+    )
 
 
-def _rows(path: Path, encoding: str, separator: str) -> Generator[_Row, None, None]:
-    """Yield the rows that are not blank."""
-    with path.open(encoding=encoding, newline="") as stream:
-        text = (line.replace("\0", "") for line in stream)
+def _rows(lines: list[bytes], separator: str, trial: bool = False) -> Iterator[Row]:
+    """Yield the rows that hold anything. A `trial` of the separator lets swallowed rows pass."""
+    at = number = 0
+    while at < len(lines):
+        text = (lines[each].decode() for each in range(at, len(lines)))
         reader = csv.reader(text, delimiter=separator, skipinitialspace=True, strict=True)
-        line = 1
         try:
-            for cells in reader:
-                if any(map(str.strip, cells)):
-                    yield _Row(line, cells)
-                line = reader.line_num + 1
+            cells, span = next(reader), reader.line_num
+            checked = span > 1 and (separator == "\t" or not trial)
+            if checked and _are_rows(lines[at : at + span], separator, cells):
+                raise csv.Error("it would swallow the rows below")
         except csv.Error as error:
-            raise _QuoteError(
-                f"Line {line} has a stray or unclosed quote ({error}). "
-                "Put the whole cell in quotes, and double those inside it."
-            ) from None
+            if separator != "\t":
+                raise ValueError(
+                    f"Line {at + 1} has a stray or unclosed quote ({error}). "
+                    "Put the whole cell in quotes, and double those inside it."
+                ) from None
+            cells, span = lines[at].decode().split("\t"), 1  # TSV is often written unquoted
+        if any(map(str.strip, cells)):
+            yield Row(at + 1, number, cells)
+        number += bool(lines[at].decode().strip()) or (separator == "\t" and len(cells) > 1)
+        at += span
 
 
-class _QuoteError(ValueError):
-    pass
+def _are_rows(lines: list[bytes], separator: str, cells: list[str]) -> bool:
+    """Whether lines that a quote joins are rows of their own, with numbers in the same places."""
+    rows = ([cell.strip() for cell in line.decode().split(separator)] for line in lines)
+    joined, *parts = ([is_number(c) or is_vector(c) for c in row] for row in (cells, *rows))
+    return any(joined) and joined == parts[0] and joined in parts[1:]
 
 
-def _body(head: Sequence[_Row]) -> Sequence[_Row]:
-    """Rows that show what the data look like: the later half, which is past any title."""
-    return head[len(head) // 2 :]
-
-
-def _merit(path: Path, encoding: str, separator: str) -> tuple[float, bool]:
+def _merit(lines: list[bytes], separator: str) -> tuple[float, bool]:
     """How many characters a row has in numbers, if this separator splits it."""
-    head: list[_Row] = []
-    with closing(_rows(path, encoding, separator)) as rows, suppress(_QuoteError):
-        head.extend(itertools.islice(rows, _HEAD_ROWS))
-    body = [row for row in _body(head) if len(row.cells) > 1 or separator in "," + _NO_SEPARATOR]
+    head: list[Row] = []
+    with suppress(ValueError):
+        head.extend(itertools.islice(_rows(lines, separator, trial=True), _HEAD_ROWS))
+    body = [r for r in body_of(head) if len(r.cells) > 1 or separator in "," + _NO_SEPARATOR]
     cells = [cell.strip() for row in body for cell in row.cells]
     if separator == " " and not set(cells).isdisjoint(_SEPARATORS):  # spaces around another one
         return 0, False
-    size = sum(len(cell) for cell in cells if is_number(cell) or is_vector(cell))
-    return size / max(1, len(_body(head))), not size and separator == ","
+    bare = separator in "\t," and len(cells) > len(body)  # else it is a row split wrongly
+    size = sum(len(cell) for cell in cells if is_number(cell) or is_vector(cell, bare))
+    return size / max(1, len(body_of(head))), not size and separator == ","
 
 
-def _find_start(
-    head: list[_Row], header: bool | None, separator: str
-) -> tuple[int, list[str] | None]:
-    """Return the place in `head` of the first row of data, and the header if there is one."""
-    body = _body(head)
-    extent = statistics.mode(row.extent for row in body) if body else 0
-    columns = list(zip(*(row.at(range(extent)) for row in body)))
-    numeric = [place for place, cells in enumerate(columns) if mostly_numbers(cells)]
-    if not numeric:
-        raise ValueError("It has no rows of numbers. Embed or encode text as numbers first.")
-    used = [place for place, cells in enumerate(columns) if any(cells)]
-
-    def is_full(row: _Row) -> bool:  # an index column may lack its name
-        return row.extent > numeric[-1] and row.at(used).count("") <= 1
-
-    def is_words(row: _Row) -> bool:
-        cells = [cell for cell in row.at(numeric) if not is_missing(cell)]
-        return bool(cells) and all(map(is_text, cells))
-
-    first = next((place for place, row in enumerate(head) if is_full(row)), 0)
-    if header is None and (is_words(head[first]) or _is_header(head[first], body, numeric)):
-        header = True
-    if header:
-        if first + 1 < len(head) and is_words(head[first + 1]):
-            raise ValueError(
-                f"Lines {head[first].line} and {head[first + 1].line} both look like a header, "
-                "as with a row of units or of group names. Delete one."
-            )
-        return first + 1, head[first].at(range(max(extent, head[first].extent)))
-
-    start = next(
-        place
-        for place, row in enumerate(head)
-        if any(is_number(cell) or is_vector(cell) for cell in row.at(range(extent))) or is_full(row)
-    )
-    if header is None and start and head[start - 1].line + 1 == head[start].line:
-        above = head[start - 1]
-        if separator != "," and above.extent == extent - 1 > 1:  # R names no column of row names
-            return start, ["", *above.at(range(extent - 1))]
-        raise ValueError(
-            f"Line {above.line} has {above.extent} name(s), but the rows below have {extent} "
-            "cells. Name every column, put numbers with a comma in quotes, or pass --no-header "
-            "to skip the line."
-        )
-    return start, None
-
-
-def _is_header(row: _Row, body: Sequence[_Row], numeric: list[int]) -> bool:
-    """Decide on a first row that has numbers, which may be names such as 0, 1, 2 or years."""
-    cells = row.at(numeric)
-    others = [other.at(numeric) for other in body if other is not row]
-    names = [cell for cell in cells if is_number(cell)]
-    if not names or not others:
-        return False
-    whole = all(cell.isdigit() for cell in names)
-    steps = np.diff([int(cell) for cell in names]) if whole else np.zeros(1)
-    rising = bool((steps > 0).all())
-    counts = rising and names[0] == "0" and bool((steps == 1).all())  # as pandas names columns
-    fractions = not any(all(c.isdigit() for c in other[-len(names) :]) for other in others)
-    first_cell = row.cells[0].strip()
-    unnamed_index = not first_cell and all(other.cells[0].strip() for other in body)
-    if (rising and (unnamed_index or is_id_name(first_cell))) or (counts and not first_cell):
-        return True
-    if counts and fractions and len(names) > 2:
-        return True
-    even = len(names) > 2 and len(set(steps)) == 1 and steps[0] > 0
-    doubtful = even or (rising and fractions and (counts or len(names) > 1))
-    if doubtful or unnamed_index or any(map(is_text, cells)):
-        shown = ", ".join(row.cells[:4])[:60]
-        raise ValueError(f"Line {row.line} ({shown}) may be a header or data. {_SAY_WHICH}")
-    return False
-
-
-def _gather(rows: Iterator[_Row], width: int) -> tuple[np.ndarray, list[pa.ChunkedArray]]:
-    """Move the rows into Arrow columns, a batch at a time: Python's strings are much larger."""
-    lines: list[int] = []
+def _gather(rows: Iterator[Row], width: int) -> tuple[np.ndarray, list[pa.ChunkedArray]]:
+    """Return each row's line and number, and Arrow columns: Python's strings are much larger."""
+    places: list[tuple[int, int]] = []
     chunks: list[list[pa.Array]] = [[] for _ in range(width)]
     while batch := list(itertools.islice(rows, _BATCH_CELLS // width + 1)):
         for row in batch:
@@ -194,7 +109,7 @@ def _gather(rows: Iterator[_Row], width: int) -> tuple[np.ndarray, list[pa.Chunk
                     f"Line {row.line} ({row.cells[0][:40]!r}) has {len(row.cells)} cell(s), but "
                     f"the table has {width} columns. Mend or delete the line."
                 )
-        lines += [row.line for row in batch]
+        places += [(row.line, row.number) for row in batch]
         for chunk, cells in zip(chunks, zip(*(row.cells for row in batch))):
             chunk.append(pc.utf8_trim_whitespace(pa.array(cells, pa.large_string())))
-    return np.array(lines), [pa.chunked_array(chunk, pa.large_string()) for chunk in chunks]
+    return np.array(places), [pa.chunked_array(chunk) for chunk in chunks]

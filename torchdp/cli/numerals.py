@@ -1,9 +1,10 @@
-"""How numbers are spelled in a text table, and how columns of them are converted."""
+"""How numbers and vectors are spelled in text, and how columns of them are converted."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
@@ -26,17 +27,27 @@ _SPELLINGS = {mark: _spelling(mark) for mark in _OTHER_MARK}
 _EITHER = "(?:" + "|".join(_SPELLINGS.values()) + ")"
 _NUMBER = re.compile(_EITHER)
 _DECORATED = re.compile(_DECOR + _EITHER + _DECOR)
-_VECTOR = re.compile(r"\[\s*[-+]?\.?[0-9][-+0-9eE.,\s]*\]")
 _MISSING = re.compile(r"(?i)|[-+]?(nan|inf|infinity)|n/?a|null|none|[-?.]|#[a-z/0]+[!?]?")
+# What Python prints around a vector's values: "np.float32(", and ", dtype=float32" or the like.
+_CALL = r"\b(?:np\.\w+|numpy\.\w+|tensor|array)\("
+_WRAPPING = rf"{_CALL}|\b[a-z_]+=(?:\([^)]*\)|[^,)]*)"
+_BRACKETED = re.compile(rf"(?:{_CALL}|[\[({{])")
+_VALUES = re.compile(r"(?:[-+0-9eE.,\s\[\](){}]|nan|NaN|inf|Infinity|None|null)+")
+_BARE = re.compile(r"(?=.*\.)(?:-?[0-9]+(?:\.[0-9]*)?(?:[eE][-+]?[0-9]+)?(?:[, ]+|$)){4,}")
 
 
 def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell))
 
 
-def is_vector(cell: str) -> bool:
-    """Whether `cell` is a list of numbers, as pandas writes a column of embeddings."""
-    return bool(_VECTOR.fullmatch(cell))
+def is_vector(cell: str, bare: bool = True) -> bool:
+    """Whether `cell` is a printed list, tuple, array or tensor, or if `bare` four plain numbers."""
+    if not _BRACKETED.match(cell):
+        return bare and bool(_BARE.fullmatch(cell)) and not is_number(cell)
+    values = re.sub(_WRAPPING, "(", cell) if "(" in cell else cell
+    numeric = _VALUES.fullmatch(values) and re.search("[0-9]", values)
+    # (12) is an accountant's minus, and (555) 123-4567 a telephone number.
+    return bool(numeric) and cell[-1] in "])}" and (cell[0] != "(" or "," in cell)
 
 
 def is_missing(cell: str) -> bool:
@@ -56,22 +67,19 @@ def mostly_numbers(cells: Sequence[str]) -> bool:
 
 def decimal_mark(columns: Sequence[pa.ChunkedArray], usual: str | None) -> str:
     """Return the mark that more of the cells need. `usual` settles a cell such as ``1.234``."""
-    votes, doubt = dict.fromkeys(_OTHER_MARK, 0), None
-    if usual and not any(_holds(column, _OTHER_MARK[usual]) for column in columns):
+    if usual and not any(pc.any(pc.match_substring(each, ",")).as_py() for each in columns):
         return usual
+    doubts = []
     for column in columns:
-        fits = {mark: _fits(column, mark) for mark in votes}
-        for mark, other in _OTHER_MARK.items():
-            votes[mark] += int(np.count_nonzero(fits[mark] & ~fits[other]))
-        if any(votes.values()):
-            return max(votes, key=votes.__getitem__)
-        marked = fits["."] & np.asarray(pc.match_substring_regex(column, "[.,]"))
-        if doubt is None and marked.any():
-            doubt = column[int(marked.argmax())].as_py()
-    if doubt is not None:
+        point, comma = _fits(column, "."), _fits(column, ",")
+        if (point != comma).any():
+            return "." if point.sum() >= comma.sum() else ","
+        marked = pc.filter(column, pc.and_(point, pc.match_substring_regex(column, "[.,]")))
+        doubts += marked[:1].to_pylist()
+    if doubts:
         raise ValueError(
-            f"The mark in {doubt!r} may set off decimals or thousands, and no other value tells. "
-            "Pass --decimal . or --decimal ,"
+            f"The mark in {doubts[0]!r} may set off decimals or thousands, and no other value "
+            "tells. Pass --decimal . or --decimal ,"
         )
     return "."
 
@@ -79,24 +87,21 @@ def decimal_mark(columns: Sequence[pa.ChunkedArray], usual: str | None) -> str:
 def to_floats(column: pa.ChunkedArray, mark: str) -> np.ndarray:
     """Convert text to float64, with NaN for each cell that is not a number."""
     if mark == ".":
-        try:
+        with suppress(pa.ArrowInvalid):  # some cell needs the slower way below
             return pc.cast(column, pa.float64()).to_numpy()
-        except pa.ArrowInvalid:
-            pass  # some cell needs the slower way below
     plain = pc.replace_substring_regex(column, f"[{_OTHER_MARK[mark]}{_GAPS}]", "")
     plain = pc.replace_substring(pc.replace_substring(plain, mark, "."), _MINUS, "-")
     return pc.cast(pc.if_else(_fits(column, mark), plain, "nan"), pa.float64()).to_numpy()
 
 
 def to_lists(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Split cells such as ``[0.1, 0.2]`` or ``[0.1 0.2]`` into lists of text."""
-    inner = pc.replace_substring(pc.utf8_trim(column, "[] \r\n"), ",", " ")
-    return pc.ascii_split_whitespace(inner)
+    """Split printed vectors into lists of text."""
+    if pc.any(pc.match_substring(column, "(")).as_py():
+        column = pc.replace_substring_regex(column, _WRAPPING, "")
+    for each in ",[](){}":  # several times as fast as one pattern
+        column = pc.replace_substring(column, each, " ")
+    return pc.ascii_split_whitespace(pc.ascii_trim_whitespace(column))
 
 
 def _fits(column: pa.ChunkedArray, mark: str) -> np.ndarray:
     return np.asarray(pc.match_substring_regex(column, f"^{_SPELLINGS[mark]}$").fill_null(False))
-
-
-def _holds(column: pa.ChunkedArray, text: str) -> bool:
-    return bool(pc.any(pc.match_substring(column, text)).as_py())

@@ -6,20 +6,21 @@ import csv
 import io
 import os
 import re
-import shutil
-import signal
 import sys
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-from torchdp.cli.interrupts import on_interrupt
+from torchdp.cli.signals import on_stop
 from torchdp.cli.source import Source
+from torchdp.core.atomic import replacing
 from torchdp.core.options import import_extra
+
+Columns = dict[str, Any]
 
 _SUFFIXES = {"--out": (".csv", ".parquet"), "--plot": (".png", ".svg", ".pdf")}
 _FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@\uff0d\uff1d\uff0b\uff20]")
@@ -52,49 +53,51 @@ def check_outputs(outputs: Mapping[str, Path | None], inputs: Sequence[Path | No
             import_extra("pyarrow.parquet", "pyarrow", "Writing Parquet")
 
 
-def write_together(writers: Mapping[Path, Callable[[Path], None]]) -> None:
-    """Have each writer fill a draft, and replace no file until every draft is whole."""
-    with on_interrupt(signal.default_int_handler), ExitStack() as stack:
-        drafts = {}
-        for path, write in writers.items():
-            target = path.resolve()  # a link stays a link
-            folder = tempfile.TemporaryDirectory(prefix=".torchdp-", dir=target.parent)
-            drafts[target] = draft = Path(stack.enter_context(folder), path.name)
-            write(draft)
-            with draft.open("r+b") as stream:
-                os.fsync(stream.fileno())
-            with suppress(OSError):  # no earlier file, or a file system without modes
-                shutil.copymode(target, draft)
-        for target, draft in drafts.items():
-            os.replace(draft, target)
+def write_together(writers: Mapping[Path | None, Callable[[Path], None]]) -> None:
+    """Have the writer of each path fill a temporary file; replace no file until all are whole."""
+    paths = [path for path in writers if path]
+    with on_stop(lambda number, _: sys.exit(128 + number)), replacing(*paths) as drafts:
+        for path, draft in zip(paths, drafts):
+            writers[path](draft)
 
 
-def write_labels(path: Path | None, source: Source, labels: np.ndarray) -> None:
-    """Write each row's id, or else its number, and its label. No `path` means standard output."""
-    name = source.layout.id or "row"
-    name = "id" if name == "label" else name
-    ids = range(len(labels)) if source.ids is None else source.ids
-    if path is None:
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            sys.stdout.reconfigure(encoding="utf-8")
-        _write_csv(sys.stdout, name, ids, labels)
-        sys.stdout.flush()
-    elif _is_parquet(path):
-        import pyarrow.parquet
+def label_columns(source: Source, labels: np.ndarray, **scores: np.ndarray) -> Columns:
+    """Return the output: each row's id, or else its number, then its label and `scores`."""
+    columns = {"label": labels, **scores}
+    name = "id" if source.layout.id in columns else source.layout.id or "row"
+    return {name: source.ids or source.rows or range(len(labels)), **columns}
 
-        pyarrow.parquet.write_table(pyarrow.table({name: list(ids), "label": labels}), path)
-    else:
+
+def write_columns(path: Path, columns: Columns, out: Path) -> None:
+    """Write to `path` in the format that the suffix of `out` names."""
+    if not _is_parquet(out):
         with path.open("w", encoding="utf-8", newline="") as stream:
-            _write_csv(stream, name, ids, labels)
+            return _write_csv(stream, columns)
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    name, ids = next(iter(columns.items()))
+    for kind in (None, pa.uint64()):  # Arrow takes integers for int64, which hashes overflow
+        with suppress(pa.ArrowException, OverflowError, TypeError):
+            return pq.write_table(pa.table(columns | {name: pa.array(ids, kind)}), path)
+    pq.write_table(pa.table(columns | {name: list(map(str, ids))}), path)  # ids of mixed types
 
 
-def _write_csv(stream: IO[str], name: str, ids: Sequence[Any], labels: np.ndarray) -> None:
+def print_columns(columns: Columns) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
+    _write_csv(sys.stdout, columns)
+    sys.stdout.flush()
+
+
+def _write_csv(stream: IO[str], columns: Columns) -> None:
+    (name, ids), *others = columns.items()
     cells = [_cell(name), *map(_cell, ids)]
     # Many spreadsheets split at semicolons or tabs too, and a formula could begin after one.
     splits = any(re.search("[;\t\r]", cell) for cell in cells)
     quoting = csv.QUOTE_NONNUMERIC if splits else csv.QUOTE_MINIMAL
     writer = csv.writer(stream, lineterminator="\n", quoting=quoting)  # type: ignore[arg-type]
-    writer.writerows(zip(cells, ["label", *labels.tolist()], strict=True))
+    writer.writerows(zip(cells, *([title, *values] for title, values in others), strict=True))
 
 
 def _cell(value: Any) -> str:

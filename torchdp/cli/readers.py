@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,27 +10,29 @@ import numpy as np
 import torch
 
 from torchdp.cli.source import (
+    TEXT_SUFFIXES,
     Layout,
     Request,
     Source,
+    decoding,
     is_id_name,
     listed,
     note,
-    pick_features,
-    pick_id,
-    pick_names,
+    suffix_of,
 )
 from torchdp.core.options import import_extra
+
+_NO_OBJECTS = "It is damaged, or holds Python objects, which are never loaded. Save plain arrays."
 
 
 def read_source(path: Path, request: Request) -> Source:
     """Read the rows and ids of a file. Every error names it."""
-    reader = _READERS.get(path.suffix.lower())
+    reader = READERS.get(suffix_of(path))
     try:
         if not path.is_file():
-            raise ValueError("It is a folder. Name a file." if path.is_dir() else "No such file.")
+            raise ValueError("No such file.")
         if reader is None:
-            raise ValueError(f"This kind of file is not known. Use one of {', '.join(_READERS)}.")
+            raise ValueError(f"This kind of file is not known. Use one of {', '.join(READERS)}.")
         if not path.stat().st_size:
             raise ValueError("The file is empty.")
         return reader(path, request)
@@ -39,24 +40,10 @@ def read_source(path: Path, request: Request) -> Source:
         raise ValueError(f"{path}: {error}") from None
 
 
-@contextmanager
-def _decoding(kind: str) -> Iterator[None]:
-    """Each library fails on a damaged file in many ways of its own; report them in one."""
-    try:
-        yield
-    except (MemoryError, PermissionError):
-        raise
-    except Exception as error:
-        cause = str(error).partition("\n")[0].partition(". ")[0][:120] or type(error).__name__
-        raise ValueError(
-            f"Cannot read it as {kind} ({cause}). It is damaged, of another kind, or holds "
-            "Python objects, which are never loaded. Save plain arrays again."
-        ) from None
-
-
 def _numpy(path: Path, request: Request) -> Source:
-    with path.open("rb") as stream, _decoding("a NumPy file"):
-        stored = np.load(stream, allow_pickle=False)
+    with path.open("rb") as stream, decoding("a NumPy file", _NO_OBJECTS):
+        mapped = request.mmap and suffix_of(path) == ".npy"
+        stored = np.load(path if mapped else stream, "r" if mapped else None, allow_pickle=False)
         if not isinstance(stored, np.ndarray):
             stored = {name: _member(stored, name) for name in stored.files}
     return _from_arrays(stored, request)
@@ -73,33 +60,22 @@ def _member(archive: Any, name: str) -> np.ndarray | None:
 
 
 def _torch(path: Path, request: Request) -> Source:
-    with _decoding("a file of tensors"):
+    with decoding("a file of tensors", _NO_OBJECTS):
         stored = torch.load(path, map_location="cpu", weights_only=True)
     return _from_arrays(stored, request)
 
 
 def _safetensors(path: Path, request: Request) -> Source:
     module = import_extra("safetensors.torch", "safetensors", "Reading .safetensors")
-    with _decoding("safetensors"):
+    with decoding("safetensors"):
         stored = module.load_file(path)
     return _from_arrays(stored, request)
 
 
-def _parquet(path: Path, request: Request) -> Source:
-    module = import_extra("pyarrow.parquet", "pyarrow", "Reading Parquet")
-    from torchdp.cli.columns import from_table
-    from torchdp.cli.table import Table
-
-    with path.open("rb") as stream, _decoding("Parquet"):
-        stored = module.ParquetFile(stream).read()
-    index = (stored.schema.pandas_metadata or {}).get("index_columns", [])
-    return from_table(Table.of_arrow(stored, index), request)
-
-
-def _delimited(path: Path, request: Request) -> Source:
+def _table(path: Path, request: Request) -> Source:
     import_extra("pyarrow", "pyarrow", "Reading a table")
     from torchdp.cli.columns import from_table
-    from torchdp.cli.delimited import read_table
+    from torchdp.cli.tables import read_table
 
     return from_table(read_table(path, request), request)
 
@@ -108,9 +84,8 @@ def _from_arrays(stored: Any, request: Request) -> Source:
     if not isinstance(stored, Mapping):
         return _from_bare_array(stored, request)
     arrays = {str(name): value for name, value in stored.items() if value is not None}
-    ignored = pick_names("--ignore", request.ignore, list(arrays))
-    names = [name for name in arrays if name not in ignored]
-    chosen = pick_features(request, names) or [
+    names, chosen, id_name = request.pick(list(arrays))
+    chosen = chosen or [
         name for name in names if getattr(arrays[name], "ndim", 0) > 1 and name != request.id
     ]
     if len(chosen) != 1:
@@ -119,8 +94,7 @@ def _from_arrays(stored: Any, request: Request) -> Source:
             "Name the one to cluster with --features."
         )
     x = arrays[chosen[0]]
-    note(f"features: {chosen[0]}")
-    id_name = pick_id(request, names) or next(
+    id_name = id_name or next(
         (name for name in names if is_id_name(name) and _has_one_a_row(arrays[name], x)), None
     )
     if id_name is None:
@@ -128,7 +102,6 @@ def _from_arrays(stored: Any, request: Request) -> Source:
     ids = arrays[id_name]
     if not _has_one_a_row(ids, x):
         raise ValueError(f"{id_name} does not hold one id for each row of {chosen[0]}.")
-    note(f"id: {id_name}")
     ids = ids.tolist() if hasattr(ids, "tolist") else list(ids)
     return Source(x, Layout(tuple(chosen), id=id_name), ids)
 
@@ -153,14 +126,9 @@ def _has_one_a_row(ids: Any, x: Any) -> bool:
     return flat and hasattr(x, "__len__") and len(ids) == len(x)
 
 
-_READERS: dict[str, Callable[[Path, Request], Source]] = {
-    ".npy": _numpy,
-    ".npz": _numpy,
-    ".pt": _torch,
-    ".pth": _torch,
+READERS: dict[str, Callable[[Path, Request], Source]] = {
+    **dict.fromkeys((".npy", ".npz"), _numpy),
+    **dict.fromkeys((".pt", ".pth"), _torch),
     ".safetensors": _safetensors,
-    ".parquet": _parquet,
-    ".csv": _delimited,
-    ".tsv": _delimited,
-    ".txt": _delimited,
+    **dict.fromkeys((".parquet", ".arrow", ".feather", *TEXT_SUFFIXES), _table),
 }

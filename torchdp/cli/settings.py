@@ -13,10 +13,10 @@ from typing import Any
 import torch
 
 import torchdp
-from torchdp.cli.main import METHODS
+from torchdp.cli.flags import METHODS
 from torchdp.core.options import check_choice, check_device, import_extra
 
-_FLAGS = ("method", "metric", "n_clusters", "device", "progress")
+_FLAGS = ("method", "metric", "n_clusters", "noise", "device", "progress")
 _METRIC_OBJECTS = ("Geodesic", "CWSSIM", "Periodic", "Mahalanobis")
 
 
@@ -34,6 +34,10 @@ def read_settings(args: argparse.Namespace) -> tuple[Callable[..., Any], dict[st
     for each in parameters:
         if each.default is each.empty and each.name not in options:
             raise ValueError(f"{name} needs --{each.name.replace('_', '-')}.")
+    if args.scores and name != "stclu":
+        raise ValueError(f"--scores needs the method stclu, not {name}. Drop one of the two.")
+    if args.standardize and options.get("metric") == "precomputed":
+        raise ValueError("--standardize would spoil precomputed distances. Drop it.")
     check_device(options.get("device"), torch.device("cpu"))
     if "metric" in options:
         options["metric"] = _metric(options["metric"])

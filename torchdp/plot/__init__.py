@@ -5,7 +5,7 @@ from torchdp.core.options import import_extra
 import_extra("matplotlib", "matplotlib", "torchdp.plot")
 
 from torchdp.plot.dendrogram import hierarchy  # noqa: E402
-from torchdp.plot.evidence import decision_graph, gamma, gap  # noqa: E402
-from torchdp.plot.maps import clusters, local_centers  # noqa: E402
+from torchdp.plot.diagnostics import decision_graph, gamma, gap  # noqa: E402
+from torchdp.plot.scatter import clusters, local_centers  # noqa: E402
 
 __all__ = ["clusters", "decision_graph", "gamma", "gap", "hierarchy", "local_centers"]

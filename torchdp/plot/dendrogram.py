@@ -11,10 +11,10 @@ from scipy import sparse
 
 from torchdp.core.inputs import to_host
 from torchdp.methods.stclu.hierarchy import levels
-from torchdp.plot.drawing import INK, axes_or_new, colors, count_axis, counted, result_with
+from torchdp.plot.drawing import DARK_GRAY, axes_or_new, colors, log_count_axis, plural, result_with
 
 _MIN_LEAVES, _MAX_LEAVES = 12, 600
-_PURE = 0.8  # the share of a branch's rows in one cluster at which it takes that one's color
+_MIN_PURITY = 0.8  # the share of a branch's rows in one cluster at which it takes that one's color
 _SCORE_FLOOR, _SCORE_HEIGHT = 1.06, 0.3  # the scores' band, above a tree of height 1
 
 
@@ -30,6 +30,17 @@ def hierarchy(result: Any, *, ax: Axes | None = None) -> Axes:
     result : of `stclu`, unless it had ``selection="outward"``
     ax : matplotlib Axes, optional
         A new figure by default.
+
+    Examples
+    --------
+    >>> import torch, torchdp
+    >>> from matplotlib.figure import Figure
+    >>> from torchdp import plot
+    >>> x = torch.randn(80, 2, generator=torch.Generator().manual_seed(0))
+    >>> x[40:] += 20
+    >>> ax = plot.hierarchy(torchdp.stclu(x), ax=Figure().add_subplot())
+    >>> ax.get_title()
+    'Hierarchy: 2 clusters'
     """
     result = result_with(result, "levels", "hierarchy", "stclu")
     model = result._state.model
@@ -40,8 +51,8 @@ def hierarchy(result: Any, *, ax: Axes | None = None) -> Axes:
         )
     ax, tree = axes_or_new(ax), model.hierarchy
     marked = sorted({result.n_clusters, *(each.n_clusters for each in result.levels)})
-    most = max(_MIN_LEAVES, 2 * result.n_clusters, round(1.3 * marked[-1]))
-    n_leaves = min(most, _MAX_LEAVES, tree.n_basins)
+    limit = max(_MIN_LEAVES, 2 * result.n_clusters, round(1.3 * marked[-1]))
+    n_leaves = min(limit, _MAX_LEAVES, tree.n_basins)
     n_hidden = tree.n_basins - n_leaves
     leaves = to_host(levels(tree.merges, [n_leaves])[0])
     row_leaves = leaves[to_host(tree.basins()[result._state.peaks.inverse])]
@@ -49,36 +60,36 @@ def hierarchy(result: Any, *, ax: Axes | None = None) -> Axes:
     table = sparse.coo_array((np.ones(len(labels)), (row_leaves, labels + 1))).tocsr()
     ax.add_collection(_branches(leaves[to_host(tree.merges[n_hidden:])], table))
 
-    shown = model.scored <= most
+    shown = model.scored <= limit
     best = float(model.scores[shown].max(initial=0)) or 1.0
     heights = _SCORE_FLOOR + _SCORE_HEIGHT * model.scores[shown] / best
-    ax.plot(model.scored[shown], heights, ".-", color=INK, linewidth=1, markersize=3)
-    ax.axhline(_SCORE_FLOOR, color=INK, linewidth=0.5)
+    ax.plot(model.scored[shown], heights, ".-", color=DARK_GRAY, linewidth=1, markersize=3)
+    ax.axhline(_SCORE_FLOOR, color=DARK_GRAY, linewidth=0.5)
     top = _SCORE_FLOOR + _SCORE_HEIGHT
     for k in marked:
         own = k == result.n_clusters
-        ax.plot([k, k], [0, top + 0.03], "-" if own else ":", color=INK, linewidth=0.9)
-        if own or abs(np.log(k / result.n_clusters)) > 0.05 * np.log(most):
+        ax.plot([k, k], [0, top + 0.03], "-" if own else ":", color=DARK_GRAY, linewidth=0.9)
+        if own or abs(np.log(k / result.n_clusters)) > 0.05 * np.log(limit):
             weight = "bold" if own else "normal"
             ax.text(k, top + 0.04, f"{k:,}", ha="center", va="bottom", size="small", weight=weight)
-    count_axis(ax, most + 0.5, "number of clusters")
+    log_count_axis(ax, limit + 0.5, "number of clusters")
     ax.set_yticks([_SCORE_FLOOR, top], ["0", f"{best:.2g}"])
     ax.set_ylabel("score", y=(_SCORE_FLOOR + top) / 2 / (top + 0.13))
-    ax.set(ylim=(0, top + 0.13), title=f"Hierarchy: {counted(result.n_clusters, 'cluster')}")
+    ax.set(ylim=(0, top + 0.13), title=f"Hierarchy: {plural(result.n_clusters, 'cluster')}")
     return ax
 
 
 def _branches(merges: np.ndarray, table: sparse.csr_array) -> LineCollection:
     """Lay out the tree of `merges`, pairs of leaves; `table` counts each leaf's rows by label."""
     n_leaves = len(merges) + 1
-    holder, members = np.arange(n_leaves), [[leaf] for leaf in range(n_leaves)]
+    root, members = np.arange(n_leaves), [[leaf] for leaf in range(n_leaves)]
     sizes, children = table.sum(1).tolist(), []
     for pair in merges:
-        a, b = sorted(holder[pair].tolist(), key=sizes.__getitem__)  # the larger lies on top
+        a, b = sorted(root[pair].tolist(), key=sizes.__getitem__)  # the larger lies on top
         children.append((a, b))
         members.append(members[a] + members[b])
         sizes.append(sizes[a] + sizes[b])
-        holder[members[-1]] = len(members) - 1
+        root[members[-1]] = len(members) - 1
 
     # Half of the height is shared equally among the leaves, and half by their sizes.
     order, shares = members[-1], np.array(sizes) / sizes[-1]
@@ -94,6 +105,8 @@ def _branches(merges: np.ndarray, table: sparse.csr_array) -> LineCollection:
     lines = [[(x0, y0), (x0, y1), (x1, y1)] for (x0, y0), x1, y1 in zip(starts, splits, y)]
 
     counts = (table[each].sum(0) for each in members)
-    labels = [each.argmax() - 1 if each.max() >= _PURE * each.sum() else -1 for each in counts]
+    labels = [
+        each.argmax() - 1 if each.max() >= _MIN_PURITY * each.sum() else -1 for each in counts
+    ]
     widths = min(1, 6 / n_leaves**0.5) + 3 * np.sqrt(shares)
     return LineCollection(lines, colors=colors(np.array(labels)), linewidths=widths)

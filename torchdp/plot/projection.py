@@ -1,4 +1,4 @@
-"""From rows of any shape, on any device, to a sample of points in the plane."""
+"""From rows of any shape, on any device, to a sample of 2-D points."""
 
 from __future__ import annotations
 
@@ -17,31 +17,31 @@ from torchdp.metrics import base_metric
 MAX_ROWS = {"pca": 30_000, "tsne": 4_000}
 
 _BLOCK_VALUES = 2**21
-_AXIS_ROWS = 2_000
+_PCA_FIT_ROWS = 2_000
 _LANDMARKS = 256
 _TSNE_COLUMNS = 50
 
 
-def sample_rows(labels: np.ndarray, most: int, needed: np.ndarray | None = None) -> np.ndarray:
-    """Return about `most` rows in random order, and the `needed` ones.
+def sample_rows(labels: np.ndarray, limit: int, needed: np.ndarray | None = None) -> np.ndarray:
+    """Return about `limit` rows in random order, and the `needed` ones.
 
     Half are shared equally among the clusters, so that small ones show; the rest go by size.
     """
     order = make_generator(0).permutation(len(labels))
-    if len(labels) <= most:
+    if len(labels) <= limit:
         return order
     shuffled = labels[order] + 1
     sizes = np.bincount(shuffled)
     places = np.empty(len(labels), np.int64)  # how many rows of its cluster come before each row
     starts = np.repeat(np.cumsum(sizes) - sizes, sizes)
     places[np.argsort(shuffled, kind="stable")] = np.arange(len(labels)) - starts
-    kept = places < most // 2 // len(sizes)
-    kept[np.flatnonzero(~kept)[: most - kept.sum()]] = True
+    kept = places < limit // 2 // len(sizes)
+    kept[np.flatnonzero(~kept)[: limit - kept.sum()]] = True
     return order[kept if needed is None else kept | np.isin(order, needed)]
 
 
 def project(rows: Tensor, sample: np.ndarray, metric: Any, projection: str) -> np.ndarray:
-    """Return the plane coordinates of ``rows[sample]``, (len(sample), 2) float64.
+    """Return the 2-D coordinates of ``rows[sample]``, (len(sample), 2) float64.
 
     A row of a precomputed matrix is described by its distances to the first rows of the sample.
     """
@@ -56,7 +56,7 @@ def project(rows: Tensor, sample: np.ndarray, metric: Any, projection: str) -> n
         return values[:, sample[:_LANDMARKS]] if is_matrix else values
 
     step = max(1, _BLOCK_VALUES // rows[0].numel())
-    few = block(sample[: min(_AXIS_ROWS, max(step, _TSNE_COLUMNS))])
+    few = block(sample[: min(_PCA_FIT_ROWS, max(step, _TSNE_COLUMNS))])
     center = few.mean(0)
     axes = scipy.linalg.svd(few - center, full_matrices=False)[2]
     axes = axes[: 2 if projection == "pca" else _TSNE_COLUMNS]

@@ -144,7 +144,7 @@ def test_a_million_rows_are_sampled_and_no_cluster_is_lost():
     assert ax.get_title() == "200 clusters, 3 as noise (30,000 of 1,000,000 rows)"
     rgb = ax.collections[0].get_facecolors()[:, :3]
     assert len(np.unique(rgb, axis=0)) == 201 and tuple(rgb[0]) == GRAY
-    assert 20 < len(ax.texts) <= 40 and ax.texts[0].get_text() == "0"
+    assert 40 < len(ax.texts) <= 200 and ax.texts[0].get_text() == "0"
     assert np.isin([700, 701], sample_rows(labels[:5000], 50, np.array([700, 701]))).all()
 
 

@@ -1,4 +1,4 @@
-"""The rows in the plane, colored by cluster."""
+"""The rows in 2-D, colored by cluster."""
 
 from __future__ import annotations
 
@@ -11,11 +11,20 @@ from torch import Tensor
 from torchdp.core.calls import public_call
 from torchdp.core.inputs import as_rows, as_tensor, to_host
 from torchdp.core.options import check_choice
-from torchdp.plot.drawing import axes_or_new, colors, counted, mark, number, result_with
+from torchdp.core.parts import Concat
+from torchdp.plot.drawing import (
+    MAX_NUMBERS,
+    annotate,
+    axes_or_new,
+    colors,
+    draw_markers,
+    plural,
+    result_with,
+)
 from torchdp.plot.projection import MAX_ROWS, project, read_rows, sample_rows
 
-_AXIS_TITLES = {"pca": "principal axis", "tsne": "t-SNE"}
-_PALENESS = 0.72
+_AXIS_TITLES = {"pca": "principal component", "tsne": "t-SNE"}
+_TINT = 0.72
 _FEW_CLUSTERS = 30  # more are so small that a number on top would hide one
 
 
@@ -23,9 +32,9 @@ _FEW_CLUSTERS = 30  # more are so small that a number on top would hide one
 def clusters(
     result: Any, x: Any = None, *, projection: str = "pca", ax: Axes | None = None
 ) -> Axes:
-    """Draw the rows in the plane, colored by cluster. Noise is gray.
+    """Draw the rows in 2-D, colored by cluster. Noise is gray.
 
-    Up to 40 clusters are numbered, the largest first. Of many rows a sample is drawn, in which
+    Up to 200 clusters are numbered, the largest first. Of many rows a sample is drawn, in which
     small clusters have more than their share.
 
     Parameters
@@ -39,20 +48,33 @@ def clusters(
         clusters apart, draws up to 4,000 rows and needs scikit-learn.
     ax : matplotlib Axes, optional
         A new figure by default.
+
+    Examples
+    --------
+    >>> import torch, torchdp
+    >>> from matplotlib.figure import Figure
+    >>> from torchdp import plot
+    >>> x = torch.randn(80, 2, generator=torch.Generator().manual_seed(0))
+    >>> x[40:] += 20
+    >>> ax = plot.clusters(torchdp.stclu(x), ax=Figure().add_subplot())
+    >>> ax.get_title()
+    '2 clusters'
     """
     result = result_with(result, "_fit", "clusters", "a clustering method")
-    ax, sample, points = _plane(result, x, projection, ax, "clusters")
+    ax, sample, points = _project_sample(result, x, projection, ax, "clusters")
     labels = to_host(result.labels)
     noise = np.count_nonzero(labels < 0)
-    title = counted(result.n_clusters, "cluster") + (f", {noise:,} as noise" if noise else "")
-    ax.set_title(title + _share_drawn(sample, labels))
+    title = plural(result.n_clusters, "cluster") + (f", {noise:,} as noise" if noise else "")
+    ax.set_title(title + _sample_note(sample, labels))
     labels = labels[sample]
     order = np.argsort(labels >= 0, kind="stable")  # noise lies below
-    _dots(ax, points[order], colors(labels[order]))
-    largest = np.argsort(-to_host(result.sizes), kind="stable")[:200]
+    _scatter(ax, points[order], colors(labels[order]))
+    largest = np.argsort(-to_host(result.sizes), kind="stable")[:MAX_NUMBERS]
     largest = largest[np.isin(largest, labels)]
-    middles = np.array([_middle(points[labels == each]) for each in largest]).reshape(-1, 2)
-    number(ax, middles, largest, offset=0 if result.n_clusters <= _FEW_CLUSTERS else 8)
+    positions = np.array([_label_position(points[labels == each]) for each in largest]).reshape(
+        -1, 2
+    )
+    annotate(ax, positions, largest, offset=0 if result.n_clusters <= _FEW_CLUSTERS else 8)
     return ax
 
 
@@ -69,21 +91,32 @@ def local_centers(
     result : of `dlcc`
     x, projection, ax
         As in `clusters`.
+
+    Examples
+    --------
+    >>> import torch, torchdp
+    >>> from matplotlib.figure import Figure
+    >>> from torchdp import plot
+    >>> x = torch.randn(80, 2, generator=torch.Generator().manual_seed(0))
+    >>> x[40:] += 20
+    >>> ax = plot.local_centers(torchdp.dlcc(x, strategy="min"), ax=Figure().add_subplot())
+    >>> ax.get_xlabel()
+    'column 0'
     """
     result = result_with(result, "local_centers", "local_centers", "dlcc")
     centers, labels = to_host(result.local_centers), to_host(result.labels)
-    ax, sample, points = _plane(result, x, projection, ax, "local_centers", centers)
+    ax, sample, points = _project_sample(result, x, projection, ax, "local_centers", centers)
     later = to_host(result.initial_labels)[sample] < 0
     rgb = colors(labels[sample])
-    rgb[later] += _PALENESS * (1 - rgb[later])
-    _dots(ax, points, rgb)
-    mark(ax, points[np.isin(sample, centers)], "white", marker="D")
-    title = f"{counted(len(centers), 'local center')} in {counted(result.n_clusters, 'cluster')}"
-    ax.set_title(title + _share_drawn(sample, labels))
+    rgb[later] += _TINT * (1 - rgb[later])
+    _scatter(ax, points, rgb)
+    draw_markers(ax, points[np.isin(sample, centers)], "white", marker="D")
+    title = f"{plural(len(centers), 'local center')} in {plural(result.n_clusters, 'cluster')}"
+    ax.set_title(title + _sample_note(sample, labels))
     return ax
 
 
-def _plane(
+def _project_sample(
     result: Any,
     x: Any,
     projection: str,
@@ -117,8 +150,10 @@ def _rows(result: Any, x: Any, plot: str) -> Tensor:
                 f"This result does not keep its rows. Pass them: plot.{plot}(result, x)."
             )
         return result._fit.checked_rows(f"plot.{plot}")
-    rows = as_tensor(x)
-    rows = as_rows(rows, ndim=max(2, rows.ndim))
+    rows: Any = x
+    if not isinstance(x, Concat):  # only its sample is read
+        rows = as_tensor(x)
+        rows = as_rows(rows, ndim=max(2, rows.ndim))
     if len(rows) != len(result.labels):
         raise ValueError(
             f"x has {len(rows)} rows, but the result has {len(result.labels)} labels. "
@@ -127,15 +162,15 @@ def _rows(result: Any, x: Any, plot: str) -> Tensor:
     return rows
 
 
-def _dots(ax: Axes, points: np.ndarray, rgb: np.ndarray) -> None:
+def _scatter(ax: Axes, points: np.ndarray, rgb: np.ndarray) -> None:
     size = float(np.clip(350 / len(points) ** 0.5, 2, 30))
     ax.scatter(points[:, 0], points[:, 1], s=size, c=rgb, linewidths=0, rasterized=True)
 
 
-def _middle(points: np.ndarray) -> np.ndarray:
+def _label_position(points: np.ndarray) -> np.ndarray:
     """Return the point nearest the median, which unlike the median lies on a curved cluster."""
     return points[np.square(points - np.median(points, axis=0)).sum(1).argmin()]
 
 
-def _share_drawn(sample: np.ndarray, labels: np.ndarray) -> str:
+def _sample_note(sample: np.ndarray, labels: np.ndarray) -> str:
     return f" ({len(sample):,} of {len(labels):,} rows)" if len(sample) < len(labels) else ""

@@ -1,4 +1,4 @@
-"""Why these rows are the centers: the decision graph, sorted gamma, and the gap of LDPS."""
+"""Diagnostics of the choice of centers: the decision graph, sorted gamma, and the gap of LDPS."""
 
 from __future__ import annotations
 
@@ -9,23 +9,23 @@ from matplotlib.axes import Axes
 
 from torchdp.core.inputs import to_host
 from torchdp.plot.drawing import (
+    DARK_GRAY,
     GRAY,
-    INK,
+    annotate,
+    as_float64,
     axes_or_new,
     colors,
-    count_axis,
-    counted,
-    mark,
-    number,
-    reals,
+    draw_markers,
+    log_count_axis,
+    plural,
     result_with,
 )
 
-_CELLS = 300  # along a side: about one to a dot's width
+_GRID_SIZE = 300  # along a side: about one to a dot's width
 _WIDE_SPAN = 30
-_EVERY_RANK = 1000
+_DENSE_RANKS = 1000
 _MIN_RANKS = 30
-_ALERT = "tab:red"
+_HIGHLIGHT = "tab:red"
 
 
 def decision_graph(result: Any, *, ax: Axes | None = None) -> Axes:
@@ -39,10 +39,21 @@ def decision_graph(result: Any, *, ax: Axes | None = None) -> Axes:
     result : of `stclu` or `dpc`
     ax : matplotlib Axes, optional
         A new figure by default.
+
+    Examples
+    --------
+    >>> import torch, torchdp
+    >>> from matplotlib.figure import Figure
+    >>> from torchdp import plot
+    >>> x = torch.randn(80, 2, generator=torch.Generator().manual_seed(0))
+    >>> x[40:] += 20
+    >>> ax = plot.decision_graph(torchdp.dpc(x, n_clusters=2), ax=Figure().add_subplot())
+    >>> ax.get_title()
+    'Decision graph: 2 centers'
     """
     result = result_with(result, "delta", "decision_graph", "stclu or dpc")
     ax = axes_or_new(ax)
-    points = np.column_stack([reals(result.density), reals(result.delta)])
+    points = np.column_stack([as_float64(result.density), as_float64(result.delta)])
     centers = points[to_host(result.center_indices)]
     least = centers.min(0)
     logarithmic = (least > 0) & (points.max(0) > _WIDE_SPAN * least)
@@ -50,16 +61,16 @@ def decision_graph(result: Any, *, ax: Axes | None = None) -> Axes:
     placed = points.copy()
     placed[:, logarithmic] = np.log(points[:, logarithmic])
     span = np.ptp(placed, axis=0)
-    cells = ((placed - placed.min(0)) / np.where(span > 0, span, 1) * _CELLS).astype(np.int64)
-    shown = points[np.unique(cells @ [_CELLS + 1, 1], return_index=True)[1]]
+    cells = ((placed - placed.min(0)) / np.where(span > 0, span, 1) * _GRID_SIZE).astype(np.int64)
+    shown = points[np.unique(cells @ [_GRID_SIZE + 1, 1], return_index=True)[1]]
 
     xscale, yscale = np.where(logarithmic, "log", "linear").tolist()
     ax.set(xscale=xscale, yscale=yscale, xlabel="density", ylabel="delta")
     ax.scatter(shown[:, 0], shown[:, 1], s=6, color=GRAY, linewidths=0, rasterized=True)
-    mark(ax, centers, colors(np.arange(len(centers))))
+    draw_markers(ax, centers, colors(np.arange(len(centers))))
     ax.margins(y=0.08)
-    ax.set_title(f"Decision graph: {counted(len(centers), 'center')}")
-    number(ax, centers, np.arange(len(centers)), offset=8)
+    ax.set_title(f"Decision graph: {plural(len(centers), 'center')}")
+    annotate(ax, centers, np.arange(len(centers)), offset=8)
     return ax
 
 
@@ -75,20 +86,33 @@ def gamma(result: Any, *, ax: Axes | None = None) -> Axes:
         If `dpc` ran no test, there are no thresholds.
     ax : matplotlib Axes, optional
         A new figure by default.
+
+    Examples
+    --------
+    >>> import torch, torchdp
+    >>> from matplotlib.figure import Figure
+    >>> from torchdp import plot
+    >>> x = torch.randn(80, 2, generator=torch.Generator().manual_seed(0))
+    >>> x[40:] += 20
+    >>> ax = plot.gamma(torchdp.stclu(x), ax=Figure().add_subplot())
+    >>> ax.get_title()
+    'Sorted gamma: 2 centers'
     """
     result = result_with(result, "gamma", "gamma", "stclu or dpc")
-    ax, values, test = axes_or_new(ax), reals(result.gamma), result.test
-    critical = np.empty(0) if test is None else reals(test.critical_values)
+    ax, values, test = axes_or_new(ax), as_float64(result.gamma), result.test
+    critical = np.empty(0) if test is None else as_float64(test.critical_values)
     ordered = _draw_ranked(ax, values, to_host(result.center_indices), len(critical) + 1)
-    title = f"Sorted gamma: {counted(result.n_clusters, 'center')}"
+    title = f"Sorted gamma: {plural(result.n_clusters, 'center')}"
     ax.set(yscale="log" if len(ordered) else "linear", ylabel="gamma", title=title)
     if len(tested := _ranks(min(len(critical), len(ordered) - 1))):
         bottom, top = ax.get_ylim()
         ax.set_ylim(bottom, 3 * top)  # the first thresholds can be many decades higher
         thresholds = ordered[tested] * critical[tested - 1]
-        ax.plot(tested, thresholds, color=_ALERT, linewidth=1, label="threshold of the test")
+        ax.plot(tested, thresholds, color=_HIGHLIGHT, linewidth=1, label="threshold of the test")
         found = f"the test finds {test.n_centers:,}"
-        ax.axvline(test.n_centers + 0.5, color=INK, linewidth=0.8, linestyle="--", label=found)
+        ax.axvline(
+            test.n_centers + 0.5, color=DARK_GRAY, linewidth=0.8, linestyle="--", label=found
+        )
     ax.legend(loc="upper right", fontsize="small")
     return ax
 
@@ -101,16 +125,31 @@ def gap(result: Any, *, ax: Axes | None = None) -> Axes:
     result : of `ldps_means`, `ldps_medoids` or `ldps_seeds`
     ax : matplotlib Axes, optional
         A new figure by default.
+
+    Examples
+    --------
+    >>> import torch, torchdp
+    >>> from matplotlib.figure import Figure
+    >>> from torchdp import plot
+    >>> x = torch.randn(80, 2, generator=torch.Generator().manual_seed(0))
+    >>> x[40:] += 20
+    >>> ax = plot.gap(torchdp.ldps_seeds(x), ax=Figure().add_subplot())
+    >>> ax.get_ylabel()
+    'center score'
     """
     result = result_with(result, "clear_gap", "gap", "ldps_means, ldps_medoids or ldps_seeds")
     seeds = getattr(result, "seeds", result)
-    ax, scores, rows = axes_or_new(ax), reals(seeds.center_scores), to_host(seeds.center_indices)
+    ax, scores, rows = (
+        axes_or_new(ax),
+        as_float64(seeds.center_scores),
+        to_host(seeds.center_indices),
+    )
     _draw_ranked(ax, scores, rows, 0 if seeds.clear_gap else len(scores) // 2)
     if seeds.clear_gap or len(rows) > 1:  # else `gap` is one that was refused, at another rank
         top = scores[rows].min()
-        ax.axhspan(top - seeds.gap, top, color=_ALERT, alpha=0.12, linewidth=0, label="gap")
+        ax.axhspan(top - seeds.gap, top, color=_HIGHLIGHT, alpha=0.12, linewidth=0, label="gap")
     verdict = "gap" if seeds.clear_gap else "no clear gap"
-    title = f"{counted(len(rows), 'seed')}, {verdict} ({seeds.gap:.2f})"
+    title = f"{plural(len(rows), 'seed')}, {verdict} ({seeds.gap:.2f})"
     ax.set(ylim=(0, 1.05), ylabel="center score", title=title)
     ax.legend(loc="lower left", fontsize="small")
     return ax
@@ -118,10 +157,10 @@ def gap(result: Any, *, ax: Axes | None = None) -> Axes:
 
 def _ranks(count: int) -> np.ndarray:
     """Return ranks from 1 to `count`: all the first, then as many as a logarithmic axis shows."""
-    if count <= _EVERY_RANK:
+    if count <= _DENSE_RANKS:
         return np.arange(1, count + 1)
-    later = np.geomspace(_EVERY_RANK, count, _EVERY_RANK).round().astype(np.int64)
-    return np.union1d(np.arange(1, _EVERY_RANK), later)
+    later = np.geomspace(_DENSE_RANKS, count, _DENSE_RANKS).round().astype(np.int64)
+    return np.union1d(np.arange(1, _DENSE_RANKS), later)
 
 
 def _draw_ranked(ax: Axes, values: np.ndarray, centers: np.ndarray, depth: int) -> np.ndarray:
@@ -133,6 +172,8 @@ def _draw_ranked(ax: Axes, values: np.ndarray, centers: np.ndarray, depth: int) 
     depth = min(len(order), max(depth, _MIN_RANKS, 5 * len(centers), rank[centers].max()))
     ranks, ordered = _ranks(depth), values[order]
     ax.scatter(ranks, ordered[ranks - 1], s=12, color=GRAY, linewidths=0, label="other rows")
-    mark(ax, np.column_stack([rank, values])[centers[labels]], colors(labels), label="centers")
-    count_axis(ax, 1.15 * max(depth, 2), "rank")
+    draw_markers(
+        ax, np.column_stack([rank, values])[centers[labels]], colors(labels), label="centers"
+    )
+    log_count_axis(ax, 1.15 * max(depth, 2), "rank")
     return ordered
