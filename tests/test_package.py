@@ -1,6 +1,7 @@
 """The package as a whole: its public names, and the direction of its imports."""
 
 import ast
+import graphlib
 import importlib.util
 import itertools
 from pathlib import Path
@@ -28,6 +29,8 @@ LAYERS = [
 ]
 #: The only import between methods: LDPS refines its seeds by k-means or k-medoids.
 METHOD_IMPORTS = {("ldps", "kmeans")}
+#: The one import that may close a circle: it names a type, and never runs.
+TYPE_ONLY_IMPORTS = {("torchdp.methods.stclu.ranks", "torchdp.methods.stclu.result")}
 
 
 def import_graph(package):
@@ -79,6 +82,11 @@ def graph():
 def test_imports_point_down(graph):
     depth = {part: at for at, layer in enumerate(LAYERS) for part in layer}
     assert not [(a, b) for a, b in imports_between(graph, "torchdp.") if depth[b] <= depth[a]]
+
+
+def test_no_circle_of_imports(graph):
+    edges = {a: {b for b in graph[a] if (a, b) not in TYPE_ONLY_IMPORTS} for a in graph}
+    graphlib.TopologicalSorter(edges).prepare()  # its CycleError names the files
 
 
 def test_methods_do_not_import_each_other(graph):
