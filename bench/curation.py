@@ -120,8 +120,8 @@ def main() -> None:
         header = ["Rows", "Seconds", "Planted copies removed", "Farthest representative"]
         harness.print_table(header, planted_copies(args.rows or 1_000_000, args.device))
     if "shards" in args.tables:
-        header = ["Call", "MiB in the files", "MiB added under a limit of 128"]
-        harness.print_table(header, shard_memory(args.rows or 500_000, args.device, 2**27))
+        header = ["Call", "MiB in the files", "MiB added under a limit of 64"]
+        harness.print_table(header, shard_memory(args.rows or 250_000, args.device, 2**26))
 
 
 if __name__ == "__main__":
