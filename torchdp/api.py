@@ -22,8 +22,10 @@ from torchdp.methods.knn import Neighbors, knn
 from torchdp.methods.ldps.fit import ldps_means, ldps_medoids
 from torchdp.methods.ldps.result import LDPSResult, LDPSSeeds
 from torchdp.methods.ldps.seeds import ldps_seeds
+from torchdp.methods.stclu.batch.call import STCluBatchResult, stclu_batch
 from torchdp.methods.stclu.call import stclu
 from torchdp.methods.stclu.result import STCluResult
+from torchdp.methods.stclu.tree import Tree
 from torchdp.metrics import CWSSIM, Geodesic, Mahalanobis, Periodic
 from torchdp.scores.matching import match
 
@@ -45,7 +47,9 @@ __all__ = [
     "Mahalanobis",
     "Neighbors",
     "Periodic",
+    "STCluBatchResult",
     "STCluResult",
+    "Tree",
     "XMeansResult",
     "concat",
     "dbca",
@@ -69,5 +73,6 @@ __all__ = [
     "scores",
     "spatial_depth",
     "stclu",
+    "stclu_batch",
     "xmeans",
 ]

@@ -14,6 +14,8 @@ from tests.robustness.methods import METHODS
 
 RUN_ALL = os.environ.get("TORCHDP_TEST_ALL") == "1"
 _ONE_IN = 24
+#: stclu_batch holds a set's n-by-n distances, so test_limits.py has its smallest budget instead.
+_TINY_BUDGETS = ("test_any_budget", "test_one_row_a_tile")
 
 
 def pytest_configure(config):
@@ -24,6 +26,8 @@ def pytest_generate_tests(metafunc):
     if "method" in metafunc.fixturenames:
         mark = metafunc.definition.get_closest_marker("methods")
         chosen = mark.args[0] if mark else METHODS
+        if metafunc.function.__name__ in _TINY_BUDGETS:
+            chosen = [method for method in chosen if method.name != "stclu_batch"]
         metafunc.parametrize("method", chosen, ids=[method.name for method in chosen])
 
 

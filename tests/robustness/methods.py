@@ -20,7 +20,7 @@ X = blobs(90, d=6, k=K)[0]
 class Method:
     name: str
     function: str
-    kind: str = "clusters"  # or "neighbors", "duplicates", "batch", "depth"
+    kind: str = "clusters"  # or "neighbors", "duplicates", "batch", "sets", "depth"
     needs_k: bool = False
     #: Any of "cosine", "precomputed", "concat", "n_clusters", "cut", "rows".
     takes: frozenset = frozenset()
@@ -33,7 +33,7 @@ class Method:
             return function(x, x)
         if self.kind == "duplicates":
             return function(x, group_width(x, options.get("metric", "euclidean")))
-        if self.kind == "batch":
+        if self.kind in ("batch", "sets"):
             x = as_batch(x)
         return function(x, k) if self.needs_k else function(x)
 
@@ -86,6 +86,7 @@ METHODS = [
     _method("stclu", _PEAKS),
     _method("stclu_outward", _PEAKS, "stclu", fixed={"selection": "outward"}),
     _method("stclu_graph", _PEAKS, "stclu", fixed={"selection": "graph"}),
+    _method("stclu_batch", "cosine", kind="sets"),
     _method("dpc", _PEAKS),
     _method("dpc_knn", kind="batch", needs_k=True),
     _method("ldps_means", "cosine concat n_clusters"),
@@ -165,6 +166,10 @@ def assert_sound(method, result, x):
         keep, chosen = host(result.keep), host(result.representative)
         assert np.array_equal(keep, np.unique(chosen)) and np.array_equal(chosen[keep], keep)
         assert np.array_equal(chosen, chosen[original]) and np.array_equal(original[keep], keep)
+    elif method.kind == "sets":
+        labels, k = host(result.labels)[0], host(result.n_clusters)[0]
+        assert np.array_equal(np.unique(labels), np.arange(k))
+        assert np.array_equal(labels, labels[original]), "equal rows have different labels"
     elif method.kind == "batch":
         labels, centers = host(result.labels)[0], host(result.center_indices)[0]
         assert labels[centers].tolist() == list(range(labels.max() + 1)) and labels.min() == 0

@@ -73,7 +73,7 @@ def test_awkward_rows(method, device, case):
             assert result.n_clusters == 1
 
 
-@pytest.mark.methods([m for m in CLUSTERERS if not m.needs_k])
+@pytest.mark.methods([m for m in CLUSTERERS if not m.needs_k] + named("stclu_batch"))
 @pytest.mark.parametrize("extra", ADDED)
 def test_the_groups_survive(method, device, extra):
     x = np.r_[X, ADDED[extra]]
@@ -81,7 +81,7 @@ def test_the_groups_survive(method, device, extra):
     options = {"covariance": "spherical"} if method.name == "dbca" else {}
     result = method(on(device, x), **options)
     assert_sound(method, result, x)
-    labels = host(result.labels)[: len(X)]
+    labels = method.answer(result)[: len(X)]
     mixed = [label for label in set(labels) - {-1} if len(set(TRUTH[labels == label])) > 1]
     assert not mixed and (labels >= 0).mean() > 0.9
     untouched = labels[(TRUTH[0] != TRUTH) & (labels >= 0)]

@@ -154,7 +154,7 @@ def test_rows_in_another_order(method, device):
     method.assert_same(method.answer(method(on(device, X[order]))), clean_answer(method)[order])
 
 
-@pytest.mark.methods([method for method in taking("cosine") if method.kind == "clusters"])
+@pytest.mark.methods([method for method in taking("cosine") if method.kind in ("clusters", "sets")])
 def test_cosine_ignores_the_length_of_rows(method, device):
     lengths = 10 ** np.random.default_rng(0).uniform(-20, 20, (len(X), 1))
     found = method(on(device, np.float32(X * lengths)), metric="cosine")

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import torchdp
-from tests.robustness.methods import METHODS, X, named
+from tests.robustness.methods import METHODS, X, clean_answer, named, on
 
 _SPARE_BYTES, _SPARE_SECONDS = 2**29, 30
 
@@ -28,6 +28,8 @@ def jobs():
         yield f"{method.name}, pairs", "use stclu", lambda m=method: m(copies(10**7 + 1, 1))
     yield "kmedoids", "use kmeans", lambda: torchdp.kmedoids(copies(2 * 10**7, 1), 2)
     yield "exact knn", "exact=False", lambda: torchdp.knn(copies(10**7 + 1, 8), 1)
+    many = copies(10**7 + 1, 8)
+    yield "exact deduplicate", "exact=False", lambda: torchdp.deduplicate(many, 1, exact=True)
     yield "predict", "past the limit", lambda: torchdp.kmeans(X, 2).predict(copies(2**31, 6))
     tall = np.random.default_rng(0).random((200_000, 2), np.float32)
     yield "lists", "fewer neighbors", lambda: torchdp.knn(tall, len(tall) - 1)
@@ -36,6 +38,7 @@ def jobs():
         "geodesic": lambda: torchdp.kmedoids(tall, 2, metric="geodesic"),
         "whitening": lambda: torchdp.knn(wide, 1, metric="mahalanobis"),
         "dpc_knn": lambda: torchdp.dpc_knn(tall[None], 2),
+        "stclu_batch": lambda: torchdp.stclu_batch(tall[None]),
         "long lists": lambda: torchdp.stclu(tall, n_neighbors=5000),
         "dbca": lambda: torchdp.dbca(tall),
         "exact dlcc": lambda: torchdp.dlcc(tall, exact=True),
@@ -79,6 +82,14 @@ def test_jobs_past_a_limit_are_refused_within_the_caps():
     refusals = [json.loads(line) for line in run.stdout.splitlines()]
     assert [name for name, *_ in refusals] == [name for name, *_ in jobs()]
     assert not [(name, message) for name, words, message in refusals if words not in message]
+
+
+@pytest.mark.methods(named("stclu_batch"))
+def test_a_budget_for_one_set(method, device):
+    with pytest.raises(ValueError, match="Raise memory_limit"):
+        method(on(device, X), memory_limit=200_000)
+    result = method(on(device, X), memory_limit=600_000)
+    method.assert_same(method.answer(result), clean_answer(method))
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from torchdp.core.inputs import Array, Origin, float_dtype
 from torchdp.core.options import check_flag, check_real, make_generator
 from torchdp.core.result import Record, deliver
 from torchdp.core.workspace import Workspace
-from torchdp.methods.deduplicate.search import representatives
+from torchdp.methods.deduplicate.search import choose_exact, representatives
 from torchdp.metrics import make_space, read_items
 from torchdp.space.base import Space, true_indices
 from torchdp.space.duplicates import group_equal_rows, restricted
@@ -112,9 +112,10 @@ def deduplicate(
             "count as duplicates. For a cosine similarity of s, pass 1 - s."
         )
     whole = make_space(rows, metric, work)
+    exact = choose_exact(whole, exact)
     first, inverse, _ = group_equal_rows(whole)
     radius = _radius(whole, threshold, float_dtype(rows))
-    chosen, exact = representatives(restricted(whole, first), radius, exact, rng)
+    chosen = representatives(restricted(whole, first), radius, exact, rng)
     chosen = chosen.to(first.device)
     kept = true_indices(chosen == torch.arange(len(chosen), device=chosen.device))
     found = DeduplicateResult(keep=first[kept], representative=first[chosen][inverse], exact=exact)

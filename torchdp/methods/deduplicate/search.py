@@ -25,23 +25,27 @@ _PAIR_BYTES = 96  # of a tile in which all pairs are close: their ends, distance
 _MIN_APPROXIMATE = 4096  # with fewer rows or columns, building an index costs more than it saves
 
 
-def representatives(
-    space: Space, radius: float, exact: bool | None, rng: np.random.Generator
-) -> tuple[Tensor, bool]:
-    """Return each row's nearest kept row (n,), and whether the search was exact.
+def choose_exact(space: Space, exact: bool | None) -> bool:
+    """Return whether to search exactly, unless that would never end."""
+    if exact is None:
+        exact = exact_is_affordable(space, _NEIGHBORS)
+    if exact and not has_few_columns(space):
+        way_out = "pass exact=False with metric='euclidean' or 'cosine'"
+        check_pairs(space.n_rows**2, "The exact search", way_out)
+    return exact
+
+
+def representatives(space: Space, radius: float, exact: bool, rng: np.random.Generator) -> Tensor:
+    """Return each row's nearest kept row (n,).
 
     A row of the fitted `space` is kept unless an earlier kept row is within `radius`.
     """
     n = space.n_rows
-    if exact is None:
-        exact = exact_is_affordable(space, _NEIGHBORS)
     if exact and not has_few_columns(space):  # where no index helps, lists would save nothing
-        way_out = "pass exact=False with metric='euclidean' or 'cosine'"
-        check_pairs(n * n, "The exact search", way_out)
-        return _Halving(space, radius, exact, rng).cover().nearest, exact
+        return _Halving(space, radius, exact, rng).cover().nearest
     pairs, is_full = _listed_pairs(space, radius, exact, rng)
     if not is_full.any():
-        return greedy_cover(pairs, n).nearest, exact
+        return greedy_cover(pairs, n).nearest
     # A pair that no list holds has a full list at both ends, so it lies among these rows.
     crowded = _connected_to(is_full, pairs, space)
     nearest = greedy_cover(pairs.where(~crowded[pairs.rows]), n).nearest
@@ -49,7 +53,7 @@ def representatives(
     rows = true_indices(crowded)
     index = space.work.upload(rows)
     cover = _Halving(space.select(index, index), radius, exact, rng).cover()
-    return nearest.index_copy_(0, rows, rows[cover.nearest.to(rows.device)]), exact
+    return nearest.index_copy_(0, rows, rows[cover.nearest.to(rows.device)])
 
 
 def _listed_pairs(
