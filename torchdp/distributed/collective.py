@@ -15,8 +15,9 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+import torchdp.distributed.graph
 import torchdp.distributed.lloyd
-import torchdp.distributed.search  # noqa: F401  (both register their twins for `Shards`)
+import torchdp.distributed.search  # noqa: F401  (these register their twins)
 from torchdp.core.inputs import as_rows, as_tensor, to_host
 from torchdp.core.options import check_device
 from torchdp.core.workspace import Workspace
@@ -96,12 +97,15 @@ def read_own(
     return rows, int(counts.sum())
 
 
-def whole_space(rows: Tensor, metric: Any, work: Workspace, group: Group | None) -> Space:
-    """Return the space of all ranks' `rows`, which come from `read_own`."""
+def whole_space(
+    rows: Tensor, metric: Any, work: Workspace, group: Group | None, *, even: bool = False
+) -> Space:
+    """Return the space of all ranks' `rows`, which come from `read_own`. See `Shards.evened`."""
     if group is None:
         return make_space(rows, metric, work)
     group.agree({"device": work.device.type})
-    return Shards(rows, work, group, cosine=metric == "cosine")
+    space = Shards(rows, work, group, cosine=metric == "cosine")
+    return space.evened() if even else space
 
 
 def own_span(rows: Tensor, group: Group) -> slice:

@@ -98,6 +98,10 @@ class Group:
                     theirs[part].copy_(piece)
         return out
 
+    def gather_narrow(self, values: Tensor, counts: np.ndarray) -> Tensor:
+        """`gather`, with small integers in few bytes."""
+        return self.gather(values.to(self.narrowest(values)), counts).to(values.dtype)
+
     def send_back(self, values: Tensor, counts: np.ndarray) -> Tensor:
         """Answer a `gather`. Returns (size, own count, ...): what each rank says of our rows."""
         sent = values.new_empty(values.shape, device=self._wire).copy_(values)

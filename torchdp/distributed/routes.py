@@ -32,6 +32,10 @@ class Route:
         """Return the `values` of the items that arrive here."""
         return self._carry(values, self._picks, self._table)
 
+    def send_narrow(self, values: Tensor) -> Tensor:
+        """`send`, with small integers in few bytes."""
+        return self.send(values.to(self._group.narrowest(values))).to(values.dtype)
+
     def back(self, answers: Tensor) -> Tensor:
         """Given `answers` to the items that arrived, return those to this rank's items."""
         arrived = torch.arange(len(answers), device=answers.device)

@@ -77,6 +77,22 @@ def _nearest_columns(
     return _collected(space, _exact(space, k, ranks, stage), home or space.work.device)
 
 
+def farthest(one: Shards) -> Tensor:
+    """Return the distance from the only row of `one` to its farthest column."""
+    view = one.visiting(one.raw_rows(slice(0, 1)), one.own_cols()[0])
+    columns = view.numbers(slice(0, view.n_cols))
+    distances = view.exact_pairs(columns.new_zeros(1), columns[None])[0]
+    return one.group.max(torch.cat([distances, distances.new_zeros(1)]).amax(0, True))[0]
+
+
+def shard_lists(space: Space, lists: Lists) -> tuple[Lists, Placement]:
+    """Given the `lists` of all rows, keep those of this rank's."""
+    if not isinstance(space, Shards):
+        return lists, Placement(space.n_rows)
+    sharding = Sharding.of(space.row_split())
+    return Lists(*map(sharding.own, lists)), sharding
+
+
 def _collected(space: Shards, lists: Lists, home: torch.device) -> Lists:
     split = space.row_split()
     return Lists(*(split.collect(each.to(home)) for each in lists))

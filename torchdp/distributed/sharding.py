@@ -1,4 +1,4 @@
-"""Tables with a line for each row, of which each rank holds those of its own rows."""
+"""Tables with a line for each row, and edges, of which each rank holds those of its own rows."""
 
 from __future__ import annotations
 
@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from torchdp.core.inputs import to_host
+from torchdp.core.workspace import Workspace
 from torchdp.distributed.group import Group
 from torchdp.distributed.routes import Route, order_by_rank
 from torchdp.distributed.shards import Split
+from torchdp.graph.edges import Edges
 from torchdp.graph.placement import Placement
 from torchdp.graph.sums import sum_by_label
 from torchdp.space.base import take, true_indices
@@ -26,6 +28,10 @@ class Sharding(Placement):
     @classmethod
     def of(cls, split: Split) -> Sharding:
         return cls(split.group, torch.from_numpy(split.holders()))
+
+    @classmethod
+    def in_turn(cls, group: Group, n: int) -> Sharding:
+        return cls(group, (torch.arange(n) % group.size).short())
 
     def rows(self, device: torch.device) -> Tensor:
         return self._rows.to(device)
@@ -50,10 +56,70 @@ class Sharding(Placement):
         lines = self.lines(route.send(rows.int()))
         return [route.back(take(table, lines)) for table in tables]
 
+    def merged(self, old: Tensor, new: Tensor) -> Tensor:
+        places = true_indices(old != new)
+        counts = self.group.counts(len(places))
+        places, values = (
+            self.group.gather_narrow(each, counts) for each in (places, new.take(places))
+        )
+        return old.flatten().index_copy(0, places, values).view_as(old)
+
+    def edges(self, ends: Tensor, weights: Tensor) -> Edges:
+        return ShardedEdges(Edges(self.rows(ends.device), ends, weights), self)
+
     def select(self, rows: Tensor) -> tuple[Sharding, Tensor]:
         some = Sharding(self.group, take(self.holders, rows))
         return some, self.lines(some.own(rows))
 
+    def own_sums(self, sums: Tensor) -> Tensor:
+        """Add up all ranks' `sums` (c, n) for the rows held here. Zeros do not travel."""
+        rows = self.rows(sums.device)
+        own = sums[:, rows]
+        places = true_indices(sums.index_fill_(1, rows, 0) != 0)
+        route = Route(self.group, take(self.holders, places % self.n))
+        places, values = route.send_narrow(places), route.send_narrow(sums.take(places))
+        lines = self.lines(places % self.n).add_(places // self.n, alpha=len(rows))
+        return own.flatten().index_add_(0, lines, values).view(own.shape)
+
     def lines(self, rows: Tensor) -> Tensor:
         """Return where some `rows` that are held here stand in a table."""
         return torch.searchsorted(self.rows(rows.device), rows.long())
+
+
+class ShardedEdges(Edges):
+    """This rank's part of the edges: those that start at the nodes which it holds.
+
+    The methods that return sums or links are collective, and speak of all edges. Weights are
+    integers, so the ranks' sums add up exactly. See also the twins in `torchdp.distributed.graph`.
+    """
+
+    sharding: Sharding
+
+    def __new__(cls, own: Edges, sharding: Sharding) -> ShardedEdges:
+        edges = super().__new__(cls, *own)
+        edges.sharding = sharding
+        return edges
+
+    @property
+    def own(self) -> Edges:
+        """This rank's part, as edges of one process."""
+        return Edges(*self)
+
+    def to(self, device: torch.device) -> ShardedEdges:
+        return ShardedEdges(self.own.to(device), self.sharding)
+
+    def is_empty(self) -> bool:
+        return not self.sharding.group.counts(len(self.starts)).any()
+
+    def degrees(self, n: int, work: Workspace) -> Tensor:
+        return self.sharding.collect(self.sharding.own_sums(self.own.degrees(n, work)[None])[0])
+
+    def crossing(self, labels: Tensor, work: Workspace) -> Tensor:
+        sums = self.sharding.own_sums(self.own.crossing(labels, work))
+        return self.sharding.collect(sums.T).T.contiguous()
+
+    def cut_weights(self, labels: Tensor, k: int, work: Workspace) -> Tensor:
+        return self.sharding.group.sum(self.own.cut_weights(labels, k, work))
+
+    def best_links(self, volumes: Tensor, work: Workspace) -> Tensor:
+        return self.sharding.group.max(self.own.best_links(volumes, work))

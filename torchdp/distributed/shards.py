@@ -50,8 +50,7 @@ class Split:
 
     def collect(self, values: Tensor) -> Tensor:
         """Return the values of all the rows, in order, given those of this rank's."""
-        narrow = values.to(self.group.narrowest(values))
-        gathered = self.group.gather(narrow, self.counts).to(values.dtype)
+        gathered = self.group.gather_narrow(values, self.counts)
         return gathered if self._order is None else take(gathered, self._order)
 
 
@@ -60,7 +59,7 @@ class SharedWorkspace(Workspace):
 
     def __init__(self, own: Workspace, group: Group, n: int) -> None:
         vars(self).update(vars(own))
-        self.own, self.group = own, group
+        self.own, self.group, self.n = own, group, n
         self._streams = True  # lists for the rows of all ranks may outgrow any device
         self._most_rows = max(_FEW_ROWS, n // MIN_ROUNDS)
 
@@ -184,14 +183,23 @@ class Shards(Vectors):
         start, stop = self._col_starts[self.group.rank : self.group.rank + 2].tolist()
         hosts = Vectors(self.col_points)
         for part in self.work.slices(len(rows), 2 * self.item_bytes + 128 * cols.shape[1]):
-            view = self.visiting(self._raw_rows(rows[part]), hosts)
+            split = Split(self.group, self._row_starts, self.stored_rows(rows[part]))
             there = self.numbers(self.stored_cols(cols[part]))
+            holders = self._col_starts.searchsorted(to_host(there)[split.places], "right") - 1
+            wanted = np.zeros((len(holders), self.group.size), bool)
+            np.put_along_axis(wanted, holders, True, 1)
+            sent, ranks = wanted.nonzero()  # a row goes only where one of its columns is
+            route = Route(self.group, torch.from_numpy(ranks), torch.from_numpy(sent))
+            raw = route.send(take(self.row_points.raw, torch.from_numpy(split.own)))
+            arrived = self.work.upload(route.send(torch.from_numpy(split.places)))
+            there = there[arrived]
             at, to = ((there >= start) & (there < stop)).nonzero().T
-            out[part][at, to] = view.exact_pairs(at, there[at, to, None] - start)[:, 0]
+            found = self.visiting(raw, hosts).exact_pairs(at, there[at, to, None] - start)
+            out[part][arrived[at], to] = found[:, 0]
         return self.group.sum(out)
 
     def distances(self, rows: Index, cols: Index) -> Tensor:
-        here, there = self._raw_rows(rows), self.among_columns()._raw_rows(cols)
+        here, there = self.raw_rows(rows), self.among_columns().raw_rows(cols)
         mine, counts = self.work.parts(len(here))
         hosts = Vectors(Points(there, copy.copy(self.work.own), frame=self.frame))
         view = hosts.with_queries(here[mine])
@@ -209,7 +217,8 @@ class Shards(Vectors):
         _share_blanks(points, self.group)
         return points, None, starts
 
-    def _raw_rows(self, rows: Index) -> Tensor:
+    def raw_rows(self, rows: Index) -> Tensor:
+        """Return these rows as the caller stored them."""
         split = Split(self.group, self._row_starts, self.stored_rows(rows))
         return split.collect(take(self.row_points.raw, torch.from_numpy(split.own)))
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import singledispatch
+
 import torch
 from torch import Tensor
 
@@ -35,6 +37,7 @@ def count_of(labels: Tensor) -> int:
     return int(labels.amax()) + 1
 
 
+@singledispatch
 def components(edges: Edges, n: int, work: Workspace) -> Tensor:
     """Return the connected component of each of `n` nodes, numbered by their lowest nodes."""
     labels = torch.arange(n, device=work.device)

@@ -1,13 +1,18 @@
-"""Undirected edges with integer weights: their sums, contraction and modularity."""
+"""Undirected edges with integer weights: their sums, contraction and modularity.
+
+Whatever passes over all edges has a twin in `torchdp.distributed`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import singledispatch
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchdp.core.keys import MAX_INDEX, pack
 from torchdp.core.workspace import Workspace
 from torchdp.graph.sums import sum_by_key, sum_by_label
 from torchdp.space.base import take, true_indices
@@ -24,9 +29,15 @@ class Edges(NamedTuple):
     weights: Tensor  # (m, w) integers, or booleans; 0 is no edge
 
     def tiles(self, work: Workspace, edge_bytes: int) -> Iterator[Edges]:
-        """Cut the edges into tiles, given what the work on one allocates."""
-        for part in work.slices(len(self.starts), edge_bytes * self.ends.shape[1]):
+        """Cut the edges into one tile or more, given what the work on an edge allocates."""
+        for part in work.slices(max(len(self.starts), 1), edge_bytes * self.ends.shape[1]):
             yield Edges(*(each[part] for each in self))
+
+    def to(self, device: torch.device) -> Edges:
+        return Edges(*(each.to(device) for each in self))
+
+    def is_empty(self) -> bool:
+        return not len(self.starts)
 
     def labelled(self, labels: Tensor) -> tuple[Tensor, Tensor]:
         """Return the `labels` (n, ...) of the starts (m, 1, ...) and of the ends (m, w, ...)."""
@@ -53,7 +64,30 @@ class Edges(NamedTuple):
             sums.scatter_add_(1, ends, weights.flatten(1))
         return sums
 
+    def cut_weights(self, labels: Tensor, k: int, work: Workspace) -> Tensor:
+        """Return the summed weight (c,) between the clusters of `labels` (c, n), all below `k`."""
+        narrow = labels.T.to(torch.int16 if k <= 2**15 else torch.int32).contiguous()
+        cut = labels.new_zeros(len(labels))
+        for part in self.tiles(work, 16 * len(labels)):
+            a, b = part.labelled(narrow)
+            cut += (part.weights[:, :, None] * (a != b)).sum((0, 1))
+        return cut
 
+    def best_links(self, volumes: Tensor, work: Workspace) -> Tensor:
+        """Return each node's strongest link by weight / (volume * volume), among single edges.
+
+        It is a key of the strength and `MAX_INDEX` less the other end: the lowest among equals.
+        """
+        keys = torch.full_like(volumes, MAX_INDEX, dtype=torch.int64)
+        for part in self.tiles(work, 80):
+            pairs = torch.stack([part.starts, part.ends[:, 0]])
+            links = part.weights[:, 0] / volumes[pairs].prod(0)
+            offers = pack(links, MAX_INDEX - pairs.flip(0))
+            keys.scatter_reduce_(0, pairs.flatten(), offers.flatten(), "amax")
+        return keys
+
+
+@singledispatch
 def contract(edges: Edges, labels: Tensor, count: int, work: Workspace) -> Edges:
     """Return the edges between the `count` groups in `labels`, one for each pair that has any.
 
@@ -85,6 +119,13 @@ def contract(edges: Edges, labels: Tensor, count: int, work: Workspace) -> Edges
     return Edges(starts, pairs.sub_(starts, alpha=count).int()[:, None], sums[:, None])
 
 
+@singledispatch
+def coarsen(edges: Edges, labels: Tensor, count: int, work: Workspace) -> Edges:
+    """`contract`, for so many groups that the edges should stay spread over the ranks, if any."""
+    return contract(edges, labels, count, work)
+
+
+@singledispatch
 def as_table(edges: Edges, labels: Tensor, count: int, work: Workspace) -> Tensor:
     """Return the symmetric sums (count, count) of the edges between the groups in `labels`."""
     table = labels.new_zeros(count * count)
@@ -99,10 +140,6 @@ def modularities(edges: Edges, degrees: Tensor, labels: Tensor, k: int, work: Wo
 
     `labels` (c, n) are below `k`. The nodes' `degrees` count the edges inside a node too.
     """
-    narrow = labels.T.to(torch.int16 if k <= 2**15 else torch.int32).contiguous()
-    cut = labels.new_zeros(len(labels))
-    for part in edges.tiles(work, 16 * len(labels)):
-        a, b = part.labelled(narrow)
-        cut += (part.weights[:, :, None] * (a != b)).sum((0, 1))
+    cut = edges.cut_weights(labels, k, work)
     total = degrees.sum().clamp_(min=1).float()
     return 1 - 2 * cut / total - (sum_by_label(labels, degrees, k) / total).square_().sum(1)

@@ -44,6 +44,10 @@ class Placement:
         """Return each table's lines for `rows` of this process's own choice."""
         return [take(table, rows) for table in tables]
 
+    def merged(self, old: Tensor, new: Tensor) -> Tensor:
+        """Return `old` (..., n) with the changes that each process made to its rows in `new`."""
+        return new
+
     def select(self, rows: Tensor) -> tuple[Placement, Tensor]:
         """Return the placement of some `rows`, and the lines of those that are held here."""
         return Placement(len(rows)), rows

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import partial, singledispatch
 
 import numpy as np
 import torch
@@ -35,19 +35,25 @@ def vote(
     refined side by side. A row stays unless it gains; else it takes the first of the best clusters.
     The rounds end early once no more than the share `settled` of the rows moves in any labelling.
     """
-    (c, n), width = labels.shape, edges.ends.shape[1]
-    total = degrees.sum().float()
-    ballot: Ballot = partial(_sparse_ballot, edges, degrees, work)
-    if work.on_cpu and n * (4 * c * k + 40 * width) <= work.usable // 4:
-        ballot = _RunningTable(edges, degrees, labels, k, work)
-    elif not work.on_cpu and c * n * (10 * k + 24 * width) <= work.tile_bytes:
-        ballot = partial(_dense_ballot, edges.ends.long(), edges.weights.int(), degrees)
+    n, total = labels.shape[1], degrees.sum().float()
+    ballot = choose_ballot(edges, degrees, labels, k, work)
     for _ in range(rounds):
         moved = keep_clusters(labels, ballot(labels, sum_by_label(labels, degrees, k) / total), k)
         labels, changes = moved, (moved != labels).sum(1)
         if max(changes.tolist()) <= settled * n:
             break
     return labels
+
+
+@singledispatch
+def choose_ballot(edges: Edges, degrees: Tensor, labels: Tensor, k: int, work: Workspace) -> Ballot:
+    """Return the quickest way to count the votes that fits the budget. All give the same."""
+    (c, n), width = labels.shape, edges.ends.shape[1]
+    if work.on_cpu and n * (4 * c * k + 40 * width) <= work.usable // 4:
+        return _RunningTable(edges, degrees, labels, k, work)
+    if not work.on_cpu and c * n * (10 * k + 24 * width) <= work.tile_bytes:
+        return partial(_dense_ballot, edges.ends.long(), edges.weights.int(), degrees)
+    return partial(sparse_ballot, edges, degrees, work)
 
 
 def keep_clusters(old: Tensor, new: Tensor, k: int) -> Tensor:
@@ -57,6 +63,7 @@ def keep_clusters(old: Tensor, new: Tensor, k: int) -> Tensor:
     return torch.where(staying.gather(1, old), new, old)
 
 
+@singledispatch
 def to_other_clusters(
     edges: Edges, labels: Tensor, k: int, asked: Tensor, work: Workspace
 ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
@@ -65,24 +72,30 @@ def to_other_clusters(
     `asked` holds rising flat places in `labels` (c, n). Yields, for one share of them after
     another, the place, the cluster and the sum of each pair that has an edge, in rising order.
     """
-    (c, n), narrow = labels.shape, labels.T.int().contiguous()
     passes = work.passes(2 * edges.ends.shape[1] * len(asked) * SORT_BYTES)
     for some in asked.tensor_split(passes) if len(asked) else ():
-        marks = torch.zeros(c * n, dtype=torch.bool, device=work.device).index_fill_(0, some, True)
-        marks, keys, weights = marks.view(c, n).T.contiguous(), [], []
-        for part in edges.tiles(work, 16 * c):
-            a, b = part.labelled(narrow)
-            crossing = (a != b).logical_and_(part.weights[:, :, None])
-            for outgoing, marked in zip((True, False), part.labelled(marks)):
-                places = true_indices(crossing & marked)
-                edge, which = places // c, places % c
-                ends = take(part.starts, edge // b.shape[1]), part.ends.take(edge).long()
-                row, other = (each.add_(which, alpha=n) for each in ends[:: 1 if outgoing else -1])
-                keys.append(labels.take(other).add_(row, alpha=k))
-                weights.append(part.weights.take(edge))
-        pairs, sums = sum_by_key(torch.cat(keys), torch.cat(weights).long())
-        del keys, weights
+        pairs, sums = sums_to_other_clusters(edges, labels, k, some, work)
         yield pairs // k, pairs % k, sums
+
+
+def sums_to_other_clusters(
+    edges: Edges, labels: Tensor, k: int, asked: Tensor, work: Workspace
+) -> tuple[Tensor, Tensor]:
+    """One pass of `to_other_clusters`. Returns ``place * k + cluster`` and the sums."""
+    (c, n), narrow = labels.shape, labels.T.int().contiguous()
+    marks = torch.zeros(c * n, dtype=torch.bool, device=work.device).index_fill_(0, asked, True)
+    marks, keys, weights = marks.view(c, n).T.contiguous(), [], []
+    for part in edges.tiles(work, 16 * c):
+        a, b = part.labelled(narrow)
+        crossing = (a != b).logical_and_(part.weights[:, :, None])
+        for outgoing, marked in zip((True, False), part.labelled(marks)):
+            places = true_indices(crossing & marked)
+            edge, which = places // c, places % c
+            ends = take(part.starts, edge // b.shape[1]), part.ends.take(edge).long()
+            row, other = (each.add_(which, alpha=n) for each in ends[:: 1 if outgoing else -1])
+            keys.append(labels.take(other).add_(row, alpha=k))
+            weights.append(part.weights.take(edge))
+    return sum_by_key(torch.cat(keys), torch.cat(weights).long())
 
 
 def _gains(sums: Tensor, degrees: Tensor, shares: Tensor) -> Tensor:
@@ -107,9 +120,10 @@ def _dense_ballot(
     return _preferred(_gains(table, degrees[:, None], shares[:, None]), labels)
 
 
-def _sparse_ballot(
+def sparse_ballot(
     edges: Edges, degrees: Tensor, work: Workspace, labels: Tensor, shares: Tensor
 ) -> Tensor:
+    """The `Ballot` that needs no table of rows by clusters."""
     n, k = labels.shape[1], shares.shape[1]
     outside = edges.crossing(labels, work)
     staying = _gains(degrees - outside, degrees, shares.gather(1, labels))

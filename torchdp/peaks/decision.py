@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchdp.core.result import Record
 from torchdp.core.workspace import Workspace
+from torchdp.graph.placement import Placement
 from torchdp.neighbors.lists import Lists
 from torchdp.peaks.denser import density_ranks, nearest_denser
 from torchdp.space.base import Space
@@ -49,11 +50,18 @@ class Peaks(Record):
 
 
 def find_peaks(
-    space: Space, lists: Lists, groups: RowGroups, k: int, exact: bool, work: Workspace
+    space: Space,
+    lists: Lists,
+    groups: RowGroups,
+    k: int,
+    exact: bool,
+    work: Workspace,
+    placement: Placement | None = None,
 ) -> Peaks:
     """Build the decision graph, on the device of `work`, from the `lists` of the distinct rows.
 
     A row of weight w counts as w equal rows among another's `k` neighbors, and among its own.
+    With a `placement`, the lists are those of the rows that are held here.
     """
     first, inverse, weights = (each.to(work.device) for each in groups)
     dtype = torch.float64 if work.on_cpu else space.dtype
@@ -61,9 +69,10 @@ def find_peaks(
         density, ranks = weights.new_ones(1, dtype=dtype), torch.zeros_like(first)
         delta, parent = density - 1, ranks - 1
     else:
-        density = k / _summed_distances(lists, weights, k, dtype, work)
+        placement = placement or Placement(len(first))
+        density = k / _summed_distances(lists, placement, weights, k, dtype, work)
         ranks = density_ranks(density)
-        delta, parent = nearest_denser(space, ranks, lists, exact=exact)
+        delta, parent = nearest_denser(space, ranks, lists, exact=exact, placement=placement)
     return Peaks(
         density=density,
         delta=delta,
@@ -76,22 +85,26 @@ def find_peaks(
 
 
 def _summed_distances(
-    lists: Lists, weights: Tensor, k: int, dtype: torch.dtype, work: Workspace
+    lists: Lists, placement: Placement, weights: Tensor, k: int, dtype: torch.dtype, work: Workspace
 ) -> Tensor:
-    sums, plain = torch.empty_like(weights, dtype=dtype), bool((weights == 1).all())
+    sums, plain = weights.new_empty(len(lists.indices), dtype=dtype), bool((weights == 1).all())
     parts = None if plain else (weights.clamp(max=k + 1) * _PARTS).round_().long()
+    own = sums if parts is None else placement.own(parts)
     for rows in work.slices(len(sums), 8 * k if plain else 56 * k):
         distances = lists.distances[rows, :k].to(work.device).to(dtype)
         if parts is not None:
             theirs = parts[lists.indices[rows, :k].to(work.device)]
-            wanted = (k + 1) * _PARTS - parts[rows, None] - theirs.cumsum(1).sub_(theirs)
+            wanted = (k + 1) * _PARTS - own[rows, None] - theirs.cumsum(1).sub_(theirs)
             theirs[:, -1] = (k + 1) * _PARTS  # what a list of light rows lacks lies at its end
             distances = distances * wanted.clamp_(min=0).minimum(theirs) / _PARTS
         sums[rows] = distances.sum(1)
+    sums = placement.collect(sums)
     if sums.all():
         return sums
     # Over k copies would give infinite density. They share the way to the nearest other row.
-    nearest, farthest = (lists.distances[:, at].to(work.device) for at in (0, -1))
+    nearest, farthest = (
+        placement.collect(lists.distances[:, at].to(work.device)) for at in (0, -1)
+    )
     positive = torch.where(nearest > 0, nearest, farthest.masked_fill(farthest == 0, torch.inf))
     floor = positive.amin().nan_to_num_(posinf=1)
     return torch.where(sums > 0, sums, nearest.clamp(min=floor).to(dtype) / weights)

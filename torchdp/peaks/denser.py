@@ -8,9 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdp.distributed.search import farthest
+from torchdp.distributed.shards import Shards
+from torchdp.graph.placement import Placement
 from torchdp.neighbors.exact import has_few_columns, nearest_columns
 from torchdp.neighbors.lists import Lists, ordered
-from torchdp.space.base import Index, Space, take, true_indices
+from torchdp.space.base import Space, take, true_indices
 
 _FIRST_WIDTH = 12
 _WIDEN = 6
@@ -35,37 +38,45 @@ def density_ranks(density: Tensor) -> Tensor:
 
 
 def nearest_denser(
-    space: Space, ranks: Tensor, lists: Lists | None = None, *, exact: bool = True
+    space: Space,
+    ranks: Tensor,
+    lists: Lists | None = None,
+    *,
+    exact: bool = True,
+    placement: Placement | None = None,
 ) -> Denser:
     """Link each row to its nearest row of lower rank (Rodriguez and Laio 2014, Eq. 2).
 
     A row with a denser row among its neighbor `lists` takes the first of them. The rest, the local
     peaks, are each compared with all denser rows; in few dimensions they look through ever longer
     lists instead, in near-linear time. Among equally near rows the lowest index wins. The answer is
-    on the device of `ranks`.
+    on the device of `ranks`. With a `placement`, the lists are those of the rows held here.
 
     With ``exact=False`` the time is near-linear in any dimension. The 512 densest peaks and the
     512 that seem most isolated are searched in full. Each other peak is linked to the nearest
     denser row among its neighbors' neighbors or the densest peaks: its delta is an upper bound.
     """
     n = space.n_rows
-    search = _Search(space, ranks)
+    search, placement = _Search(space, ranks), placement or Placement(n)
     width = 0 if lists is None else lists.indices.shape[1]
     if lists is not None and width:
-        search.read(None, lists)
+        links = search.first_denser(placement.own(search.ranks), lists)
+        search.found = Lists(*map(placement.collect, links))
     peaks, top = search.unlinked(), search.ranks.argmin()[None]
     if has_few_columns(space):
         while len(peaks) > _FEW_PEAKS and (width := _WIDEN * width or _FIRST_WIDTH) * _WIDEN < n:
             home = space.work.storage_device(16 * len(peaks) * width)
-            rows = None if len(peaks) == n - 1 else peaks
-            asked = space if rows is None else space.select(rows)
-            search.read(rows, nearest_columns(asked, width, stage="delta", home=home))
+            everyone = len(peaks) == n - 1
+            rows, asked = (slice(0, n), space) if everyone else (peaks, space.select(peaks))
+            longer = nearest_columns(asked, width, stage="delta", home=home)
+            search.found.put(rows, search.first_denser(take(search.ranks, rows), longer))
+            del longer
             peaks = search.unlinked()
     elif not exact and len(peaks) > 2 * _EXACT_PEAKS:
         peaks = peaks[search.ranks[peaks].argsort()]
         densest, rest = peaks[:_EXACT_PEAKS], peaks[_EXACT_PEAKS:]
         if lists is not None and width:
-            search.ask_neighbors(rest, lists)
+            search.ask_neighbors(rest, lists, placement)
         landmarks = torch.cat([peaks[:_LANDMARKS], top]).sort().values
         search.compare(rest[search.found.indices[rest, 0] < 0], landmarks)
         isolated = search.found.distances[rest, 0].argsort(descending=True, stable=True)
@@ -95,27 +106,29 @@ class _Search:
     def unlinked(self) -> Tensor:
         return true_indices((self.found.indices[:, 0] < 0) & (self.ranks > 0))
 
-    def read(self, rows: Tensor | None, lists: Lists) -> None:
-        """Link each of `rows`, or of all, to the first denser row in its list, if there is one."""
-        for part in self.work.slices(len(lists.indices), 24 * lists.indices.shape[1]):
-            at: Index = part if rows is None else rows[part]
+    def first_denser(self, ranks: Tensor, lists: Lists) -> Lists:
+        """Link each row of these `ranks` to the first denser row in its list, or else to -1."""
+        found = Lists.empty(len(ranks), 1, self.space.dtype, self.work.device)
+        for part in self.work.slices(len(ranks), 24 * lists.indices.shape[1]):
             distances, indices = (self.work.upload(each[part]) for each in lists)
-            denser, first = (self.ranks.take(indices) < self.ranks[at][:, None]).max(1, True)
+            denser, first = (self.ranks.take(indices) < ranks[part, None]).max(1, True)
             links = indices.gather(1, first).masked_fill_(~denser, -1)
-            self.found.put(at, Lists(distances.gather(1, first), links))
+            found.put(part, Lists(distances.gather(1, first), links))
+        return found
 
-    def ask_neighbors(self, peaks: Tensor, lists: Lists) -> None:
+    def ask_neighbors(self, peaks: Tensor, lists: Lists, placement: Placement) -> None:
         """Try the denser rows that the shortest paths of two steps through `lists` lead to."""
         work, k = self.work, lists.indices.shape[1]
         for part in work.slices(len(peaks), 48 * k * k + 96 * _SECOND_HAND):
             rows = peaks[part]
-            near, between = (work.upload(take(each, rows)) for each in lists)
-            paths, ends = (work.upload(take(each, between.flatten())) for each in lists)
-            paths, ends = paths.add_(near.view(-1, 1)).view(len(rows), -1), ends.view(len(rows), -1)
-            paths.masked_fill_(self.ranks[ends] >= self.ranks[rows, None], torch.inf)
+            some, lines = placement.select(rows)
+            near, between = (work.upload(take(each, lines)) for each in lists)
+            paths, ends = map(work.upload, placement.fetch(between.flatten(), *lists))
+            paths, ends = paths.add_(near.view(-1, 1)).view(-1, k * k), ends.view(-1, k * k)
+            paths.masked_fill_(self.ranks[ends] >= self.ranks[some.own(rows), None], torch.inf)
             paths, places = paths.topk(min(_SECOND_HAND, k * k), dim=1, largest=False, sorted=False)
-            ends = ends.gather(1, places)
-            distances = self.space.exact_pairs(rows, ends).masked_fill_(paths.isinf(), torch.inf)
+            ends, unfit = some.collect(ends.gather(1, places)), some.collect(paths.isinf())
+            distances = self.space.exact_pairs(rows, ends).masked_fill_(unfit, torch.inf)
             distances, links = ordered(distances, ends, 1)
             self.found.put(rows, Lists(distances, links.masked_fill_(distances.isinf(), -1)))
 
@@ -138,6 +151,8 @@ class _Search:
 
 
 def _farthest(one: Space) -> Tensor:
+    if isinstance(one, Shards):
+        return farthest(one)
     if one.scores_are_exact:
         return torch.stack([one.distances(*tile).amax() for tile in one.tiles()]).amax()
     everyone = torch.arange(one.n_cols, device=one.work.device)

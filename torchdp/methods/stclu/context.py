@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from torchdp.core.workspace import Workspace
+from torchdp.distributed.shards import Shards
 from torchdp.graph.edges import Edges
 from torchdp.graph.knn_graph import KnnGraph
 from torchdp.methods.stclu.config import Config
 from torchdp.methods.stclu.moments import RowVectors
+from torchdp.methods.stclu.sharded_moments import ShardedVectors
 from torchdp.peaks.decision import Peaks
 from torchdp.space.base import Space
 from torchdp.space.duplicates import restricted
@@ -23,7 +25,8 @@ class Context:
     """The distinct rows, their graph and their peaks.
 
     Labels and all else with a value for each row or edge are on the device of `work`. That is the
-    device of `space`, unless the graph outgrew the budget there.
+    device of `space`, unless the graph outgrew the budget there. Across ranks, a value for each row
+    is on every rank, but the graph's lines and their distances are where its placement says.
     """
 
     space: Space
@@ -50,12 +53,22 @@ class Context:
         weights, narrow = self.graph.weights.clone(), groups.int()
         for part in self.graph.edges()._replace(weights=weights).tiles(self.work, 16):
             part.weights.mul_(torch.eq(*part.labelled(narrow)))
-        cut = replace(self, graph=KnnGraph(indices=self.graph.indices, weights=weights))
-        vars(cut)["vectors"] = self.vectors
-        return cut
+        return self._with(replace(self.graph, weights=weights))
+
+    def gathered(self) -> Context:
+        """Return these rows with the whole graph in this process."""
+        graph, collect = self.graph, self.graph.placement.collect
+        return self._with(KnnGraph(indices=collect(graph.indices), weights=collect(graph.weights)))
+
+    def _with(self, graph: KnnGraph) -> Context:
+        other = replace(self, graph=graph)
+        vars(other)["vectors"] = self.vectors
+        return other
 
     @cached_property
     def vectors(self) -> RowVectors:
+        if isinstance(self.space, Shards):
+            return ShardedVectors(self.space, self.outlier_proxy, self.peaks.by_density())
         return RowVectors(self.space, self.outlier_proxy, self.peaks.by_density())
 
     @cached_property
@@ -72,7 +85,7 @@ class Context:
 
 def outlier_proxies(graph: KnnGraph, distances: Tensor, factor: float) -> Tensor:
     """Return each row, or for one so far out that it would drag any mean away, a neighbor."""
-    column = min(3, distances.shape[1]) - 1
-    neighbor, radius = graph.indices[:, column].long(), distances[:, -1]
+    column, placement = min(3, distances.shape[1]) - 1, graph.placement
+    neighbor, radius = graph.indices[:, column].long(), placement.collect(distances[:, -1])
     far = distances[:, column] > factor * radius[neighbor].clamp_(min=radius.median())
-    return torch.where(far, neighbor, torch.arange(len(far), device=far.device))
+    return placement.collect(torch.where(far, neighbor, placement.rows(far.device)))

@@ -12,7 +12,9 @@ from torchdp.core.options import check_integer, make_generator
 from torchdp.core.result import Fit, moved
 from torchdp.core.workspace import DEFAULT_MEMORY_LIMIT, Workspace
 from torchdp.distributed.collective import all_neighbors, read_own, whole_space
+from torchdp.distributed.search import placed_neighbors, shard_lists
 from torchdp.graph.knn_graph import graph_workspace
+from torchdp.graph.placement import Placement
 from torchdp.methods.stclu.axes import residual_share
 from torchdp.methods.stclu.config import Config
 from torchdp.methods.stclu.context import Context
@@ -23,7 +25,6 @@ from torchdp.methods.stclu.ranks import own_share
 from torchdp.methods.stclu.result import STCluResult
 from torchdp.methods.stclu.route import graph_route, without_background
 from torchdp.methods.stclu.rows import MAX_GRAPH_NEIGHBORS, Rows, Search, graph_width, paper_k
-from torchdp.neighbors.find import find_neighbors
 from torchdp.neighbors.given import read_neighbors
 from torchdp.neighbors.lists import Lists
 from torchdp.peaks.decision import find_peaks
@@ -43,7 +44,7 @@ def fit(options: Options, config: Config) -> STCluResult:
     weights = options.read_weights(n)
     n = n if weights is None else weights.total()
     options.check_against(n)
-    whole = whole_space(rows, options.metric, work, ranks)
+    whole = whole_space(rows, options.metric, work, ranks, even=True)
     groups = group_equal_rows(whole) if weights is None else weights.groups(whole)
     space, m = restricted(whole, groups.first), len(groups.first)
     low, high = options.cluster_bounds(n, m)
@@ -55,12 +56,14 @@ def fit(options: Options, config: Config) -> STCluResult:
         selection == "auto" and few_axes and n <= config.max_tested_rows
     )
     k, width = _list_sizes(options, config, n, m, tested)
-    lists, k, exact, recall = _neighbor_lists(options, rows, space, groups, k, width)
-    work = graph_workspace(space.work, m * min(width, lists.indices.shape[1]))
-    peaks = find_peaks(space, lists, groups, k, exact, work)
+    lists, placement, k, exact, recall = _neighbor_lists(options, rows, space, groups, k, width)
+    held = m if residual <= config.faint_share else len(lists.indices)  # see `build_model`
+    work = graph_workspace(space.work, held * min(width, lists.indices.shape[1]))
+    peaks = find_peaks(space, lists, groups, k, exact, work, placement)
     own = torch.arange(m, device=work.device)
     distinct = Rows(
         space=space,
+        placement=placement,
         distances=lists.distances[:, :width].to(work.device),
         indices=lists.indices[:, :width].int().to(work.device),
         peaks=dataclasses.replace(peaks, first=own, inverse=own),
@@ -126,21 +129,21 @@ def _list_sizes(options: Options, config: Config, n: int, m: int, tested: bool) 
 
 def _neighbor_lists(
     options: Options, rows: Tensor, space: Space, groups: RowGroups, k: int, width: int
-) -> tuple[Lists, int, bool, float | None]:
+) -> tuple[Lists, Placement, int, bool, float | None]:
     """Search, or read the caller's lists. Also returns the `k` they allow, `exact` and recall."""
     m = space.n_rows
     if options.neighbors is None:
         width = min(max(k, width), m - 1)
         _check_lists_fit(m, width, space.work)
         rng = make_generator(options.random_state)
-        lists, exact, recall = find_neighbors(space, width, exact=options.exact, rng=rng)
-        return lists, k, exact, recall
+        found, placement = placed_neighbors(space, width, exact=options.exact, rng=rng)
+        return found.lists, placement, k, found.exact, found.recall
     given = all_neighbors(options.neighbors, rows, options.process_group)
     lists = read_neighbors(given, space, Distinct.of(groups))
     if (width := lists.indices.shape[1]) < min(k, m - 1):
         wanted = options.n_neighbors or width
         k = check_integer("n_neighbors", wanted, 1, width, "neighbors has fewer")
-    return lists, k, False, None
+    return *shard_lists(space, lists), k, False, None
 
 
 def _check_lists_fit(n: int, width: int, work: Workspace) -> None:

@@ -16,7 +16,7 @@ from torchdp.core.result import Record
 from torchdp.graph.components import count_of, renumbered, roots
 from torchdp.graph.knn_graph import KnnGraph
 from torchdp.methods.stclu.context import Context
-from torchdp.methods.stclu.moments import Moments
+from torchdp.methods.stclu.moments import BasinMoments
 from torchdp.peaks.decision import Peaks
 
 _JUMPS = 6  # enough for most chains of merges
@@ -52,20 +52,21 @@ class Basins(NamedTuple):
 
     of_row: Tensor  # (m,)
     size: int  # how many there are
-    moments: Moments
+    moments: BasinMoments
 
     @classmethod
     def of(cls, of_row: Tensor, context: Context) -> Basins:
         size = count_of(of_row)
-        return cls(of_row, size, context.vectors.moments(of_row[None], size))
+        return cls(of_row, size, context.vectors.basin_moments(of_row, size, context.config))
 
 
 def ascent_parents(graph: KnnGraph, ranks: Tensor, count: int) -> Tensor:
     """Link each row to the denser of its `count` nearest with the heaviest edge, or to itself."""
-    near = graph.indices[:, :count].long()
-    weight, place = (graph.weights[:, :count] * (ranks[near] < ranks[:, None])).max(1, True)
-    own = torch.arange(len(ranks), device=ranks.device)
-    return torch.where(weight[:, 0] > 0, near.gather(1, place)[:, 0], own)
+    near, placement = graph.indices[:, :count].long(), graph.placement
+    denser = ranks[near] < placement.own(ranks)[:, None]
+    weight, place = (graph.weights[:, :count] * denser).max(1, True)
+    own = placement.rows(ranks.device)
+    return placement.collect(torch.where(weight[:, 0] > 0, near.gather(1, place)[:, 0], own))
 
 
 def merged_roots(merges: Tensor, n_basins: int) -> Tensor:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchdp.graph.edges import Edges
 from torchdp.methods.stclu.rows import Rows
 from torchdp.space.landmarks import as_vectors
 
@@ -16,9 +15,9 @@ def hub_leaders(rows: Rows) -> Tensor | None:
     A cluster has hubs of its own, which hold it together. Only those at the center of all rows join
     one cluster to another.
     """
-    work, config, (n, k) = rows.work, rows.config, rows.indices.shape
-    own = torch.arange(n, device=work.device)
-    listed = Edges(own, rows.indices, torch.ones_like(own[:1]).expand(n, k)).degrees(n, work) - k
+    work, config, n, k = rows.work, rows.config, len(rows), rows.indices.shape[1]
+    ones = torch.ones(1, dtype=torch.int64, device=work.device).expand_as(rows.indices)
+    listed = rows.placement.edges(rows.indices, ones).degrees(n, work) - k
     norms = as_vectors(rows.space).norms().to(work.device)
     central = norms < config.hub_radius * norms.median()
     hubs = central & (listed > config.hub_lists * k)

@@ -2,19 +2,31 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchdp.core.inputs import to_host
+from torchdp.core.workspace import Workspace
 from torchdp.graph.sums import Pooling, sum_by_label
+from torchdp.methods.stclu.config import Config
 from torchdp.space.base import Space, evenly, take
 from torchdp.space.landmarks import as_vectors
 from torchdp.space.means import cluster_sums, nearest_means
 
 _AXIS_ROWS = 64
+
+
+class BasinMoments(Protocol):
+    """What the hierarchy asks of its basins' moments. Across ranks they are not stored."""
+
+    def merged(self, groups: Tensor, count: int) -> Moments: ...
+
+    def silhouettes(
+        self, vectors: RowVectors, table: Tensor, counts: list[int], rows: Tensor, own: Tensor
+    ) -> Tensor: ...
 
 
 class Moments(NamedTuple):
@@ -33,6 +45,32 @@ class Moments(NamedTuple):
         pooling = Pooling.of(groups.to(self.sizes.device), self.sizes, count)
         squares = pooling.means(self.squares[:, None])[:, 0]
         return Moments(pooling.means(self.means), squares, pooling.sizes)
+
+    def silhouettes(
+        self, vectors: RowVectors, table: Tensor, counts: list[int], rows: Tensor, own: Tensor
+    ) -> Tensor:
+        """Return the mean silhouette of the `rows`, whose groups are `own`, at nested levels.
+
+        `table` holds each group's cluster at the levels with so many clusters, the finest first.
+        That level stands in for the groups.
+        """
+        groups = self if counts[0] == len(self.sizes) else self.merged(table[:1], counts[0])
+        table, clusters, level_of = in_one_line(table, counts)
+        pooling = Pooling.of(clusters.to(groups.sizes.device), groups.sizes, sum(counts))
+        return vectors.silhouettes(groups, pooling, level_of, rows, table[:, own])
+
+
+def in_one_line(table: Tensor, counts: list[int]) -> tuple[Tensor, Tensor, Tensor]:
+    """Number the clusters of all levels in `table` in turn. Overwrites and returns `table`.
+
+    Also returns the clusters that hold each of the finest level's, and each cluster's level.
+    """
+    sizes = torch.from_numpy(np.array(counts)).to(table.device)
+    table += (sizes.cumsum(0) - sizes)[:, None]
+    clusters = table.new_empty(len(counts), counts[0]).scatter_(
+        1, table[:1].expand_as(table), table
+    )
+    return table, clusters, torch.repeat_interleave(sizes, output_size=sum(counts))
 
 
 class RowVectors:
@@ -57,6 +95,10 @@ class RowVectors:
         means, sizes = self._means(labels, k)
         squares = sum_by_label(labels, self._squares, k).div_(sizes).nan_to_num_(torch.inf)
         return Moments(means.flatten(0, 1), squares.flatten(), sizes.flatten())
+
+    def basin_moments(self, labels: Tensor, k: int, config: Config) -> BasinMoments:
+        """Return the moments of the `k` basins in `labels` (n,)."""
+        return self.moments(labels[None], k)
 
     def nearest_means(self, labels: Tensor, k: int) -> Tensor:
         """Return the cluster (c, n) whose mean is nearest to each row: one round of k-means."""
@@ -96,10 +138,12 @@ class RowVectors:
         _, spreads, axes = np.linalg.svd(sample - sample.mean(0), full_matrices=False)
         least = min(1e-3 * spreads[0], visible * len(sample) ** 0.5)
         used = max(1, int(np.count_nonzero(spreads[:count] > least)))
-        basis = work.upload(axes[:used].T, torch.float32)
-        coordinates = np.empty((space.n_rows, used))
-        for rows in work.slices(space.n_rows, space.item_bytes):
-            coordinates[rows] = to_host(work.matmul(space.centered(rows), basis))
+        return self._along(work.upload(axes[:used].T, torch.float32))
+
+    def _along(self, basis: Tensor) -> np.ndarray:
+        coordinates = np.empty((self.space.n_rows, basis.shape[1]))
+        for rows in self.work.slices(self.space.n_rows, self.space.item_bytes):
+            coordinates[rows] = to_host(self.work.matmul(self.space.centered(rows), basis))
         return coordinates
 
     def silhouettes(
@@ -117,17 +161,10 @@ class RowVectors:
         sizes, total = (groups if pooling is None else pooling).sizes, groups.squares.new_zeros(1)
         row_bytes = 8 * (len(groups.sizes) + len(level_of)) + 48 * len(own) + self.space.item_bytes
         for part in work.slices(len(rows), row_bytes):
-            table = work.matmul(groups.means, (self.space.centered(rows[part]) * -2).T)
-            table += groups.squares[:, None]
-            table = table if pooling is None else pooling.means(table)
             mine, squares = work.upload(own[:, part]), self._squares[rows[part]]
-            inner, size = table.gather(0, mine), sizes[mine]
-            levels = level_of[:, None].expand_as(table)
-            outer = torch.full_like(inner, torch.inf)
-            outer.scatter_reduce_(0, levels, table.scatter_(0, mine, torch.inf), "amin")
-            del table
-            values = _silhouette(inner.add_(squares).mul_(size).div_(size - 1), outer.add_(squares))
-            total = values.masked_fill_(size == 1, 0).sum(1).add_(total)
+            points = self.space.centered(rows[part])
+            inner, outer = own_and_next(groups, pooling, level_of, points, mine, work)
+            total = summed_silhouettes(inner, outer, squares, sizes[mine]).add_(total)
         return total / len(rows)
 
     def margins(self, labels: Tensor, k: int, rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -136,8 +173,11 @@ class RowVectors:
         In many dimensions a row pulls its cluster's mean towards itself enough to fake a margin,
         so that pull, and the noise in the other means, are taken out.
         """
-        work, groups = self.work, self.moments(labels[None], k)
-        own, rows = work.upload(labels[rows]), work.upload(rows)
+        own, rows = self.work.upload(labels[rows]), self.work.upload(rows)
+        return self._margins(self.moments(labels[None], k), own, rows)
+
+    def _margins(self, groups: Moments, own: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+        work, k = self.work, len(groups.sizes)
         variances, others = groups.variances(), (groups.sizes - 1).clamp_(min=1)
         noise, pull = variances / others, groups.sizes.float() / others
         offsets = groups.squares - variances - noise
@@ -158,6 +198,32 @@ class RowVectors:
     def _means(self, labels: Tensor, k: int) -> tuple[Tensor, Tensor]:
         sizes = sum_by_label(labels, None, k)
         return cluster_sums(self.space, labels, k).div_(sizes.clamp(min=1)[:, :, None]), sizes
+
+
+def own_and_next(
+    groups: Moments,
+    pooling: Pooling | None,
+    level_of: Tensor,
+    points: Tensor,
+    own: Tensor,
+    work: Workspace,
+) -> tuple[Tensor, Tensor]:
+    """Return the `points`' mean squared distances, less their squared norms, at each level.
+
+    The first are to their `own` clusters (levels, s), and the second to the nearest other.
+    """
+    table = work.matmul(groups.means, (points * -2).T)
+    table += groups.squares[:, None]
+    table = table if pooling is None else pooling.means(table)
+    inner, levels = table.gather(0, own), level_of[:, None].expand_as(table)
+    outer = torch.full_like(inner, torch.inf)
+    return inner, outer.scatter_reduce_(0, levels, table.scatter_(0, own, torch.inf), "amin")
+
+
+def summed_silhouettes(inner: Tensor, outer: Tensor, squares: Tensor, size: Tensor) -> Tensor:
+    """Sum each level's silhouettes, from `own_and_next`, the norms and the own clusters' `size`."""
+    values = _silhouette(inner.add_(squares).mul_(size).div_(size - 1), outer.add_(squares))
+    return values.masked_fill_(size == 1, 0).sum(1)
 
 
 def _silhouette(inner: Tensor, outer: Tensor) -> Tensor:

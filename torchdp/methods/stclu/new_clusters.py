@@ -44,10 +44,12 @@ def _model_of(rows: Tensor, may_be_flat: bool, context: Context) -> GraphModel:
     """Cluster some `rows` on their own."""
     space, work, config = restricted(context.space, rows), context.work, context.config
     k = min(graph_width(len(rows), None, config), len(rows) - 1)
-    (lists, exact), own = SEARCH.run(space, k), torch.arange(len(rows), device=work.device)
+    lists, placement, exact = SEARCH.run(space, k)
+    own = torch.arange(len(rows), device=work.device)
     residual = residual_share(space) if may_be_flat else 1
     some = Rows(
         space=space,
+        placement=placement,
         distances=lists.distances.to(work.device),
         indices=lists.indices.int().to(work.device),
         peaks=find_peaks(

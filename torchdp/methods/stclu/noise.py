@@ -50,10 +50,11 @@ class NoiseRule:
     def __init__(
         self, space: Space, graph: KnnGraph, peaks: Peaks, leaders: Tensor | None, work: Workspace
     ) -> None:
-        self._space, (m, width) = space, graph.indices.shape
+        self._space, m, width = space, len(peaks.ranks), graph.indices.shape[1]
         rows, sample = torch.arange(m, device=work.device), evenly(peaks.by_density(), _MODE_ROWS)
         leaders = rows if leaders is None else leaders
-        far_half = self._logs(leaders[sample], graph.indices[sample, width // 2 - 1 :])
+        listed = graph.placement.lookup(sample, graph.indices)
+        far_half = self._logs(leaders[sample], listed[:, width // 2 - 1 :])
         dimension = dimension_across_gaps(
             far_half.sort().values.exp_(), max(far_half.shape[1] - 1, 1)
         )
@@ -64,7 +65,8 @@ class NoiseRule:
         self._ranks = [min(rank, width) - 1 for rank in (2, _GROUP - 1, *spans)]
         self._steps = [math.log(width / count) / dimension for count in (_CHANCE_ROWS, *spans)]
         close = _close_rows(graph, peaks, leaders)
-        logs = self._logs(rows, torch.cat([close, graph.indices[:, self._ranks[2:]]], 1))
+        further = graph.placement.collect(graph.indices[:, self._ranks[2:]])
+        logs = self._logs(rows, torch.cat([close, further], 1))
         # The second neighbor spares the outer rows of the smallest groups.
         self._near, third, self._far = self._implied(logs)
         many = sum_by_label(leaders, None, m)[leaders] > _MANY_COPIES
@@ -182,7 +184,7 @@ def _close_rows(graph: KnnGraph, peaks: Peaks, leaders: Tensor) -> Tensor:
     )
     sizes = sum_by_label(leaders, peaks.weights / peaks.weights.median(), len(leaders))
     copy = last.where(last >= 0, own).where(leaders == own, peaks.parent.clamp(min=0))
-    near = graph.indices[:, : _GROUP - 1].long()
+    near = graph.placement.collect(graph.indices[:, : _GROUP - 1]).long()
     held = torch.cat([sizes[leaders, None], sizes[near]], 1).cumsum(1)
     ranks = torch.stack([(held[:, :-1] < count).sum(1) for count in (_GROUP - 1, _GROUP)], 1)
     return torch.cat([copy[:, None], near], 1).gather(1, ranks)

@@ -38,7 +38,7 @@ def refine_by_votes(labels: Tensor, counts: Sequence[int], context: Context) -> 
 
     No more neighbors vote than a cluster has rows on average, or strangers would outvote them.
     """
-    n, width = context.graph.indices.shape
+    n, width = context.n_rows, context.graph.indices.shape[1]
     rounds = _affordable(context.config.vote_rounds, context)
 
     def refine(labels: Tensor, k: int, voters: int) -> Tensor:
@@ -90,10 +90,12 @@ def _among_neighbors(labels: Tensor, wishes: Tensor, context: Context) -> Tensor
     """Grant each row its wish if one of its neighbors is in that cluster."""
     graph, n, moved = context.graph, context.n_rows, labels.clone()
     places = true_indices(wishes != labels)
+    some, lines = graph.placement.select(places % n)
+    places = some.own(places)
     for part in context.work.slices(len(places), 32 * graph.indices.shape[1]):
-        at = places[part]
-        rows, wish = at % n, wishes.take(at)
-        theirs = labels.take(take(graph.indices, rows) + (at - rows)[:, None])
-        granted = (theirs == wish[:, None]).logical_and_(take(graph.weights, rows)).any(1)
+        at, line = places[part], lines[part]
+        wish = wishes.take(at)
+        theirs = labels.take(take(graph.indices, line) + (at - at % n)[:, None])
+        granted = (theirs == wish[:, None]).logical_and_(take(graph.weights, line)).any(1)
         moved.view(-1).index_copy_(0, at, torch.where(granted, wish, labels.take(at)))
-    return moved
+    return graph.placement.merged(labels, moved)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdp.graph.knn_graph import KnnGraph, dimension_across_gaps, local_dimension
+from torchdp.graph.knn_graph import KnnGraph, local_dimension
 from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu.axes import without_faint_axes
 from torchdp.methods.stclu.hubs import hub_leaders
@@ -45,7 +45,9 @@ def graph_route(
 
     def fit(some: Rows) -> _Fit:
         context = some.context()
-        flat = some.few_axes and local_dimension(some.distances) <= config.lowdim_dimension
+        flat = some.few_axes and (
+            local_dimension(some.distances, some.placement) <= config.lowdim_dimension
+        )
         if _ROUNDING < residual <= config.faint_share and (space := without_faint_axes(context)):
             some, flat = some.projected(space), True
             context = some.context()
@@ -62,7 +64,7 @@ def graph_route(
         if _step(plain, groups) < config.jitter:
             return _spread(fit(groups), plain)
         # Copies scatter in many directions. Thin clumps, as UMAP leaves them, are clusters.
-        if dimension_across_gaps(best.rows.distances) > config.lowdim_dimension:
+        if best.rows.dimension() > config.lowdim_dimension:
             # A chance split of the groups would cost every identity, so fewer edges may cross.
             strict = dataclasses.replace(config, cut_share=_CLEAR_CUT)
             coarse = fit(dataclasses.replace(groups, config=strict))
@@ -95,9 +97,9 @@ def _without_copies(rows: Rows) -> Rows:
     config, peaks, n = rows.config, rows.peaks, len(rows)
     shares = config.jitter, config.jitter
     if not rows.few_axes:  # in D dimensions, t^D of the rows come t times as close by chance
-        by_chance = config.chance_copies ** (1 / dimension_across_gaps(rows.distances))
+        by_chance = config.chance_copies ** (1 / rows.dimension())
         shares = config.close_copies, min(config.loose_copies, max(by_chance, config.close_copies))
-    crowd = rows.distances[:, :_CROWD][:, -1]
+    crowd = rows.column(_CROWD - 1)
     largest = min(config.largest_group, int(config.largest_share * n))
     leaders = near_copy_leaders(peaks.delta, peaks.parent, crowd, *shares, largest)
     pairs = int(sum_by_label(leaders, None, n).square_().sum()) - n
@@ -111,15 +113,15 @@ def _without_copies(rows: Rows) -> Rows:
 def _radius_of_tight_groups(fit: _Fit) -> float | None:
     """If the clusters are many tight little groups, return a delta between theirs and a row's."""
     rows, labels, k = fit.rows, fit.model.best, fit.model.n_best
-    config, delta, near = rows.config, rows.peaks.delta, rows.distances[:, : _CROWD + 1]
+    config, delta = rows.config, rows.peaks.delta
     if k < max(2 * config.groups_per_cluster, len(rows) / (2 * config.largest_group)):
         return None
     usual = [
         sum_by_label(labels, None, k)[labels],
         delta,
         delta[rows.peaks.densest(labels, k)],
-        near[:, 1],
-        near[:, -1],
+        rows.column(1),
+        rows.column(_CROWD),
     ]
     size, inner, outer, second, last = torch.stack([v.median().float() for v in usual]).tolist()
     # The distances would grow to this across a cluster, if they went on as they begin.

@@ -12,12 +12,13 @@ from torch import Tensor
 
 from torchdp.core.options import make_generator
 from torchdp.core.workspace import Workspace
+from torchdp.distributed.search import placed_neighbors
 from torchdp.graph.components import renumbered
-from torchdp.graph.knn_graph import KnnGraph, list_lengths, shared_neighbor_graph
+from torchdp.graph.knn_graph import KnnGraph, dimension_across_gaps, list_lengths, placed_graph
+from torchdp.graph.placement import Placement
 from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu.config import Config
 from torchdp.methods.stclu.context import Context, outlier_proxies
-from torchdp.neighbors.find import find_neighbors
 from torchdp.neighbors.lists import Lists, without_self
 from torchdp.peaks.decision import Peaks, find_peaks
 from torchdp.space.base import Space, take, true_indices
@@ -40,10 +41,12 @@ def paper_k(n_rows: int) -> int:
     return min(math.ceil(math.sqrt(n_rows)), n_rows - 1)
 
 
-def graph_of(distances: Tensor, indices: Tensor, work: Workspace, config: Config) -> KnnGraph:
+def graph_of(
+    distances: Tensor, indices: Tensor, placement: Placement, work: Workspace, config: Config
+) -> KnnGraph:
     """Return the graph of these lists, each of which counts up to its jump."""
-    lengths = list_lengths(distances, config.list_jump, config.list_surprise, work)
-    return shared_neighbor_graph(indices, lengths, work)
+    lengths = list_lengths(distances, config.list_jump, config.list_surprise, work, placement)
+    return placed_graph(placement, indices, lengths, work)
 
 
 class Search(NamedTuple):
@@ -53,9 +56,10 @@ class Search(NamedTuple):
     exact: bool | None
     random_state: int
 
-    def run(self, space: Space, k: int) -> tuple[Lists, bool]:
-        found = find_neighbors(space, k, exact=self.exact, rng=make_generator(self.random_state))
-        return found.lists, found.exact
+    def run(self, space: Space, k: int) -> tuple[Lists, Placement, bool]:
+        rng = make_generator(self.random_state)
+        found, placement = placed_neighbors(space, k, exact=self.exact, rng=rng)
+        return found.lists, placement, found.exact
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,7 @@ class Rows:
     """Rows with their lists and peaks. All but `space` is on the device of `work`."""
 
     space: Space
+    placement: Placement  # of the lists
     distances: Tensor  # (m, K)
     indices: Tensor  # (m, K) int32
     peaks: Peaks  # `first` and `inverse` relate these rows to the distinct rows of x
@@ -75,8 +80,15 @@ class Rows:
     def __len__(self) -> int:
         return self.space.n_rows
 
+    def column(self, at: int) -> Tensor:
+        """Return each row's distance to neighbor `at`, from 0, or to its last if it has fewer."""
+        return self.placement.collect(self.distances[:, : at + 1][:, -1])
+
+    def dimension(self) -> float:
+        return dimension_across_gaps(self.distances, placement=self.placement)
+
     def graph(self) -> KnnGraph:
-        return graph_of(self.distances, self.indices, self.work, self.config)
+        return graph_of(self.distances, self.indices, self.placement, self.work, self.config)
 
     def context(self) -> Context:
         graph = self.graph()
@@ -92,46 +104,55 @@ class Rows:
         width = self.indices.shape[1]
         k = graph_width(len(kept), self.search.n_neighbors, self.config)
         k = min(k, width - width // 6, len(kept) - 1)
-        lists = Lists.empty(len(kept), k, self.distances.dtype, self.work.device)
-        short = torch.empty_like(kept, dtype=torch.bool)
-        for part in self.work.slices(len(kept), 48 * width):
-            near, others = (take(each, kept[part]) for each in (self.distances, self.indices))
+        placement, lines = self.placement.select(kept)
+        lists = Lists.empty(len(lines), k, self.distances.dtype, self.work.device)
+        short = torch.empty_like(lines, dtype=torch.bool)
+        for part in self.work.slices(len(lines), 48 * width):
+            near, others = (take(each, lines[part]) for each in (self.distances, self.indices))
             gone, order = (~is_kept[others]).view(torch.uint8).sort(dim=1, stable=True)
             order, short[part] = order[:, :k], gone[:, k - 1]
             lists.put(part, Lists(near.gather(1, order), place[others.gather(1, order)]))
-        stale, exact = true_indices(short), self.exact
+        stale, exact = true_indices(placement.collect(short)), self.exact
         if 2 * len(stale) > len(kept):
-            lists, exact = self.search.run(space, k)
+            lists, placement, exact = self.search.run(space, k)
         elif len(stale):
-            found, also = self.search.run(space.select(space.work.upload(stale)), k + 1)
-            lists.put(stale, without_self(found, stale.to(found.indices.device)))
+            found, where, also = self.search.run(space.select(space.work.upload(stale)), k + 1)
+            some, lines = placement.select(stale)
+            found = Lists(*where.fetch(some.rows(stale.device), *found))
+            lists.put(lines, without_self(found, some.own(stale).to(found.indices.device)))
             exact &= also
         weights = sum_by_label(place, self.peaks.weights, len(kept))
         groups = RowGroups(self.peaks.first[kept], place[self.peaks.inverse], weights)
-        return self._with(space, lists, groups, exact)
+        return self._with(space, lists, placement, groups, exact)
 
     def nearest_outside(self, aside: Tensor, count: int) -> Tensor:
         """Return each row, or for the `count` that are marked `aside` the nearest that is not."""
         work, upload = self.work, self.space.work.upload
         gone, kept = true_indices(aside, count), true_indices(~aside, len(self) - count)
-        nearest = self.search.run(self.space.select(upload(gone), upload(kept)), 1)[0].indices
+        lists, where, _ = self.search.run(self.space.select(upload(gone), upload(kept)), 1)
         own = torch.arange(len(self), device=work.device)
-        return own.index_copy_(0, gone, kept[nearest[:, 0].to(work.device)])
+        return own.index_copy_(0, gone, kept[where.collect(lists.indices[:, 0]).to(work.device)])
 
     def projected(self, space: Space) -> Rows:
         """Return the same rows in a `space` of up to three columns."""
-        lists, exact = self.search._replace(exact=None).run(space, self.indices.shape[1])
+        lists, placement, exact = self.search._replace(exact=None).run(space, self.indices.shape[1])
         groups = RowGroups(self.peaks.first, self.peaks.inverse, self.peaks.weights)
-        return dataclasses.replace(self, few_axes=True)._with(space, lists, groups, exact)
+        return dataclasses.replace(self, few_axes=True)._with(
+            space, lists, placement, groups, exact
+        )
 
-    def _with(self, space: Space, lists: Lists, groups: RowGroups, exact: bool) -> Rows:
+    def _with(
+        self, space: Space, lists: Lists, placement: Placement, groups: RowGroups, exact: bool
+    ) -> Rows:
         # Only in few dimensions can equal rows be a rounded density. Elsewhere they are repeats.
         counted = groups.weights if self.few_axes else torch.ones_like(groups.weights)
         k, device = lists.indices.shape[1], self.work.device
-        peaks = find_peaks(space, lists, groups._replace(weights=counted), k, exact, self.work)
+        plain = groups._replace(weights=counted)
+        peaks = find_peaks(space, lists, plain, k, exact, self.work, placement)
         return dataclasses.replace(
             self,
             space=space,
+            placement=placement,
             distances=lists.distances.to(device),
             indices=lists.indices.int().to(device),
             peaks=dataclasses.replace(peaks, weights=groups.weights),

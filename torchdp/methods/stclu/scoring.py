@@ -15,8 +15,8 @@ from torch import Tensor
 
 from torchdp.core.inputs import to_host
 from torchdp.core.result import Record
-from torchdp.graph.edges import contract, modularities
-from torchdp.graph.sums import Pooling, sum_by_label
+from torchdp.graph.edges import coarsen, modularities
+from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu.config import Config
 from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.hierarchy import Basins, levels
@@ -87,7 +87,7 @@ class LevelScores:
     def __init__(self, merges: Tensor, basins: Basins, context: Context) -> None:
         self.merges, self._basins, self._context = merges, basins, context
         edges, degrees = context.modularity_graph
-        self._edges = contract(edges, basins.of_row, basins.size, context.work)
+        self._edges = coarsen(edges, basins.of_row, basins.size, context.work)
         self._degrees = sum_by_label(basins.of_row, degrees, basins.size)
         self._rows = context.vectors.sample(context.config.level_sample)
         self.found: dict[int, float] = {}
@@ -145,22 +145,12 @@ class LevelScores:
         return tuple(sorted(picked, key=lambda each: each.n_clusters))
 
     def _score(self, counts: list[int]) -> tuple[np.ndarray, np.ndarray]:
-        """Score the levels `counts`, which fall. The finest stands in for the basins."""
+        """Score the levels `counts`, which fall."""
         context, basins, finest = self._context, self._basins, counts[0]
         table = levels(self.merges, counts)
         modularity = modularities(self._edges, self._degrees, table, finest, context.work)
-        groups = (
-            basins.moments if finest == basins.size else basins.moments.merged(table[:1], finest)
-        )
-        sizes = context.work.upload(np.array(counts))
-        table += (sizes.cumsum(0) - sizes)[:, None]
-        level_of = torch.repeat_interleave(sizes, output_size=sum(counts))
-        clusters = table.new_empty(len(counts), finest).scatter_(
-            1, table[:1].expand_as(table), table
-        )
-        pooling = Pooling.of(clusters.to(groups.sizes.device), groups.sizes, sum(counts))
-        own = table[:, basins.of_row[self._rows]]
-        silhouettes = context.vectors.silhouettes(groups, pooling, level_of, self._rows, own)
+        rows, own = self._rows, basins.of_row[self._rows]
+        silhouettes = basins.moments.silhouettes(context.vectors, table, counts, rows, own)
         return _scores(silhouettes, modularity)
 
 

@@ -88,8 +88,11 @@ def build_model(
     config, peaks, m = context.config, context.peaks, context.n_rows
     parents = ascent_parents(context.graph, peaks.ranks, config.ascent_neighbors)
     basins = Basins.of(renumbered(roots(parents)), context)
-    if low_dimensional:
-        labels, score, selection, scores = lowdim.select(basins, distances, alpha, centers, context)
+    if (
+        low_dimensional
+    ):  # its merges run on the host, and every rank repeats them on the whole graph
+        distances, whole = context.graph.placement.collect(distances), context.gathered()
+        labels, score, selection, scores = lowdim.select(basins, distances, alpha, centers, whole)
     else:
         labels, score, selection, scores = highdim.select(basins, distances, context)
     k = count_of(labels)

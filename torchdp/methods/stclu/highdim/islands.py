@@ -38,8 +38,9 @@ def find_islands(
     next to, not against the whole part that holds it, which may be far wider.
     """
     n, work, width = len(labels), context.work, distances.shape[1]
+    placement, few = context.graph.placement, context.config.lowdim_dimension
     # Along a curve or a sheet, chance leaves gaps that would be clear ones in many dimensions.
-    thin = n > _FEW_ROWS and dimension_across_gaps(distances) <= context.config.lowdim_dimension
+    thin = n > _FEW_ROWS and dimension_across_gaps(distances, placement=placement) <= few
     part = components(
         _weighted_edges(context) if thin else _close_edges(distances, context), n, work
     )
@@ -50,9 +51,11 @@ def find_islands(
     count, part_of = len(keys), keys // k
     # A small part's lists lead to its neighbors. A large one has only its cluster's main piece.
     asking = true_indices(small)
-    theirs = piece[context.graph.indices[asking]]
+    some, lines = placement.select(asking)
+    theirs = piece[context.graph.indices[lines]]
+    other = (theirs != piece[some.own(asking), None]).max(1, True).indices
     rival = largest_piece(labels, k, piece, count)[labels]
-    rival[asking] = theirs.gather(1, (theirs != piece[asking, None]).max(1, True).indices)[:, 0]
+    rival[asking] = some.collect(theirs.gather(1, other)[:, 0])
     pairs = torch.add(rival, piece, alpha=count).unique()
     first, second = pairs // count, pairs % count
     dimension = min(max(2 * dimension, 0 if thin else _MIN_DIMENSION), context.vectors.space.d)
@@ -87,26 +90,27 @@ def largest_piece(groups: Tensor, n_groups: int, piece: Tensor, count: int) -> T
 def _weighted_edges(context: Context) -> Edges:
     """Return the edges before each list's jump. The others become loops."""
     rows, ends, weights = context.graph.edges()
-    return Edges(rows, ends.where(weights > 0, rows[:, None].int()), weights)
+    return context.graph.placement.edges(ends.where(weights > 0, rows[:, None].int()), weights)
 
 
 def _close_edges(distances: Tensor, context: Context) -> Edges:
     """Return the edges that neither end finds long. The others become loops."""
     config, work, n = context.config, context.work, context.n_rows
     ends = context.graph.indices[:, : config.modularity_neighbors].clone()
-    rows, width = torch.arange(n, device=work.device), ends.shape[1]
+    placement, width = context.graph.placement, ends.shape[1]
+    rows, weights = placement.rows(work.device), placement.own(context.peaks.weights)
     fewest = _MIN_ROWS - sum(n <= most for most in _MAX_ROWS_BESIDE)
-    nearest, radius = distances[:, 0], distances[:, -1].contiguous()
-    lone = (nearest > config.list_jump * nearest[ends[:, 0]]) & (context.peaks.weights >= fewest)
+    nearest, radius = (placement.collect(distances[:, at].contiguous()) for at in (0, -1))
+    lone = (distances[:, 0] > config.list_jump * nearest[ends[:, 0]]) & (weights >= fewest)
     sure = max(fewest - 1, 1)
-    for some in work.slices(n, 32 * width):
+    for some in work.slices(len(rows), 32 * width):
         near = distances[some, :width]
         kept = near <= take(radius, ends[some].flatten()).view_as(near)
         kept[:, :_OWN_NEIGHBORS] = True
         jumps = near[:, sure:] > config.island_jump * near[:, sure - 1 : -1]
         kept[:, sure:] &= jumps.cumsum(1) == 0
         ends[some] = ends[some].where(kept & ~lone[some, None], rows[some, None])
-    return Edges(rows, ends, ends)
+    return placement.edges(ends, ends)
 
 
 def _lie_apart(

@@ -5,10 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchdp.core.keys import MAX_INDEX, index_of, pack, value_of
+from torchdp.core.keys import index_of, pack, value_of
 from torchdp.core.workspace import Workspace
 from torchdp.graph.components import renumbered, roots
-from torchdp.graph.edges import Edges, as_table, contract
+from torchdp.graph.edges import Edges, as_table, coarsen
 from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu.config import Config
 from torchdp.methods.stclu.context import Context
@@ -35,10 +35,10 @@ def linkage(basins: Basins, edges: Edges, context: Context) -> Tensor:
     groups = basins.moments.merged(labels[None], count)
     if not work.on_cpu and count**2 * PAIR_BYTES > work.tile_bytes:
         work = work.beside(torch.device("cpu"))
-    labels, *parts = (each.to(work.device) for each in (labels, *edges))
+    labels = labels.to(work.device)
     late = centroid_linkage(
         context.vectors.gram(groups, work.device),
-        as_table(Edges(*parts), labels, count, work),
+        as_table(edges.to(work.device), labels, count, work),
         groups.sizes.to(work.device),
         sum_by_label(labels, volumes.to(work.device), count),
         config,
@@ -59,8 +59,9 @@ def average_linkage(
     names = nodes = torch.arange(n, device=work.device)
     into, priority = torch.zeros(2, n, dtype=torch.int64, device=work.device)
     ceilings = torch.full((n,), torch.inf, dtype=torch.float32, device=work.device)
-    while len(names) > target and len(edges.starts):
-        best, partner = _best_links(edges, volumes.float(), work)
+    while len(names) > target and not edges.is_empty():
+        keys = edges.best_links(volumes.float(), work)
+        best, partner = value_of(keys), index_of(~keys)
         falling = best.sort(descending=True).values
         last = (best.count_nonzero().view(1).sub_(1) * config.sparse_round_share).long()
         own = nodes[: len(names)]
@@ -74,19 +75,8 @@ def average_linkage(
         names, ceilings = names[kept], ceilings[kept].scatter_reduce_(0, step, lowered, "amin")
         if len(names) > target:
             volumes = sum_by_label(step, volumes, len(names))
-            edges = contract(edges, step, len(names), work)
+            edges = coarsen(edges, step, len(names), work)
     gone = priority.index_fill_(0, names, -1).argsort(descending=True, stable=True)[
         : n - len(names)
     ]
     return torch.stack([gone, into[gone]], 1)
-
-
-def _best_links(edges: Edges, volumes: Tensor, work: Workspace) -> tuple[Tensor, Tensor]:
-    """Return each node's strongest link, and its other end: the lowest among equals, or 0."""
-    keys = torch.full_like(volumes, MAX_INDEX, dtype=torch.int64)
-    for part in edges.tiles(work, 80):
-        pairs = torch.stack([part.starts, part.ends[:, 0]])
-        links = part.weights[:, 0] / volumes[pairs].prod(0)
-        offers = pack(links, MAX_INDEX - pairs.flip(0))
-        keys.scatter_reduce_(0, pairs.flatten(), offers.flatten(), "amax")
-    return value_of(keys), index_of(~keys)

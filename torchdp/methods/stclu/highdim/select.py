@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from torchdp.graph.components import count_of
-from torchdp.graph.edges import contract
+from torchdp.graph.edges import coarsen
 from torchdp.graph.knn_graph import local_dimension
 from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.hierarchy import Basins, levels
@@ -23,7 +23,7 @@ def select(basins: Basins, distances: Tensor, context: Context) -> Choice:
     A level of the hierarchy has its borders where whole basins end, which costs coarse levels most.
     """
     config, work = context.config, context.work
-    edges = contract(context.graph.edges(), basins.of_row, basins.size, work)
+    edges = coarsen(context.graph.edges(), basins.of_row, basins.size, work)
     merges = linkage(basins, edges, context)
     del edges
     scores = LevelScores(merges, basins, context)
@@ -45,7 +45,7 @@ def _corrected(
     labels: Tensor, compact: Tensor, k: int, distances: Tensor, context: Context
 ) -> Tensor:
     """Part the islands and join each cloud's pieces. `compact` is `labels` before the votes."""
-    dimension, smallest = local_dimension(distances), distances.shape[1]
+    dimension, smallest = local_dimension(distances, context.graph.placement), distances.shape[1]
     island = find_islands(labels, k, distances, dimension, context)
 
     def parted(labels: Tensor, k: int, room: int) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchdp.core.inputs import to_host
 from torchdp.core.workspace import Workspace
 from torchdp.graph.components import renumbered, roots
+from torchdp.graph.placement import Placement
 from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.hierarchy import Basins, ascent_parents
 from torchdp.methods.stclu.rows import graph_of, graph_width, paper_k
@@ -51,7 +52,7 @@ def of_rows(rows: Tensor, alpha: float | None, context: Context) -> Survey:
     k = width if alpha is None else paper_k(n)
     lists = _lists(space, max(k, width))
     distances = lists.distances[:, :width].to(work.device)
-    graph = graph_of(distances, lists.indices[:, :width], work, config)
+    graph = graph_of(distances, lists.indices[:, :width], Placement(n), work, config)
     peaks = _peaks(space, lists, k, work)
     return _survey(distances, alpha, Context(space, graph, peaks, None, work, config))
 

@@ -1,0 +1,131 @@
+"""`RowVectors` across ranks. Each rank measures its own rows, and none holds all basins' means."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdp.distributed.routes import Route
+from torchdp.distributed.sharding import Sharding
+from torchdp.distributed.shards import Shards
+from torchdp.graph.sums import Pooling, sum_by_label, sum_rows_by_key
+from torchdp.methods.stclu.config import Config
+from torchdp.methods.stclu.moments import (
+    BasinMoments,
+    Moments,
+    RowVectors,
+    in_one_line,
+    own_and_next,
+    summed_silhouettes,
+)
+from torchdp.space.base import true_indices
+from torchdp.space.means import cluster_sums
+
+
+class ShardedVectors(RowVectors):
+    """All ranks call each method with the same arguments, and get the same answer."""
+
+    space: Shards
+
+    def __init__(self, space: Shards, outlier_proxy: Tensor | None, by_density: Tensor) -> None:
+        super().__init__(space, outlier_proxy, by_density)
+        self.work, self.group = space.work.own, space.group
+        own, split = self.space.own_rows()
+        self._sharding = Sharding.of(split)
+        self._own = RowVectors.__new__(RowVectors)
+        vars(self._own).update(vars(self), space=own, _squares=self._sharding.own(self._squares))
+
+    def basin_moments(self, labels: Tensor, k: int, config: Config) -> BasinMoments:
+        if k <= config.dense_groups:
+            return self.moments(labels[None], k)
+        return _FromRows(self, labels, config.dense_groups)
+
+    def silhouettes(
+        self, groups: Moments, pooling: Pooling | None, level_of: Tensor, rows: Tensor, own: Tensor
+    ) -> Tensor:
+        some, lines = self._sharding.select(rows)
+        total = groups.squares.new_zeros(len(own))
+        if len(lines):
+            mine = some.own(own.T).T
+            total = self._own.silhouettes(groups, pooling, level_of, lines, mine) * len(lines)
+        return self.group.sum(total) / len(rows)
+
+    def fine_silhouettes(
+        self, labels: Tensor, clusters: Tensor, level_of: Tensor, rows: Tensor
+    ) -> Tensor:
+        """`silhouettes` for too many groups to hold on one rank, which `labels` (n,) name.
+
+        The groups are dealt out by their `clusters` (levels, groups) at the coarsest level, so each
+        cluster of any level lies on one rank. That rank measures all `rows` against it.
+        """
+        work, group = self.work.with_large_tiles(), self.group
+        labels, clusters, level_of, rows = map(work.upload, (labels, clusters, level_of, rows))
+        (n_levels, count), held = clusters.shape, sum_by_label(clusters[-1], None, len(level_of))
+        holders = ((2 * held.cumsum(0) - held) * group.size // (2 * count))[clusters[-1]]
+        sharding = Sharding(group, holders.short().cpu())
+        groups = self._dealt_moments(labels, sharding)
+        known, places = sharding.own(clusters.T).T.contiguous().unique(return_inverse=True)
+        # One more cluster, at a level of its own, stands for all that lie on other ranks.
+        pooling = Pooling.of(places, groups.sizes, len(known) + 1)
+        levels = torch.cat([level_of[known], level_of.new_full((1,), n_levels)])
+        own = clusters[:, labels[rows]]
+        at = torch.searchsorted(known, own)
+        elsewhere = torch.cat([known, known.new_full((1,), -1)])[at] != own
+        at = torch.cat(
+            [at.masked_fill_(elsewhere, len(known)), torch.full_like(at[:1], len(known))]
+        )
+        points, found = self.space.centered(rows), groups.squares.new_empty(2, *at.shape)
+        for part in work.slices(len(rows), 8 * (len(groups.sizes) + len(levels)) + 48 * n_levels):
+            near = own_and_next(groups, pooling, levels, points[part], at[:, part], work)
+            found[:, :, part] = torch.stack(near)
+        inner = group.sum(found[0, :-1].masked_fill(elsewhere, 0))
+        outer, size = -group.max(-found[1, :-1]), group.sum(pooling.sizes[at[:-1]].int())
+        return summed_silhouettes(inner, outer, self._squares[rows], size) / len(rows)
+
+    def _dealt_moments(self, labels: Tensor, sharding: Sharding) -> Moments:
+        """Return the moments of the groups in `labels` that `sharding` gives this rank."""
+        group, own, mine = self.group, self._own.space, self._sharding.own(labels)
+        sizes, squares = (
+            sharding.own(sum_by_label(labels, each, sharding.n)) for each in (None, self._squares)
+        )
+        means = squares.new_zeros(len(sizes), own.d)
+        for at in range(group.size):  # in parts, since a rank may have rows in every group
+            rows = true_indices(mine % group.size == at)
+            present, compact = mine[rows].unique(return_inverse=True)
+            sums = cluster_sums(own.select(rows), compact[None], len(present) + 1)[0]
+            route = Route(group, sharding.holders[present.cpu()])
+            lines, sums = sum_rows_by_key(sharding.lines(route.send(present)), route.send(sums))
+            means[lines] = sums
+        return Moments(means.div_(sizes[:, None]), squares.div_(sizes), sizes)
+
+    def _margins(self, groups: Moments, own: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+        some, lines = self._sharding.select(rows)
+        margins, silhouettes = self._own._margins(groups, some.own(own), lines)
+        return some.collect(margins), some.collect(silhouettes)
+
+    def _along(self, basis: Tensor) -> np.ndarray:
+        return self._sharding.collect(torch.from_numpy(self._own._along(basis))).numpy()
+
+
+class _FromRows(NamedTuple):
+    """The moments of many basins. Each level's are summed from the rows when they are needed."""
+
+    vectors: ShardedVectors
+    of_row: Tensor
+    most: int  # groups whose means every rank may hold
+
+    def merged(self, groups: Tensor, count: int) -> Moments:
+        return self.vectors.moments(groups[:, self.of_row], count)
+
+    def silhouettes(
+        self, vectors: RowVectors, table: Tensor, counts: list[int], rows: Tensor, own: Tensor
+    ) -> Tensor:
+        labels, (table, clusters, level_of) = table[0, self.of_row], in_one_line(table, counts)
+        if counts[0] > self.most:
+            return self.vectors.fine_silhouettes(labels, clusters, level_of, rows)
+        groups = self.vectors.moments(labels[None], counts[0])
+        pooling = Pooling.of(clusters.to(groups.sizes.device), groups.sizes, sum(counts))
+        return self.vectors.silhouettes(groups, pooling, level_of, rows, table[:, own])
