@@ -12,6 +12,8 @@ import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score, homogeneity_score
 
+from tests.samples import blobs
+
 pytestmark = [
     pytest.mark.skipif(
         os.environ.get("TORCHDP_TEST_BERTOPIC") != "1", reason="set TORCHDP_TEST_BERTOPIC=1 to run"
@@ -77,3 +79,26 @@ def test_fit_and_transform(corpus, route):
         f"{right:.0%} of {new.sum()} new documents go to a topic of their module"
     )
     assert right > 0.75
+
+
+def test_online_mode_finds_a_later_topic():
+    from bertopic import BERTopic
+    from bertopic.dimensionality import BaseDimensionalityReduction
+    from bertopic.vectorizers import OnlineCountVectorizer
+
+    from torchdp.estimators import STClu
+
+    class Unreduced(BaseDimensionalityReduction):
+        def partial_fit(self, X):
+            return self
+
+    x, y = blobs(600, d=32, k=4)
+    words = np.array(["tennis", "violin", "granite", "comet"])
+    model = BERTopic(
+        umap_model=Unreduced(), hdbscan_model=STClu(), vectorizer_model=OnlineCountVectorizer()
+    )
+    order, topics = np.argsort((y == 3) * 300 + np.arange(600), kind="stable"), []
+    for rows in order.reshape(4, -1):
+        topics += list(model.partial_fit(words[y[rows]].tolist(), x[rows]).topics_)
+    assert adjusted_rand_score(topics, y[order]) == 1
+    assert [model.get_topic(topic)[0][0] for topic in topics] == words[y[order]].tolist()

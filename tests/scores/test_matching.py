@@ -30,3 +30,15 @@ def test_fifty_thousand_renumbered_clusters():
 def test_bad_ids_are_refused(new, message):
     with pytest.raises(ValueError, match=message):
         torchdp.match(new, [0, 1])
+
+
+def test_a_small_overlap_is_no_match():
+    new, old = [0] * 8 + [1] * 8, [4] * 8 + [5] * 2 + [-1] * 6
+    assert torchdp.match(new, old, min_overlap=0.5).tolist() == [4, 5]  # all of the old cluster
+    new, old = new + [0] * 6, old + [5] * 6
+    assert torchdp.match(new, old).tolist() == [4, 5]
+    assert torchdp.match(new, old, min_overlap=0.25).tolist() == [4, 5]
+    assert torchdp.match(new, old, min_overlap=0.3).tolist() == [4, -1]
+    assert torchdp.match([0, 0, 1, 1], [0, 1, 0, 1], min_overlap=1).tolist() == [-1, -1]
+    with pytest.raises(ValueError, match="min_overlap=2"):
+        torchdp.match(new, old, min_overlap=2)

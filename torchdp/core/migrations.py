@@ -54,8 +54,11 @@ def _to_3(node: Node) -> Node:
 
 
 def _to_4(node: Node) -> Node:
-    """`stclu` keeps the caller's sample weights."""
-    return Node(node.name, {**node.fields, "weights": None}) if node.name == "Evidence" else node
+    """`stclu` keeps the caller's sample weights, and which rows came with an update."""
+    if node.name != "Evidence":
+        return node
+    n_fitted = len(node.fields["peaks"].fields["first"])
+    return Node(node.name, {**node.fields, "weights": None, "n_fitted": n_fitted})
 
 
 #: What turns a record of each version into one of the next.

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from torchdp.core.inputs import Origin, as_tensor, to_host
+from torchdp.core.parts import Concat
 from torchdp.core.result import Result, deliver
 from torchdp.metrics import base_metric
 
@@ -39,13 +40,31 @@ class Clusterer(ClusterMixin, BaseEstimator):
 
     def fit(self: _Self, X: Any, y: Any = None) -> _Self:
         """Cluster the rows of `X`, an array, data frame or tensor. `y` is ignored."""
-        self.__dict__.pop("result_", None)  # a failed fit must not leave the last one's model
-        result = type(self)._function(self._checked(X, reset=True), **self._options())
+        return self._fit(X)
+
+    def _fit(self: _Self, X: Any, **arguments: Any) -> _Self:
+        self._forget()
+        try:
+            result = type(self)._function(
+                self._checked(X, reset=True), **self._options(), **arguments
+            )
+        except BaseException:
+            self._forget()  # the check of X has set `n_features_in_`
+            raise
+        return self._keep(result)
+
+    def _forget(self) -> None:
+        for name in [name for name in vars(self) if name.endswith("_") and name[0] != "_"]:
+            delattr(self, name)
+
+    def _keep(self: _Self, result: Result, **instead: np.ndarray) -> _Self:
+        """Set the fitted attributes from the fields of `result`, or from values given `instead`."""
         on_host = deliver(result, Origin(None))
         for field in dataclasses.fields(on_host):
             if not field.name.startswith("_"):
+                value = instead.get(field.name, getattr(on_host, field.name))
                 for name in (field.name, _ALIASES.get(field.name, field.name)):
-                    setattr(self, f"{name}_", getattr(on_host, field.name))
+                    setattr(self, f"{name}_", value)
         self.result_ = result
         return self
 
@@ -63,9 +82,12 @@ class Clusterer(ClusterMixin, BaseEstimator):
 
     def _checked(self, X: Any, *, reset: bool) -> Any:
         """Check `X` as scikit-learn does, but leave tensors where they are."""
+        if isinstance(X, Concat):
+            return validate_data(self, X, reset=reset, skip_check_array=True)
         has_tensors = isinstance(X, (list, tuple)) and len(X) > 0 and isinstance(X[0], Tensor)
         if not (has_tensors or isinstance(X, Tensor) or np.ma.is_masked(X)):
-            return validate_data(self, X, reset=reset, allow_nd=True)
+            distances = self.__sklearn_tags__().input_tags.positive_only
+            return validate_data(self, X, reset=reset, allow_nd=True, ensure_non_negative=distances)
         rows = as_tensor(X, "X")
         if rows.ndim < 2:
             return rows  # for the function to refuse
@@ -79,4 +101,13 @@ class Clusterer(ClusterMixin, BaseEstimator):
         metric = base_metric(self.metric)
         # Cross-validation must then cut the columns of X as well as its rows.
         tags.input_tags.pairwise = isinstance(metric, str) and metric == "precomputed"
+        tags.input_tags.positive_only = tags.input_tags.pairwise
         return tags
+
+
+class WeightedClusterer(Clusterer):
+    """An estimator whose function takes ``sample_weight``."""
+
+    def fit(self: _Self, X: Any, y: Any = None, sample_weight: Any = None) -> _Self:
+        """Cluster the rows of `X`. A weight acts as that many equal rows. `y` is ignored."""
+        return self._fit(X, sample_weight=sample_weight)

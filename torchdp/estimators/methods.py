@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, cast
 
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
+
+from torchdp.core.inputs import to_host
 from torchdp.depth.similarity import DepthSimilarity
-from torchdp.estimators.base import Clusterer
+from torchdp.estimators.base import Clusterer, WeightedClusterer
 from torchdp.methods.dlcc.fit import dlcc
 from torchdp.methods.dpc.fit import dpc
 from torchdp.methods.kmeans.dipmeans import dipmeans
@@ -16,6 +22,9 @@ from torchdp.methods.kmeans.kmedoids import kmedoids
 from torchdp.methods.kmeans.xmeans import xmeans
 from torchdp.methods.ldps.fit import ldps_means, ldps_medoids
 from torchdp.methods.stclu.call import stclu
+from torchdp.methods.stclu.result import STCluResult
+
+_OF_A_ROW = ("labels", "strengths", "outlier_scores", "density", "delta", "gamma", "parent")
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -32,7 +41,7 @@ class _Seeded(_Common):
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class STClu(_Seeded):
+class STClu(_Seeded, WeightedClusterer):
     """Density peaks with an automatic number of clusters. See `torchdp.stclu` for the parameters.
 
     Fitting sets ``result_``, the fields of `torchdp.STCluResult` (``labels_`` and so on),
@@ -52,6 +61,34 @@ class STClu(_Seeded):
     noise: bool | float = False
     cutoff: float | None = None
     neighbors: Any = None
+
+    def partial_fit(self, X: Any, y: Any = None) -> STClu:
+        """Fit the first batch, and `STCluResult.update` the result with each later one.
+
+        As in scikit-learn, ``labels_`` then holds the last batch's labels, and so do
+        ``probabilities_`` and the other values of each row. ``result_`` covers all rows so far.
+        """
+        if not self.__sklearn_is_fitted__():
+            # A stream may use its buffer again.
+            return self.fit(X.detach().clone() if isinstance(X, Tensor) else copy.deepcopy(X))
+        n_before = len(self._fitted().labels)
+        result = self._fitted().update(self._checked(X, reset=False))
+        return self._keep(result, **{n: to_host(getattr(result, n)[n_before:]) for n in _OF_A_ROW})
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Return each row's share in each cluster, (n, n_clusters). They sum to 1, also for noise.
+
+        The shares are those of `STCluResult.memberships`, and are not calibrated.
+        """
+        k = self._fitted().n_clusters
+        soft = self._fitted().memberships(k, new_x=self._checked(X, reset=False))
+        shares = np.zeros((len(soft.clusters), k + 1), np.float32)  # padding goes to the last
+        np.put_along_axis(shares, to_host(soft.clusters), to_host(soft.weights), 1)
+        return shares[:, :k]
+
+    def _fitted(self) -> STCluResult:
+        check_is_fitted(self, "result_")
+        return cast(STCluResult, self.result_)
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -186,7 +223,7 @@ class _Partition(_Seeded):
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class KMeans(_Partition):
+class KMeans(_Partition, WeightedClusterer):
     """K-means. See `torchdp.kmeans` for the parameters.
 
     Fitting sets ``result_``, the fields of `torchdp.KMeansResult` and ``cluster_centers_``.

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from torchdp.core.calls import public_call
 from torchdp.core.inputs import Array, Origin
+from torchdp.core.options import check_real
 from torchdp.scores.contingency import Table, read_pair
 
 _MAX_CLUSTERS = 2**28
 
 
 @public_call
-def match(new_labels: Any, old_labels: Any) -> Array:
+def match(new_labels: Any, old_labels: Any, min_overlap: float = 0.0) -> Array:
     """Return each new cluster's old id, or -1 if it has none.
 
     Clusters are paired one to one, so that the pairs share as many rows as possible. A row that is
@@ -25,11 +27,21 @@ def match(new_labels: Any, old_labels: Any) -> Array:
     ----------
     new_labels, old_labels : (n,) integers
         Two labellings of the same rows. The old ids need not be consecutive.
+    min_overlap : float
+        Two clusters are not paired if the rows that they share are below this share of both. At
+        0.5, a new topic does not inherit an id by a few stray rows.
 
     Returns
     -------
     (new_labels.max() + 1,) int64, in the form of `new_labels`
+
+    Examples
+    --------
+    >>> import torchdp
+    >>> torchdp.match([0, 0, 1, 1, 2], [7, 7, 3, 3, 3]).tolist()
+    [7, 3, -1]
     """
+    min_overlap = check_real("min_overlap", min_overlap, 0, 1, closed=True)
     names = "new_labels", "old_labels"
     new, old = read_pair(new_labels, old_labels, names)
     for name, values in zip(names, (new, old)):
@@ -45,6 +57,17 @@ def match(new_labels: Any, old_labels: Any) -> Array:
     both = (new >= 0) & (old >= 0)
     if both.any():
         table = Table.of(new[both], old[both])
-        cells = table.best_cells()
+        sizes = _sizes(new, table.row_names)[table.rows], _sizes(old, table.col_names)[table.cols]
+        kept = table.counts / np.minimum(*sizes) >= min_overlap
+        table = replace(
+            table, rows=table.rows[kept], cols=table.cols[kept], counts=table.counts[kept]
+        )
+        cells = table.best_cells() if kept.any() else table.rows
         ids[table.row_names[table.rows[cells]]] = table.col_names[table.cols[cells]]
     return Origin.of(new_labels).restore(ids)
+
+
+def _sizes(labels: np.ndarray, ids: np.ndarray) -> np.ndarray:
+    """Count the rows of each of `ids`, also those that the other labelling calls noise."""
+    found, counts = np.unique(labels, return_counts=True)
+    return counts[np.searchsorted(found, ids)]

@@ -101,6 +101,7 @@ def fit(options: Options, config: Config) -> STCluResult:
         min_cluster_size=options.min_cluster_size,
         noise=options.noise,
         graph_leaders=graph_leaders,
+        n_fitted=m,
         weights=moved(weights, work.device),
     )
     call = Fit.of(

@@ -44,6 +44,7 @@ class FitState(Record):
     noise: bool | float
     graph_leaders: Tensor | None  # if the model's are others, as it also sets background aside
     weights: SampleWeights | None
+    n_fitted: int  # the distinct rows from this one on were added by `update`
 
     @property
     def min_weight(self) -> float:

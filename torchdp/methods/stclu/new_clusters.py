@@ -7,6 +7,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchdp.graph.components import count_of
+from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu.axes import residual_share
 from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.hierarchy import levels
@@ -16,6 +18,7 @@ from torchdp.methods.stclu.scoring import scores_of
 from torchdp.methods.stclu.select import GraphModel
 from torchdp.peaks.decision import find_peaks
 from torchdp.space.duplicates import RowGroups, restricted
+from torchdp.space.means import nearest_means
 
 SEARCH = Search(n_neighbors=None, exact=None, random_state=0)
 
@@ -38,6 +41,25 @@ def cluster_novel_rows(
         members.repeat(len(table), 1).index_copy_(1, rows, table + k), k + count, context
     )
     return replace(model, best=table[int(scores.argmax())])
+
+
+def grow_added_clusters(members: Tensor, rows: Tensor, n_fitted: int, context: Context) -> Tensor:
+    """Move some of the new `rows` from fitted clusters to nearer ones that updates have added.
+
+    An added cluster has had fewer chances to collect rows, so its neighbors outvote it along the
+    border. Means do not depend on numbers. As in a fit, a row moves only to a neighbor's cluster.
+    """
+    k = count_of(members)
+    is_added = sum_by_label(members[:n_fitted], None, k) == 0
+    if not is_added.any():
+        return members
+    vectors, (indices, weights) = context.vectors, (context.graph.indices, context.graph.weights)
+    means = vectors.moments(members[None], k).means
+    some = vectors.space.select(vectors.work.upload(rows))
+    wish = nearest_means(some, means[None], means.square().sum(1)[None])[0].to(rows.device)
+    is_near = ((members[indices[rows].long()] == wish[:, None]) & (weights[rows] > 0)).any(1)
+    moves = is_near & is_added[wish] & ~is_added[members[rows]]
+    return members.index_copy(0, rows, wish.where(moves, members[rows]))
 
 
 def _model_of(rows: Tensor, may_be_flat: bool, context: Context) -> GraphModel:

@@ -26,8 +26,10 @@ from torchdp.neighbors.lists import Lists
 _NOVEL_SHARE = 2 / 3
 #: Rounds in which that share is averaged over new neighbors, and the weight of a row's own.
 _ROUNDS, _OWN_WEIGHT = 3, 0.2
-#: Minus the log of the chance that an update without a new topic starts one.
-_SURPRISE = 4
+#: Further evidence that a group needs, in nats. Lower finds smaller topics, and some by chance.
+_SURPRISE = 2
+#: The share of its links to new rows that must stay within a group.
+_MIN_CLOSURE = 0.75
 _MIN_ROWS = 4
 
 
@@ -57,7 +59,12 @@ def novel_rows(
         return suspect
     linked = (weights > 0) & suspect[:, None] & suspect[ends]
     groups = components(Edges(rows, ends.where(linked, rows[:, None]), linked), len(rows), work)
-    return suspect & _beyond_chance(groups, observed, expected)[groups]
+    # In many dimensions rows that lack old neighbors by chance also connect, but loosely.
+    within, to_new = (
+        sum_by_label(groups, e.sum(1), len(rows)) for e in (weights * linked, weights)
+    )
+    stands = (within > _MIN_CLOSURE * to_new) & _beyond_chance(groups, observed, expected)
+    return suspect & stands[groups]
 
 
 def _beyond_chance(groups: Tensor, observed: Tensor, expected: Tensor) -> Tensor:

@@ -142,15 +142,16 @@ class STCluResult(Result):
         listed = [each.n_clusters for each in self.levels]
         tree = nested_levels(members, is_noise[peaks.first], listed, state, context)
         labels = tree.labels[:, peaks.inverse].masked_fill_(is_noise, -1)
-        delivered = deliver(dataclasses.replace(tree, labels=labels), Origin.of(self.labels))
-        return dataclasses.replace(delivered, linkage=tree.linkage)
+        restore = Origin.of(self.labels).restore
+        parents = tuple(map(restore, tree.parents))
+        return Tree(labels=restore(labels), parents=parents, linkage=tree.linkage)
 
     @public_call
     def update(self, new_x: Any) -> STCluResult:
         """Return a result over the fitted rows and then `new_x`, without fitting again.
 
         The fitted rows keep their labels. New rows that lie together and apart from the fitted
-        ones form clusters with new ids, and the others are labelled as by `predict`. The result
+        ones form clusters with new ids, and the others join a cluster near them. The result
         has this one's form, and keeps a copy of `new_x`. This result is left as it is.
         """
         fit = self._fit
@@ -256,7 +257,7 @@ class STCluResult(Result):
             members=self._members,
             is_noise=(as_tensor(self.labels) < 0).to(first.device)[first],
             reference_distances=self._reference_distances,
-            n_neighbors=self.n_neighbors,
+            n_neighbors=max(self.n_neighbors, 1),
             exact=self.exact,
         )
 
@@ -290,7 +291,15 @@ class STCluResult(Result):
         if isinstance(self._fit, RankFit):
             return Origin.of(self.labels).restore(self._fit.whole.exemplars(count))
         count, peaks = check_integer("count", count), self._state.peaks
-        labels, strengths = self._of_distinct_rows("exemplars", self.labels, self.strengths)
+        held = peaks.first[peaks.first < len(peaks.inverse)]
+        if not torch.equal(peaks.inverse[held], torch.arange(len(peaks.first), device=held.device)):
+            raise ValueError(
+                "exemplars needs the rows of all ranks, but this result is one rank's share. "
+                "Call it before without_data() or save()."
+            )
+        labels, strengths = (
+            as_tensor(each).to(held.device)[peaks.first] for each in (self.labels, self.strengths)
+        )
         rows = typical_rows(labels, self.n_clusters, strengths, peaks, count)
         return Origin.of(self.labels).restore(rows)
 
@@ -299,26 +308,15 @@ class STCluResult(Result):
         """Return the indices of `count` rows: even over the clusters, and spread within each.
 
         Noise is left out, and no two rows are copies or near-copies. A cluster that runs out leaves
-        its turns to the others. Nothing is random, and a smaller sample is the start of a larger.
+        its turns to the others. The same call gives the same rows.
         """
-        if isinstance(self._fit, RankFit):
-            return Origin.of(self.labels).restore(self._fit.whole.sample(count))
-        count, (labels,) = (
+        count, (state, context) = (
             check_integer("count", count),
-            self._of_distinct_rows("sample", self.labels),
+            self._context(self._own_space("sample")),
         )
-        rows = covering_rows(labels, self.n_clusters, self._state, count, DEFAULT)
+        labels = as_tensor(self.labels).to(context.work.device)[state.peaks.first]
+        rows = covering_rows(labels, self.n_clusters, count, state, context)
         return Origin.of(self.labels).restore(rows)
-
-    def _of_distinct_rows(self, purpose: str, *fields: Array) -> list[Tensor]:
-        peaks = self._state.peaks
-        held = peaks.first[peaks.first < len(peaks.inverse)]
-        if not torch.equal(peaks.inverse[held], torch.arange(len(peaks.first), device=held.device)):
-            raise ValueError(
-                f"{purpose} needs the rows of all ranks, but this result is one rank's share. "
-                "Call it before without_data() or save()."
-            )
-        return [as_tensor(each).to(held.device)[peaks.first] for each in fields]
 
     def without_data(self) -> STCluResult:
         """Return this result without its reference to the fitted rows, or to a process group."""

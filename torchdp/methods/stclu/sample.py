@@ -5,11 +5,18 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchdp.core.options import make_generator
+from torchdp.core.result import moved
 from torchdp.graph.sums import leading, sum_by_label
 from torchdp.methods.stclu.config import Config
+from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.labels import FitState
+from torchdp.neighbors.find import find_neighbors
 from torchdp.peaks.decision import Peaks
-from torchdp.space.base import true_indices
+from torchdp.space.base import Space, true_indices
+
+_MAX_DENSITY = 1.5  # times the median; more would draw picks into crowds of loose copies
+_SPARE_ROUNDS = 2  # the picks less than double where some have no row left nearby
 
 
 def typical_rows(labels: Tensor, k: int, strengths: Tensor, peaks: Peaks, count: int) -> Tensor:
@@ -18,24 +25,64 @@ def typical_rows(labels: Tensor, k: int, strengths: Tensor, peaks: Peaks, count:
     return peaks.first[found].masked_fill_(found < 0, -1)
 
 
-def covering_rows(labels: Tensor, k: int, state: FitState, count: int, config: Config) -> Tensor:
-    """Return `count` rows of x. The clusters take turns, and each gives its rows by falling gamma.
+def covering_rows(labels: Tensor, k: int, count: int, state: FitState, context: Context) -> Tensor:
+    """Return `count` rows of x. The clusters take turns.
 
-    A row of large gamma is far from every denser row for its neighborhood's size, so such rows
-    spread over a cluster without favoring its outliers.
+    In many dimensions each gives its density peaks, by falling gamma: these are its subtopics,
+    where the farthest rows would be its outliers. In few, a cluster may have one peak only.
     """
     peaks = state.peaks
-    rows = true_indices((labels >= 0) & ~_near_copies(state, config))
+    rows = true_indices((labels >= 0) & ~_near_copies(state, context.config))
     if count > len(rows):
         raise ValueError(
             f"count={count} is more than the {len(rows)} rows that are neither noise nor a copy or "
             f"near-copy of another. Pass {len(rows)} or less."
         )
-    rows = rows[peaks.gamma[rows].argsort(descending=True, stable=True)]
-    clusters, order = labels[rows].sort(stable=True)
-    sizes = sum_by_label(clusters, None, k)
-    turns = torch.arange(len(rows), device=rows.device) - (sizes.cumsum(0) - sizes)[clusters]
-    return peaks.first[rows[order[turns.argsort(stable=True)[:count]]]]
+    density = peaks.density.minimum(_MAX_DENSITY * peaks.density[rows].median())
+    rows = rows[(density * peaks.delta)[rows].argsort(descending=True, stable=True)]
+    if state.model is None or state.model.low_dimensional:
+        quotas = sum_by_label(labels[rows[_in_turn(labels[rows], k)[:count]]], None, k)
+        rows = rows[_farthest_first(rows, labels[rows], density[rows], quotas, context.space)]
+    return peaks.first[rows[_in_turn(labels[rows], k)[:count]]]
+
+
+def _farthest_first(
+    rows: Tensor, labels: Tensor, density: Tensor, quotas: Tensor, space: Space
+) -> Tensor:
+    """Order the `rows` so that each cluster's first ones, up to its quota, are spread out.
+
+    In each round every pick adds one of the rows nearest to it: that with most distance times
+    density. So the picks about double, and the rounds are few.
+    """
+    k, upload = len(quotas), space.work.upload
+    picks = added = true_indices(_turns(labels, k) == 0)
+    gaps, cells = torch.full_like(density, torch.inf), torch.zeros_like(labels)
+    for _ in range(int(quotas.amax()).bit_length() + _SPARE_ROUNDS):
+        is_open = (sum_by_label(labels[picks], None, k) < quotas)[labels]
+        if not len(left := true_indices(is_open.index_fill_(0, picks, False))):
+            break
+        view = space.select(upload(rows), upload(rows[added]))
+        found = find_neighbors(view, 1, exact=None, rng=make_generator(0)).lists
+        distances, nearest = (moved(each[:, 0], rows.device) for each in found)
+        cells, gaps = added[nearest].where(distances < gaps, cells), gaps.minimum(distances)
+        left = left[(gaps * density)[left].argsort(descending=True, stable=True)]
+        keys, groups = torch.add(labels[left], cells[left], alpha=k).unique(return_inverse=True)
+        added = left[_turns(groups, len(keys)) == 0]
+        picks = torch.cat([picks, added])
+    rest = (gaps * density).index_fill_(0, picks, -1).argsort(descending=True, stable=True)
+    return torch.cat([picks, rest[: len(rows) - len(picks)]])
+
+
+def _in_turn(labels: Tensor, k: int) -> Tensor:
+    """Order the items: the first of each cluster, then the second of each, and so on."""
+    return torch.add(labels, _turns(labels, k), alpha=k).argsort()
+
+
+def _turns(groups: Tensor, k: int) -> Tensor:
+    """Return for each item how many of its group come before it."""
+    rising, order = groups.sort(stable=True)
+    sizes, steps = sum_by_label(groups, None, k), torch.arange(len(groups), device=groups.device)
+    return torch.empty_like(order).scatter_(0, order, steps - (sizes.cumsum(0) - sizes)[rising])
 
 
 def _near_copies(state: FitState, config: Config) -> Tensor:

@@ -58,7 +58,7 @@ def nested_levels(
     """
     own = Basins.of(members, context)
     merges = [_merges(own, context)]
-    table = [*levels(merges[0], _coarser_counts(merges[0], own, context))[:, members]]
+    table = [*levels(merges[0], _coarser_counts(merges[0], own, listed, context))[:, members]]
     first = len(table) - 1
     weights = state.peaks.weights.masked_fill(is_noise, 0)
     for count in _finer_counts(own.size, listed, len(table), context.n_rows):
@@ -80,12 +80,15 @@ def _merges(clusters: Basins, context: Context) -> Tensor:
     return linkage(clusters, edges, context)
 
 
-def _coarser_counts(merges: Tensor, own: Basins, context: Context) -> list[int]:
+def _coarser_counts(
+    merges: Tensor, own: Basins, listed: Sequence[int], context: Context
+) -> list[int]:
     """Return rising counts up to the own: each the best from a quarter to half of the next."""
     counts = [own.size]
     if own.size >= 4:
         scores = LevelScores(merges, own, context)
-        while len(counts) == 1 or counts[-1] > _HANDFUL:
+        lowest = min((count for count in listed if count > 1), default=own.size)
+        while len(counts) == 1 or counts[-1] > min(_HANDFUL, 2 * lowest - 1):
             counts.append(scores.best(counts[-1] // 4, counts[-1] // 2))
     return counts[::-1]
 

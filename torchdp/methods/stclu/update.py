@@ -19,7 +19,7 @@ from torchdp.methods.stclu.config import Config
 from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.extend import extend_graph, extend_model, extend_peaks, graft
 from torchdp.methods.stclu.labels import FitState, centroids, decision_graph
-from torchdp.methods.stclu.new_clusters import SEARCH, cluster_novel_rows
+from torchdp.methods.stclu.new_clusters import SEARCH, cluster_novel_rows, grow_added_clusters
 from torchdp.methods.stclu.novelty import novel_rows
 from torchdp.methods.stclu.predict import Classifier, Prediction
 from torchdp.methods.stclu.select import GraphModel
@@ -92,15 +92,17 @@ def updated_fields(
 
     reference = membership.reference_distances(members, count, peaks, config)
     reference[:k] = old.reference_distances
-    scores = membership.outlier_scores(1 / peaks.density, reference[members]).float()[ids]
-    is_novel = members[ids] >= k
-    labels = torch.cat(
-        [before["labels"], members[ids].where(is_novel, found.labels)[groups.inverse]]
-    )
-    scores = scores.where(is_novel, found.outlier_scores)[groups.inverse]
+    scores = membership.outlier_scores(1 / peaks.density, reference[members]).float()
+    centers = peaks.densest(members, count)[k:]
+    own, is_novel = members, members[ids] != old.members[found.nearest]
+    if state.noise and is_novel.any():  # `predict` judged these rows against other clusters
+        rule = state.noise_rule(distinct, work) if state.noise is True else None
+        noise = scores > state.noise if rule is None else rule.marks(members, count)
+        own = members.masked_fill(noise.index_fill_(0, centers, False), -1)
+    labels = torch.cat([before["labels"], own[ids].where(is_novel, found.labels)[groups.inverse]])
+    scores = scores[ids].where(is_novel, found.outlier_scores)[groups.inverse]
     kept = labels % (count + 1)
     sizes = sum_by_label(kept, None, count + 1)[:count]
-    centers = peaks.first[peaks.densest(members, count)[k:]]
     strengths = membership.strengths(
         members, Context(distinct, state.graph, peaks, None, work, config)
     )
@@ -110,7 +112,7 @@ def updated_fields(
         "labels": labels,
         "n_clusters": count,
         "sizes": sizes,
-        "center_indices": torch.cat([before["center_indices"], centers]),
+        "center_indices": torch.cat([before["center_indices"], peaks.first[centers]]),
         "centroids": centroids(space, fit, kept, sizes, state.weights),
         "strengths": strengths[peaks.inverse].masked_fill_(labels < 0, 0),
         "outlier_scores": torch.cat([before["outlier_scores"], scores]),
@@ -152,9 +154,8 @@ def _add_distinct(
     sizes = sum_by_label(old.members, None, k).float()
     expected = (sizes / (sizes + sum_by_label(joined, None, k)))[joined]
     # Near-copies list only each other, but they are no topic where fitted rows lie as near.
-    nearest, crowd = to_old.distances[:, 0], lists.distances[:, :4][:, -1]
-    inside = nearest * state.peaks.density[to_old.indices[:, 0]] <= 1
-    inside &= crowd < config.loose_copies * nearest
+    crowd = lists.distances[:, :4][:, -1] / config.loose_copies
+    inside = to_old.distances[:, 0].maximum(crowd) * state.peaks.density[to_old.indices[:, 0]] <= 1
     novel = rows[novel_rows(lists, m, expected, inside, config, work)]
 
     model = state.model and extend_model(state.model, lists, found.nearest, config)
@@ -162,11 +163,12 @@ def _add_distinct(
     leaders = leaders if leaders is None else torch.cat([leaders, rows])
     ends = torch.arange(space.n_rows, device=work.device) if model is None else model.leaders
     graph = extend_graph(state.graph, lists, ends if leaders is None else leaders, config, work)
-    peaks = extend_peaks(state.peaks, space, lists, max(old.n_neighbors, 1))
+    peaks = extend_peaks(state.peaks, space, lists, old.n_neighbors)
     members = torch.cat([old.members, joined])
+    context = Context(
+        space, graph, peaks, None if model is None else model.outlier_proxy, work, config
+    )
     if len(novel):
-        proxies = None if model is None else model.outlier_proxy
-        context = Context(space, graph, peaks, proxies, work, config)
         topics = cluster_novel_rows(
             novel, members, k, model is None or model.low_dimensional, context
         )
@@ -175,6 +177,8 @@ def _add_distinct(
         members[novel] = ids[topics.best].where(large[topics.best], members[novel])
         if model is not None:
             model = replace(model, hierarchy=graft(model.hierarchy, k, topics, novel, context))
+    if model is not None and not model.low_dimensional:
+        members = grow_added_clusters(members, rows, state.n_fitted, context)
     model = model and _with_best(model, members, k)
     return replace(state, peaks=peaks, graph=graph, model=model, graph_leaders=leaders), members
 

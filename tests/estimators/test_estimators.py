@@ -47,9 +47,8 @@ def make(name):
 @each_estimator
 def test_parameters_and_defaults_are_the_functions(name):
     parameters = inspect.signature(getattr(torchdp, FUNCTIONS[name])).parameters
-    defaults = {
-        key: each.default for key, each in parameters.items() if key not in ("x", "process_group")
-    }
+    per_call = "x", "sample_weight", "process_group"
+    defaults = {key: each.default for key, each in parameters.items() if key not in per_call}
     if options(name):
         defaults["n_clusters"] = 8
     assert getattr(estimators, name)().get_params() == defaults
@@ -155,3 +154,48 @@ def test_a_failed_fit_leaves_no_model(rows, message):
         model.fit(rows)
     with pytest.raises(NotFittedError):
         model.predict(X)
+    assert not [name for name in vars(model) if name.endswith("_")]
+
+
+@pytest.mark.parametrize("name", ["STClu", "DPC", "LDPSMedoids", "KMedoids"])
+def test_scikit_learns_checks_pass_on_distances(name):
+    checks = check_estimator(
+        getattr(estimators, name)(metric="precomputed"), on_fail=None, on_skip=None
+    )
+    failed = {c["check_name"]: repr(c["exception"]) for c in checks if c["status"] == "failed"}
+    assert not failed, "\n".join(map(str, failed.items()))
+
+
+@pytest.mark.parametrize("name", ["STClu", "KMeans"])
+def test_weights_reach_the_function(name):
+    weights = np.arange(len(X)) % 4
+    pipeline = make_pipeline(make(name))
+    pipeline.fit_predict(X, **{f"{name.lower()}__sample_weight": weights})
+    means = [np.average(X, 0, weights * (pipeline[0].labels_ == c)) for c in range(3)]
+    np.testing.assert_allclose(pipeline[0].cluster_centers_, means, atol=1e-4)
+
+
+@pytest.mark.parametrize("form", [np.array, torch.tensor])
+def test_partial_fit_labels_each_batch_from_one_buffer(form):
+    order, model, labels = np.argsort(Y == 2, kind="stable"), estimators.STClu(), []
+    buffer = form(X[:50])
+    for rows in order.reshape(3, 50):
+        buffer[:] = form(X[rows])
+        labels += model.partial_fit(buffer).labels_.tolist()
+        assert model.probabilities_.shape == (50,)
+    assert same_partition(labels, Y[order]) and model.result_.labels.tolist() == labels
+    with pytest.raises(ValueError, match="features"):
+        model.partial_fit(X[:, :2])
+    assert model.predict(X[order]).tolist() == labels
+
+
+def test_predict_proba():
+    model = estimators.STClu(n_clusters=9).fit(X[:100])
+    shares = model.predict_proba(X)
+    np.testing.assert_allclose(shares.sum(1), 1, atol=1e-6)
+    assert shares.shape == (150, 9) and (shares.max(1) < 0.9).any()
+    assert np.array_equal(shares[np.arange(150), model.predict(X)], shares.max(1))
+
+
+def test_shards():
+    assert same_partition(estimators.STClu().fit_predict(torchdp.concat([X[:70], X[70:]])), Y)
