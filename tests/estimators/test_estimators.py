@@ -54,11 +54,23 @@ def test_parameters_and_defaults_are_the_functions(name):
     assert getattr(estimators, name)().get_params() == defaults
 
 
-@each_estimator
-def test_scikit_learns_checks_pass(name):
-    checks = check_estimator(getattr(estimators, name)(), on_fail=None, on_skip=None)
+def assert_checks_pass(model, excused):
+    checks = check_estimator(model, expected_failed_checks=excused, on_fail=None, on_skip=None)
     failed = {c["check_name"]: repr(c["exception"]) for c in checks if c["status"] == "failed"}
     assert not failed and len(checks) > 30, "\n".join(map(str, failed.items()))
+
+
+@each_estimator
+@pytest.mark.filterwarnings("ignore:n_clusters=8 is too large")
+def test_scikit_learns_checks_pass(name):
+    why = "seeds are drawn from other rows, as in scikit-learn's KMeans"
+    excused = {"check_sample_weight_equivalence_on_dense_data": why} if name == "KMeans" else {}
+    assert_checks_pass(getattr(estimators, name)(), excused)
+
+
+def test_too_few_weighted_rows_give_fewer_means_and_a_warning():
+    with pytest.warns(UserWarning, match="Fitting with n_clusters=5"):
+        assert estimators.KMeans().fit(X, sample_weight=np.arange(150) < 5).n_clusters_ == 5
 
 
 @each_estimator
@@ -159,11 +171,8 @@ def test_a_failed_fit_leaves_no_model(rows, message):
 
 @pytest.mark.parametrize("name", ["STClu", "DPC", "LDPSMedoids", "KMedoids"])
 def test_scikit_learns_checks_pass_on_distances(name):
-    checks = check_estimator(
-        getattr(estimators, name)(metric="precomputed"), on_fail=None, on_skip=None
-    )
-    failed = {c["check_name"]: repr(c["exception"]) for c in checks if c["status"] == "failed"}
-    assert not failed, "\n".join(map(str, failed.items()))
+    excused = {"check_clustering": "it passes coordinates, whatever the metric"}
+    assert_checks_pass(getattr(estimators, name)(metric="precomputed"), excused)
 
 
 @pytest.mark.parametrize("name", ["STClu", "KMeans"])
@@ -177,6 +186,7 @@ def test_weights_reach_the_function(name):
 
 @pytest.mark.parametrize("form", [np.array, torch.tensor])
 def test_partial_fit_labels_each_batch_from_one_buffer(form):
+    X, Y = blobs(150, d=16, k=3)
     order, model, labels = np.argsort(Y == 2, kind="stable"), estimators.STClu(), []
     buffer = form(X[:50])
     for rows in order.reshape(3, 50):

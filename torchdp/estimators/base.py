@@ -45,13 +45,14 @@ class Clusterer(ClusterMixin, BaseEstimator):
     def _fit(self: _Self, X: Any, **arguments: Any) -> _Self:
         self._forget()
         try:
-            result = type(self)._function(
-                self._checked(X, reset=True), **self._options(), **arguments
-            )
+            result = self._call(self._checked(X, reset=True), self._options() | arguments)
         except BaseException:
             self._forget()  # the check of X has set `n_features_in_`
             raise
         return self._keep(result)
+
+    def _call(self, X: Any, options: dict[str, Any]) -> Result:
+        return type(self)._function(X, **options)
 
     def _forget(self) -> None:
         for name in [name for name in vars(self) if name.endswith("_") and name[0] != "_"]:

@@ -7,14 +7,18 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, cast
 
 import numpy as np
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from torchdp.core.calls import warn
 from torchdp.core.inputs import to_host
+from torchdp.core.result import Result
 from torchdp.depth.similarity import DepthSimilarity
 from torchdp.estimators.base import Clusterer, WeightedClusterer
 from torchdp.methods.dlcc.fit import dlcc
 from torchdp.methods.dpc.fit import dpc
+from torchdp.methods.kmeans.centroids import TooFewWeightedRows
 from torchdp.methods.kmeans.dipmeans import dipmeans
 from torchdp.methods.kmeans.gmeans import gmeans
 from torchdp.methods.kmeans.kmeans import kmeans
@@ -23,6 +27,7 @@ from torchdp.methods.kmeans.xmeans import xmeans
 from torchdp.methods.ldps.fit import ldps_means, ldps_medoids
 from torchdp.methods.stclu.call import stclu
 from torchdp.methods.stclu.result import STCluResult
+from torchdp.methods.stclu.update import can_update
 
 _OF_A_ROW = ("labels", "strengths", "outlier_scores", "density", "delta", "gamma", "parent")
 
@@ -62,6 +67,7 @@ class STClu(_Seeded, WeightedClusterer):
     cutoff: float | None = None
     neighbors: Any = None
 
+    @available_if(lambda model: can_update(model.metric))
     def partial_fit(self, X: Any, y: Any = None) -> STClu:
         """Fit the first batch, and `STCluResult.update` the result with each later one.
 
@@ -232,6 +238,16 @@ class KMeans(_Partition, WeightedClusterer):
     _function = kmeans
 
     tol: float = 1e-4
+
+    def _call(self, X: Any, options: dict[str, Any]) -> Result:
+        try:
+            return super()._call(X, options)
+        except TooFewWeightedRows as error:
+            if not isinstance(self.init, str):
+                raise
+            # scikit-learn's checks require a fit here, of which its own KMeans warns too.
+            warn(f"{error} Fitting with n_clusters={error.count}.")
+            return super()._call(X, options | {"n_clusters": error.count})
 
 
 class KMedoids(_Partition):

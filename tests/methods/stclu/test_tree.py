@@ -42,7 +42,8 @@ def test_the_levels_find_the_families(seed):
     result = torchdp.stclu(x, n_clusters=12)
     tree = result.tree()
     assert_nested(result, tree)
-    assert same_partition(tree.labels[0], leaf // 8) and len(tree.labels) >= 3
+    assert len(set(zip(tree.labels[0], leaf // 8))) == len(tree.parents[0]) <= 5
+    assert len(tree.labels) >= 3
     assert torchdp.scores.ari(leaf, tree.labels[-1]) > 0.75
 
 

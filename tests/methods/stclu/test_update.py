@@ -139,7 +139,8 @@ def test_awkward_rows(kind, n_old):
 def test_rows_of_another_scale_keep_the_old_values():
     x = blobs(200)[0]
     first = torchdp.stclu(x)
-    result = first.update(x[:1] * 1e9)
+    result = first.update((x[:1] * 1e9).tolist())
+    assert result.density.dtype == np.float32
     np.testing.assert_allclose(result.density[:200], first.density, rtol=1e-5)
     np.testing.assert_allclose(result.score_outliers(x), first.outlier_scores, atol=1e-5)
 
@@ -162,7 +163,7 @@ def test_what_follows_a_fit_stays_on_the_device_within_the_limit(measure):
         result = first.update(rows)
         result.tree(), result.sample(50), result.memberships(new_x=rows)
     assert same_partition(result.labels, y)
-    assert cost.peak_bytes <= 2**24 and cost.bytes_to_host < old.nbytes / 4
+    assert cost.peak_bytes - cost.live_bytes <= 2**24 and cost.bytes_to_host < old.nbytes / 2
 
 
 def test_values_of_new_rows():

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdp.core.calls import public_call
 from torchdp.core.inputs import Array, Origin, as_rows, as_tensor, float_dtype, to_host
-from torchdp.core.options import check_integer, check_n_clusters
+from torchdp.core.options import check_n_clusters
 from torchdp.core.result import Fit, Result
 from torchdp.core.workspace import Workspace
 from torchdp.metrics import VECTOR_METRICS, read_items
@@ -75,12 +75,22 @@ def given_centers(space: Vectors, init: Any) -> Tensor:
     return Points(centers, space.work, frame=space.frame).centered(slice(0, len(centers)))
 
 
+class TooFewWeightedRows(ValueError):
+    """Only `count` distinct rows have a positive weight, which is too few for the clusters."""
+
+    count: int
+
+
 def check_distinct(k: int, n_distinct: int, name: str, weighted: bool) -> None:
     """Refuse more clusters than there are distinct rows."""
-    if weighted:
+    if weighted and k > n_distinct:
         rows = "row" if n_distinct == 1 else "rows"
-        why = f"x has {n_distinct} distinct {rows} with a positive sample_weight"
-        check_integer(name, k, 1, n_distinct, why)
+        error = TooFewWeightedRows(
+            f"{name}={k} is too large: x has {n_distinct} distinct {rows} with a positive "
+            f"sample_weight. Set {name} to {n_distinct} or less."
+        )
+        error.count = n_distinct
+        raise error
     check_n_clusters(k, n_distinct, name)
 
 

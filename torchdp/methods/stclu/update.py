@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdp.core.concat import concat
-from torchdp.core.inputs import float_dtype
+from torchdp.core.inputs import check_finite, float_dtype
 from torchdp.core.parts import Concat
 from torchdp.core.result import Fit, moved
 from torchdp.graph.components import count_of
@@ -32,9 +32,15 @@ _FIXED_METRICS = ("euclidean", "cosine", "manhattan", "sqeuclidean")
 _PART_BYTES = 2**24  # smaller parts are joined, so that many updates leave few parts
 
 
+def can_update(metric: Any) -> bool:
+    """Whether new rows have distances to each other, and leave those of the fitted rows alone."""
+    if isinstance(metric, str):
+        return metric in _FIXED_METRICS
+    return isinstance(metric, Periodic) or callable(metric)
+
+
 def check_metric(metric: Any) -> None:
-    """Refuse a metric under which new rows would change the distances between the fitted ones."""
-    if not (metric in _FIXED_METRICS or isinstance(metric, Periodic) or callable(metric)):
+    if not can_update(metric):
         raise ValueError(
             f"update does not work with metric={metric!r}, whose distances belong to the fitted "
             "rows. Label new rows with predict, or fit again on all rows."
@@ -43,6 +49,9 @@ def check_metric(metric: Any) -> None:
 
 def appended(rows: Tensor, new_rows: Tensor) -> Tensor:
     """Return `rows` and then a copy of `new_rows`, whose buffer a stream may use again."""
+    if new_rows.dtype == torch.float64 != rows.dtype:  # a list would double the cost of all rows
+        new_rows = new_rows[:].float()
+        check_finite(new_rows, "new_x, in the fit's float32,")
     both = concat([rows, new_rows])
     *parts, last = concat([rows]).parts
     start = len(rows)
