@@ -25,10 +25,13 @@ class Method:
     #: Any of "cosine", "precomputed", "concat", "n_clusters", "cut", "rows".
     takes: frozenset = frozenset()
     fixed: dict = field(default_factory=dict, compare=False)
+    variant: object = None  # calls the function in another way, on an array or a tensor
 
     def __call__(self, x, k=K, **options):
         """Run with the defaults; `k` goes to the methods that need a number."""
         function = functools.partial(getattr(torchdp, self.function), **self.fixed, **options)
+        if self.variant and isinstance(x, (np.ndarray, torch.Tensor)) and x.ndim == 2:
+            function = functools.partial(self.variant, function)
         if self.kind == "depth":
             return function(x, x)
         if self.kind == "duplicates":
@@ -64,6 +67,24 @@ def group_width(x, metric):
     return min(width, 0.5) if metric == "cosine" else width  # a larger one draws a warning
 
 
+def weighted(function, x, *args):
+    return function(x, *args, sample_weight=np.linspace(0.25, 0.75, x.shape[0]))
+
+
+def updated(function, x):
+    """Fit most rows, and add the rest."""
+    if x.shape[0] < 30 or getattr(x, "is_sparse", False):
+        return function(x)
+    return with_tree_and_sample(function(x[:-10]).update(x[-10:]))
+
+
+@torch.compiler.disable
+def with_tree_and_sample(result):
+    assert any(np.array_equal(each, host(result.labels)) for each in host(result.tree().labels))
+    assert host(result.labels)[host(result.sample(1))].min() >= 0
+    return result
+
+
 def as_batch(x):
     if isinstance(x, Concat):
         return x
@@ -86,12 +107,15 @@ METHODS = [
     _method("stclu", _PEAKS),
     _method("stclu_outward", _PEAKS, "stclu", fixed={"selection": "outward"}),
     _method("stclu_graph", _PEAKS, "stclu", fixed={"selection": "graph"}),
+    _method("stclu_weighted", "cosine precomputed concat cut rows", "stclu", variant=weighted),
+    _method("stclu_updated", "cosine concat", "stclu", variant=updated),
     _method("stclu_batch", "cosine", kind="sets"),
     _method("dpc", _PEAKS),
     _method("dpc_knn", kind="batch", needs_k=True),
     _method("ldps_means", "cosine concat n_clusters"),
     _method("ldps_medoids", "cosine precomputed concat n_clusters rows"),
     _method("kmeans", "cosine concat", needs_k=True),
+    _method("kmeans_weighted", "cosine concat", "kmeans", needs_k=True, variant=weighted),
     _method("kmedoids", "cosine precomputed concat rows", needs_k=True),
     _method("gmeans", "cosine concat"),
     _method("xmeans", "cosine concat"),
