@@ -143,7 +143,7 @@ def test_operations_and_syncs_do_not_grow_with_the_batch(measure):
             stclu_batch(batch[:count], mask=mask[:count])
         costs.append((cost.ops, cost.syncs, cost.uploads))
         assert cost.bytes_to_host <= 16 * count + 64
-    assert costs[0] == costs[1] and costs[0][1] <= 4
+    assert costs[0] == costs[1] and costs[0][1] <= 5
 
 
 @pytest.mark.parametrize(("n", "d", "tf32"), [(40, 2, False), (60, 700, True), (300, 8, False)])

@@ -7,23 +7,35 @@ from torch import Tensor
 
 from torchdp.methods.stclu.batch.config import Config
 from torchdp.methods.stclu.batch.distances import Sets
-from torchdp.methods.stclu.batch.graph import Graph, find_basins, knn_graph, n_basins, n_neighbors
-from torchdp.methods.stclu.batch.groups import count_clusters
+from torchdp.methods.stclu.batch.graph import (
+    Graph,
+    find_basins,
+    knn_graph,
+    n_basins,
+    n_neighbors,
+    raise_near_distances,
+)
+from torchdp.methods.stclu.batch.groups import compacted, count_clusters
 from torchdp.methods.stclu.batch.hierarchy import Hierarchy
-from torchdp.methods.stclu.batch.refine import absorb_lone_rows, refine_by_means, refine_by_votes
+from torchdp.methods.stclu.batch.refine import absorb_lone_rows, refine_by_means
 from torchdp.methods.stclu.batch.scoring import score_levels, score_rows
 from torchdp.methods.stclu.batch.separation import merge_unimodal
 
 
 def fit(sets: Sets, min_clusters: int, max_clusters: int | None, config: Config) -> Tensor:
-    """Return the labels (B, n), in order of first appearance. Those of padding mean nothing."""
+    """Return the labels (B, n), in order of first appearance. Those of padding mean nothing.
+
+    Overwrites the distances in `sets`.
+    """
     graph = knn_graph(sets, config)
-    tree = Hierarchy.of(*find_basins(sets, graph, min_clusters, config), sets, graph, config)
+    basins, m = find_basins(sets, graph, min_clusters, config)
+    raise_near_distances(sets, graph, config)
+    tree = Hierarchy.of(basins, m, sets, config)
     labels, k = best_level(tree, sets, graph, config)
     for _ in range(config.merge_rounds):
-        labels = merge_unimodal(labels, k, tree.size, sets, graph, config)
-    labels = refine_by_votes(labels, k, config.vote_rounds, graph)
-    labels = _with_few_rows(labels, k, sets, config)
+        labels, k = compacted(merge_unimodal(labels, k, m, sets, graph, config), sets)
+    labels = absorb_lone_rows(labels, k, sets, graph, config)
+    labels = _part_few_values(labels, sets, config)
     if min_clusters > 1 or max_clusters is not None:
         labels = _within_bounds(labels, min_clusters, max_clusters, tree, sets, graph, config)
     return _by_first_row(labels.gather(1, sets.original))
@@ -44,7 +56,7 @@ def best_level(tree: Hierarchy, sets: Sets, graph: Graph, config: Config) -> tup
 
     Returns its labels (B, n) and a bound on them.
     """
-    scores = score_levels(tree, sets, config)
+    scores = score_levels(tree, sets, graph, config)
     scores, best = (
         each[:, : config.candidates] for each in scores.sort(descending=True, stable=True)
     )
@@ -55,15 +67,11 @@ def best_level(tree: Hierarchy, sets: Sets, graph: Graph, config: Config) -> tup
     return labels.take_along_dim(winner[:, None, None], 1)[:, 0], k
 
 
-def _with_few_rows(labels: Tensor, k: int, sets: Sets, config: Config) -> Tensor:
-    """A lone row is an outlier, unless it is repeated or all rows are few.
-
-    If a few distinct rows are all repeated, each is a cluster.
-    """
-    n_distinct = sets.distinct.sum(1, keepdim=True)
-    labels = absorb_lone_rows(labels, k, sets.repeated | (n_distinct <= config.few_rows), sets)
-    values = (n_distinct <= config.few_values) & (sets.repeated == sets.distinct).all(1, True)
-    return torch.arange(labels.shape[1], device=labels.device).where(values, labels)
+def _part_few_values(labels: Tensor, sets: Sets, config: Config) -> Tensor:
+    """If a set has few distinct rows, and most are repeated, each is a cluster."""
+    distinct, repeated = sets.distinct.sum(1, True), sets.repeated.sum(1, True)
+    few = (distinct <= config.few_values) & (2 * repeated > distinct)
+    return torch.arange(labels.shape[1], device=labels.device).where(few, labels)
 
 
 def _within_bounds(

@@ -49,7 +49,9 @@ def knn_graph(sets: Sets, config: Config) -> Graph:
     lengths = n_neighbors(sets.distinct.sum(1), config)[:, None, None]
     listed = (own[:width] < lengths) & sets.distinct[:, :, None]
 
-    table = keys.pack(_without_hubs(sets, config), own)
+    # As keys.pack, without its two temporary tables.
+    table = _without_hubs(sets, config).view(torch.int32).long()
+    torch.add(own, table, alpha=2**32, out=table)
     nearest = keys.least(table.view(-1, n), width).reshape(count, n, width)
     ends = keys.index_of(nearest).where(listed, own[:, None])
     distances = keys.value_of(nearest).sqrt_().where(listed, torch.nan)
@@ -124,3 +126,15 @@ def find_basins(sets: Sets, graph: Graph, at_least: int, config: Config) -> tupl
     is_center = place < n_basins(sets.distinct.sum(1, keepdim=True), at_least, config)
     root = follow(torch.where(is_center, own, parent))
     return place.gather(1, root), int(n_basins(torch.tensor(n), at_least, config))
+
+
+def raise_near_distances(sets: Sets, graph: Graph, config: Config) -> None:
+    """Raise, in place, the distances from each row to its few nearest to that of the last of them.
+
+    Rows that are near for reasons of their own, as overlapping windows of a recording are, would
+    make any group that holds them look compact.
+    """
+    near = sets.squares.gather(2, graph.ends)
+    last = (sets.distinct.sum(1).float() * config.near_share + 1e-4).long()[:, None, None]
+    floor = near.where(torch.arange(near.shape[2], device=near.device) <= last, 0).amax(2, True)
+    sets.squares.clamp_(min=floor.minimum(floor.mT)).diagonal(dim1=1, dim2=2).zero_()

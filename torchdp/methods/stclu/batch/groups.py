@@ -53,15 +53,24 @@ def edge_ends(labels: Tensor, graph: Graph) -> Tensor:
 
 
 def edge_table(labels: Tensor, k: int, graph: Graph) -> Tensor:
-    """Return the weight (B, ..., k, k) between clusters, with each edge counted at both ends."""
+    """Return the int64 weight (B, ..., k, k) between clusters, with each edge counted at both ends."""
     pairs = edge_ends(labels, graph).add_(labels[..., None], alpha=k).flatten(-2)
     table = labels.new_zeros(*labels.shape[:-1], k * k)
     table = table.scatter_add_(-1, pairs, spread(graph.weights.flatten(1), pairs))
     table = table.unflatten(-1, (k, k))
-    return (table + table.mT).float()
+    return table + table.mT
 
 
 def count_clusters(labels: Tensor, sets: Sets) -> Tensor:
     """Return how many `labels` (B, n) the distinct rows have, (B, 1)."""
-    sizes = torch.zeros_like(labels).scatter_add_(1, labels, sets.distinct.long())
-    return (sizes > 0).sum(1, keepdim=True)
+    return _in_use(labels, sets).sum(1, keepdim=True)
+
+
+def compacted(labels: Tensor, sets: Sets) -> tuple[Tensor, int]:
+    """Close the gaps among the `labels` (B, n) of distinct rows. Also return a bound on them."""
+    counts = _in_use(labels, sets).cumsum(1)
+    return (counts.gather(1, labels) - 1).clamp_(min=0), int(counts.amax())
+
+
+def _in_use(labels: Tensor, sets: Sets) -> Tensor:
+    return torch.zeros_like(labels).scatter_add_(1, labels, sets.distinct.long()) > 0

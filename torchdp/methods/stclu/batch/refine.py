@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchdp.methods.stclu.batch.config import Config
 from torchdp.methods.stclu.batch.distances import Sets
 from torchdp.methods.stclu.batch.graph import Graph
 from torchdp.methods.stclu.batch.groups import Groups, edge_ends
@@ -22,22 +23,16 @@ def refine_by_means(labels: Tensor, k: int, rounds: int, sets: Sets, graph: Grap
     return labels
 
 
-def refine_by_votes(labels: Tensor, k: int, rounds: int, graph: Graph) -> Tensor:
-    """Give each row the label (B, n) that it has most edge weight to, in and out."""
-    count, n = labels.shape
-    for _ in range(rounds):
-        own = labels[:, :, None]
-        tally = labels.new_zeros(count, n, k).scatter_(2, own, 1)
-        tally.scatter_add_(2, edge_ends(labels, graph), graph.weights)
-        places = torch.add(own, graph.ends, alpha=k).flatten(1)
-        tally.view(count, -1).scatter_add_(1, places, graph.weights.flatten(1))
-        labels = tally.argmax(2)
-    return labels
+def absorb_lone_rows(labels: Tensor, k: int, sets: Sets, graph: Graph, config: Config) -> Tensor:
+    """Move each row that is alone in its cluster, of `labels` (B, n), to the nearest larger one.
 
-
-def absorb_lone_rows(labels: Tensor, k: int, may_stand: Tensor, sets: Sets) -> Tensor:
-    """Move each row that is alone in its cluster to the nearest larger one, unless `may_stand`."""
+    It stays if it is far from all of those, and either it is repeated or all rows are few.
+    """
     groups = Groups.of(labels, k, sets)
-    sizes = groups.sizes[:, :, 0]
-    squares, nearest = groups.to_means().masked_fill_(groups.sizes < 2, torch.inf).min(1)
-    return nearest.where((sizes.gather(1, labels) == 1) & ~may_stand & squares.isfinite(), labels)
+    squares, lone = groups.to_means(), groups.sizes[:, :, 0].gather(1, labels) == 1
+    own, others = squares.gather(1, labels[:, None])[:, 0], sets.distinct & ~lone
+    usual = own.where(others, 0).sum(1, True) / others.sum(1, True)
+    least, nearest = squares.masked_fill_(groups.sizes < 2, torch.inf).min(1)
+    far = least > usual * (config.lone_factor + config.lone_scatter / graph.dimension[:, None])
+    may_stay = sets.repeated | (sets.distinct.sum(1, True) <= config.few_rows)
+    return nearest.where(lone & ~(far & may_stay), labels)

@@ -8,27 +8,31 @@ from torch import Tensor
 from torchdp.methods.stclu.batch.config import Config
 from torchdp.methods.stclu.batch.distances import Sets
 from torchdp.methods.stclu.batch.graph import Graph
-from torchdp.methods.stclu.batch.groups import Groups, edge_table, one_hot
+from torchdp.methods.stclu.batch.groups import Groups, edge_table, one_hot, spread
 from torchdp.methods.stclu.batch.hierarchy import Hierarchy
 
 _FAR = 2.0**120  # the squared distance to a cluster without rows
 
 
-def score_levels(tree: Hierarchy, sets: Sets, config: Config) -> Tensor:
+def score_levels(tree: Hierarchy, sets: Sets, graph: Graph, config: Config) -> Tensor:
     """Score the levels (B, m) with basins standing in for rows; -1 unless a set has the level.
 
     One cluster has no score either: whether a set is one cloud is tested later.
     """
     levels, sizes, m = tree.levels, tree.sizes, tree.size
-    members = one_hot(levels, m, torch.ones_like(sizes)).flatten(1, 2)
-    inside = (
-        sets.work.matmul(members, tree.edges).unflatten(1, (m, m)).gather(2, levels[:, :, None])
+    members = one_hot(levels, m, torch.ones_like(sizes))
+    edges = edge_table(tree.of_row, m, graph)
+    # Two basins are together at the first so many levels, and at no later one.
+    together = (levels[..., None].short() == levels[:, :, None].short()).sum(1, dtype=torch.int16)
+    parting = edges.new_zeros(len(edges), m).scatter_add_(
+        1, m - together.flatten(1).long(), edges.flatten(1)
     )
-    degrees = tree.edges.long().sum(2)[:, None].expand_as(levels)
-    volumes = torch.zeros_like(levels).scatter_add_(2, levels, degrees)
-    sums = sets.work.matmul(members, tree.sums / sizes.clamp(min=1)[:, None]).unflatten(1, (m, m))
+    volumes = torch.zeros_like(levels).scatter_add_(2, levels, spread(edges.sum(2), levels))
+    sums = sets.work.matmul(members.flatten(1, 2), tree.sums / sizes.clamp(min=1)[:, None]).view_as(
+        members
+    )
     scores = _silhouette(sums, levels, sizes, config) * _modularity(
-        inside[:, :, 0], volumes.float()
+        parting.cumsum(1).flip(1), volumes
     )
     counts = torch.arange(1, m + 1, device=levels.device)
     return scores.masked_fill_((counts == 1) | (counts > (sizes > 0).sum(1, keepdim=True)), -1)
@@ -38,7 +42,7 @@ def score_rows(labels: Tensor, k: int, sets: Sets, graph: Graph, config: Config)
     """Score the labellings (B, L, n) of the rows."""
     edges = edge_table(labels, k, graph)
     silhouette = _silhouette(Groups.of(labels, k, sets).sums, labels, sets.distinct.float(), config)
-    return silhouette * _modularity(edges.diagonal(dim1=2, dim2=3), edges.sum(3))
+    return silhouette * _modularity(edges.diagonal(dim1=2, dim2=3).sum(2), edges.sum(3))
 
 
 def _silhouette(sums: Tensor, labels: Tensor, weights: Tensor, config: Config) -> Tensor:
@@ -60,5 +64,7 @@ def _silhouette(sums: Tensor, labels: Tensor, weights: Tensor, config: Config) -
 
 
 def _modularity(inside: Tensor, volumes: Tensor) -> Tensor:
-    total = volumes.sum(2).clamp_(min=1)
-    return (inside.sum(2) / total - volumes.square().sum(2) / total.square()).clamp_(min=0)
+    """From the edge weight `inside` (B, L) all clusters, and each one's whole weight (B, L, k)."""
+    total = volumes.sum(2).clamp_(min=1).float()
+    shares = volumes.float() / total[..., None]
+    return (inside.float() / total - shares.square_().sum(2)).clamp_(min=0)

@@ -16,21 +16,24 @@ _MAX_DEVIATION = 1e6  # in gaps; it keeps squares finite
 
 
 def merge_unimodal(
-    labels: Tensor, k: int, most: int, sets: Sets, graph: Graph, config: Config
+    labels: Tensor, k: int, m: int, sets: Sets, graph: Graph, config: Config
 ) -> Tensor:
     """Merge the clusters in `labels` (B, n) that touch, and lie no further apart than pieces do.
 
-    `most` is a bound on `k` that the values do not affect, and so neither the number of operations.
+    `m` is a bound on `k` that the values do not affect, and so neither the number of operations.
     """
     groups, edges = Groups.of(labels, k, sets), edge_table(labels, k, graph)
     volumes = edges.sum(2, keepdim=True)
-    cut = edges / volumes.minimum(volumes.mT).clamp_(min=1)
-    evidence = separation(labels, groups, sets)
-    evidence -= config.cut_in_separation * (cut / config.usual_cut).log_()
+    cut = edges.float() / volumes.minimum(volumes.mT).clamp_(min=1)
+    apart = separation(labels, groups, sets)
+    evidence = apart - config.cut_in_separation * (cut / config.usual_cut).log_()
     of_cloud = _GAUSSIAN + (_UNIFORM - _GAUSSIAN) / graph.dimension[:, None, None]
-    error = (1 / groups.sizes + 1 / groups.sizes.mT).sqrt_()
-    linked = (edges > 0) & (evidence < of_cloud + config.separation_errors * error)
-    return _components(linked, most).gather(1, labels)
+    variance = 1 / (groups.sizes - 1)
+    linked = evidence < of_cloud + config.separation_errors * (variance + variance.mT).sqrt_()
+    # No line parts shapes that wrap around each other, so there the edges alone decide.
+    linked &= (apart > _GAUSSIAN) | (cut > config.usual_cut / 2)
+    linked &= (edges > 0) & (groups.sizes.minimum(groups.sizes.mT) > 1)
+    return _components(linked, m).gather(1, labels)
 
 
 def separation(labels: Tensor, groups: Groups, sets: Sets) -> Tensor:
@@ -47,8 +50,7 @@ def separation(labels: Tensor, groups: Groups, sets: Sets) -> Tensor:
     offsets = margins.sub_(means.gather(2, own)).div_(gaps.gather(2, own)).nan_to_num_(0)
     squares = offsets.clamp_(-_MAX_DEVIATION, _MAX_DEVIATION).square_()
     deviations = (sets.work.matmul(squares, groups.members.mT) / (sizes - 1).clamp_(min=1)).sqrt_()
-    known = (gaps > 0) & (sizes + sizes.mT > 2)  # two rows show no spread
-    return (deviations + deviations.mT).reciprocal_().where(known, 0)
+    return (deviations + deviations.mT).reciprocal_().where(gaps > 0, 0)
 
 
 def _components(linked: Tensor, most: int) -> Tensor:
