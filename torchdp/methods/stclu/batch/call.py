@@ -100,7 +100,7 @@ def stclu_batch(
     bounds = _read_bounds(min_clusters, max_clusters, n)
     work = Workspace(sets, device=device, memory_limit=memory_limit, progress=progress)
     work = work.with_large_tiles()
-    room, needed = work.tile_bytes, _set_bytes(n, sets, bounds[0], work)
+    room, needed = work.tile_bytes, max(_set_bytes(n, sets, bounds[0], work))
     work.require(needed, f"One set of {n:,} rows", "cluster each set with torchdp.stclu")
     real = _read_mask(mask, (count, n), sets.device)
     sizes = _checked_sizes(sets, real, work)
@@ -168,17 +168,18 @@ def _checked_sizes(sets: Tensor, real: Tensor, work: Workspace) -> np.ndarray:
     return sizes
 
 
-def _set_bytes(n: int, sets: Tensor, min_clusters: int, work: Workspace) -> int:
-    """The most that one set of `n` rows holds at a time."""
-    split = work.product_bits < FULL_BITS
+def _set_bytes(n: int, sets: Tensor, min_clusters: int, work: Workspace) -> tuple[int, int]:
+    """The most that one set of `n` rows holds while it is measured, and while it is clustered."""
+    split, indices = work.product_bits < FULL_BITS, 24 * sets.shape[1]
     columns = (sets.shape[2] + 1) * (sets.itemsize + 2 * float_dtype(sets).itemsize + 16 * split)
-    return n * columns + working_bytes(n, min_clusters, split, DEFAULT) + 24 * sets.shape[1]
+    measuring = n * (columns + 14 * n + 128)
+    return measuring + indices, working_bytes(n, min_clusters, split, DEFAULT) + indices
 
 
 def _tiles(
     sizes: np.ndarray, sets: Tensor, min_clusters: int, room: int, work: Workspace
 ) -> list[tuple[np.ndarray, int]]:
-    """Return the sets of each tile of `room` bytes, and how many rows the tile has.
+    """Return the sets of each tile that is clustered in `room` bytes, and how many rows it has.
 
     A CPU takes sets of like size together, and drops their padding. Other devices keep it, so that
     their operations depend on the shape alone.
@@ -186,7 +187,8 @@ def _tiles(
     left, tiles = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)], []
     while len(left):
         width = int(sizes[left[0]]) if work.on_cpu else sets.shape[1]
-        count = max(1, room // _set_bytes(width, sets, min_clusters, work))
+        measuring, clustering = _set_bytes(width, sets, min_clusters, work)
+        count = max(1, min(work.usable // 2 // measuring, room // clustering))
         tiles.append((left[:count], width))
         left = left[count:]
     return tiles

@@ -42,7 +42,7 @@ def fit(sets: Sets, min_clusters: int, max_clusters: int | None, config: Config)
 
 
 def working_bytes(n: int, min_clusters: int, split: bool, config: Config) -> int:
-    """Bound what a set of `n` rows holds beside its columns. `split` products copy factors."""
+    """Bound what `fit` holds for a set of `n` rows. `split` products copy their factors."""
     rows = torch.tensor(n)
     width, m = max(int(n_neighbors(rows, config)), 1), int(n_basins(rows, min_clusters, config))
     search = n * n * (10 + 8 * split) + 10 * n * width**2

@@ -53,7 +53,7 @@ def edge_ends(labels: Tensor, graph: Graph) -> Tensor:
 
 
 def edge_table(labels: Tensor, k: int, graph: Graph) -> Tensor:
-    """Return the int64 weight (B, ..., k, k) between clusters, with each edge counted at both ends."""
+    """Return the int64 weights (B, ..., k, k) between clusters. An edge counts at both ends."""
     pairs = edge_ends(labels, graph).add_(labels[..., None], alpha=k).flatten(-2)
     table = labels.new_zeros(*labels.shape[:-1], k * k)
     table = table.scatter_add_(-1, pairs, spread(graph.weights.flatten(1), pairs))
