@@ -17,7 +17,7 @@ from torchdp.core.calls import public_call, warn
 # torch's compiler uses parts of torch and of Python that are deprecated.
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:torch")
 
-OPAQUE = [method for method in METHODS if method.name != "dpc_knn"]
+OPAQUE = [method for method in METHODS if method.name not in ("dpc_knn", "stclu_updated")]
 ROWS = torch.from_numpy(X)
 TOKENS = torch.randn(4, 40, 8, generator=torch.Generator().manual_seed(0))
 
