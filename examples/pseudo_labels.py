@@ -1,11 +1,14 @@
-"""Train on pseudo-labels under autocast, with cluster ids that last from epoch to epoch.
+"""Train a linear head on frozen embeddings with no labels, so that it groups new rows better.
 
     python examples/pseudo_labels.py
 
-Each epoch clusters the encoder's embeddings of scikit-learn's digits, and teaches the encoder to
-give a noisy copy of each image the same cluster. `torchdp.match` keeps the ids, and so the meaning
-of the head's outputs. The true digits serve only to print a score. This shows the wiring, and
-is no recipe for better embeddings.
+The loss is contrastive: it pulls each row towards one of its nearest neighbors, and pushes it from
+the rest of the batch. Alone, that tears large classes apart. So each round clusters the head's
+outputs, and rows that share a pseudo-label push each other less.
+
+Here the rows are scikit-learn's digits under heavy pixel noise; clean ones leave little to gain.
+Their labels serve only to score the held-out quarter.
+docs/guides/pseudo-labels.md has figures on real embeddings, and says where this does not gain.
 """
 
 import torch
@@ -15,54 +18,66 @@ from torch.nn import functional as F
 
 import torchdp
 
-EPOCHS = 5
-HEAD_SIZE = 32
-FEWEST = 12  # training on its own labels draws clusters together, and never parts them again
+ROUNDS, STEPS, BATCH_SIZE = 3, 25, 256
+NEIGHBORS = 10
+TEMPERATURE = 0.3
+DISCOUNT = 1.0  # taken off the logit of a negative pair within one cluster
 
 
-def lasting_ids(labels, previous):
-    """Renumber `labels`: a cluster keeps its id in `previous`, and a new one takes a free id."""
-    ids = torchdp.match(labels, previous)
-    is_new = ids < 0
-    every = torch.arange(HEAD_SIZE, device=ids.device)
-    free = every[~torch.isin(every, ids)]
-    ids[is_new] = free[: int(is_new.sum())]
-    return ids[labels]
+class Head(nn.Module):
+    """A linear map of the centered unit rows, which starts as the identity."""
+
+    def __init__(self, x):
+        super().__init__()
+        self.register_buffer("mean", F.normalize(x).mean(0))
+        self.weight = nn.Parameter(torch.eye(x.shape[1], device=x.device))
+
+    def forward(self, x):
+        return F.normalize((F.normalize(x) - self.mean) @ self.weight)
+
+
+def train(x, discount=DISCOUNT):
+    """Return the trained head, and the clusters of its outputs."""
+    head = Head(x)
+    optimizer = torch.optim.SGD(head.parameters(), lr=1.0, momentum=0.9)
+    neighbors = torchdp.knn(head(x), NEIGHBORS).indices
+    result = torchdp.stclu(head(x), metric="cosine")
+    floor = result.n_clusters  # training draws clusters together, and never parts them again
+    partners = torch.arange(BATCH_SIZE, device=x.device)
+
+    for _ in range(ROUNDS):
+        for batch in torch.randint(len(x), (STEPS, BATCH_SIZE), device=x.device):
+            near = neighbors[batch, torch.randint_like(batch, NEIGHBORS)]
+            logits = head(x[near]) @ head(x[batch]).T / TEMPERATURE
+            labels = result.labels[batch]
+            same_cluster = (labels[:, None] == labels).fill_diagonal_(False)
+            loss = F.cross_entropy(logits - discount * same_cluster, partners)
+            optimizer.zero_grad()
+            loss.backward()
+            optimizer.step()
+        result = torchdp.stclu(head(x), metric="cosine", min_clusters=floor)
+    return head, result
+
+
+def score(embed, result, x, y, new_x, new_y):
+    """Return the new rows' ARI, and the share of their 10 nearest rows of `x` in their class."""
+    nearest = torchdp.knn(embed(x), 10, query=embed(new_x), metric="cosine").indices
+    precision = (y[nearest] == new_y[:, None]).float().mean().item()
+    return torchdp.scores.ari(new_y, result.predict(embed(new_x))), precision
 
 
 def main():
     torch.manual_seed(0)
     device = "cuda" if torch.cuda.is_available() else "cpu"
-    pixels, digits = load_digits(return_X_y=True)
-    images = torch.tensor(pixels / 16, dtype=torch.float32, device=device)
-    images -= images.mean(0)
-    encoder = nn.Sequential(nn.Linear(64, 128), nn.ReLU(), nn.Linear(128, 64)).to(device)
-    head = nn.Linear(64, HEAD_SIZE).to(device)
-    optimizer = torch.optim.Adam([*encoder.parameters(), *head.parameters()], lr=2e-3)
-    autocast = torch.autocast(device, dtype=torch.bfloat16)
+    pixels, digits = (torch.tensor(each, device=device) for each in load_digits(return_X_y=True))
+    held_out = torch.arange(len(digits), device=device) % 4 == 0
+    noisy = pixels.float() + 5 * torch.randn(pixels.shape, device=device)  # pixels go from 0 to 16
+    x, new_x = noisy[~held_out], noisy[held_out]
 
-    targets = torch.full((len(images),), -1, device=device)
-    for epoch in range(EPOCHS):
-        with autocast:
-            # Half precision and requires_grad are fine as they are. The labels stay on the device.
-            result = torchdp.stclu(
-                encoder(images), metric="cosine", min_clusters=FEWEST, max_clusters=HEAD_SIZE
-            )
-        previous, targets = targets, lasting_ids(result.labels, targets)
-
-        for batch in torch.randperm(len(images), device=device).split(64):
-            noisy = images[batch] + 0.2 * torch.randn_like(images[batch])
-            with autocast:
-                loss = F.cross_entropy(head(encoder(noisy)), targets[batch])
-            optimizer.zero_grad()
-            loss.backward()
-            optimizer.step()
-
-        kept = (targets == previous).float().mean()
-        print(
-            f"epoch {epoch}: {result.n_clusters} clusters, {kept:.0%} of rows kept their id, "
-            f"loss {loss.item():.2f}, ARI {torchdp.scores.ari(digits, targets):.2f}"
-        )
+    frozen = nn.Identity(), torchdp.stclu(x, metric="cosine")
+    for name, (embed, result) in {"frozen": frozen, "trained": train(x)}.items():
+        ari, precision = score(embed, result, x, digits[~held_out], new_x, digits[held_out])
+        print(f"{name}: {result.n_clusters} clusters, ARI {ari:.3f}, precision {precision:.3f}")
 
 
 if __name__ == "__main__":

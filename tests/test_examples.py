@@ -6,8 +6,11 @@ import sys
 from pathlib import Path
 
 import matplotlib.image
+import numpy as np
 import pytest
 import torch
+
+from bench import pseudo_labels
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -33,11 +36,22 @@ def test_topics(run):
         assert any(subject in keywords for keywords in topics)
 
 
-def test_pseudo_labels(run):
-    epochs = re.findall(r"(\d+)% of rows kept .* ARI (\S+)", run("pseudo_labels.py"))
-    assert len(epochs) == 5
-    assert all(int(kept) > 60 for kept, _ in epochs[1:])
-    assert float(epochs[-1][1]) > 0.5
+def test_pseudo_labels_gain(run):
+    scores = re.findall(r"ARI (\S+), precision (\S+)", run("pseudo_labels.py"))
+    frozen, trained = np.array(scores, dtype=float)
+    assert trained[0] > frozen[0] and trained[1] > frozen[1] + 0.05
+
+
+def test_pseudo_labels_beat_each_part_alone(dataset):
+    """On a set that the recipe was not chosen on: centering, and the loss without the clusters."""
+    x, y = map(torch.from_numpy, dataset("embeddings/bbc_minilm"))
+    with torch.random.fork_rng(devices=[]):
+        recipe, centered, contrastive = (
+            np.mean([pseudo_labels.trial(x.float(), y, loop, seed) for seed in (10, 11)], 0)
+            for loop in ("Recipe", "Centered", "No pseudo-labels")
+        )
+    assert recipe[0] > contrastive[0] + 0.05
+    assert recipe[1] > centered[1] + 0.03
 
 
 def test_decision_graph(run):
