@@ -11,8 +11,11 @@ from scipy.spatial.distance import cdist
 def cluster(x):
     """Return the labels of the rows `x` (n, d), of which there are more than two."""
     squares = cdist(x, x, "sqeuclidean")
-    lists, weights, radius, dimension = graph(squares)
-    labels = basins(squares, radius)
+    others = squares + np.diag(np.full(len(x), np.inf))
+    noise = others.min(1) / 2
+    table = np.sqrt(others - noise + noise[:, None])
+    lists, weights, radius, dimension = graph(table)
+    labels = basins(table, radius)
     squares, edges = floored(squares, lists), weights + weights.T
     levels = linkage(squares, labels)
     levels.sort(key=lambda level: -score(squares, edges, level, labels))
@@ -23,13 +26,10 @@ def cluster(x):
     return absorb(squares, labels, dimension)
 
 
-def graph(squares):
+def graph(table):
     """Return each row's list up to its jump, the edge weights, the radii and the dimension."""
-    n = len(squares)
+    n = len(table)
     k = min(n - 1, 30, max(5, math.ceil(0.7 * n**0.5 - 1e-4)))
-    others = squares + np.diag(np.full(n, np.inf))
-    noise = others.min(1) / 2
-    table = np.sqrt(others - noise + noise[:, None])
     ends = table.argsort(1, kind="stable")[:, :k]
     distances = np.take_along_axis(table, ends, 1)
     steps = np.diff(np.log(distances)) * np.arange(1, k)
@@ -45,12 +45,12 @@ def graph(squares):
     return lists, weights, distances.mean(1), dimension
 
 
-def basins(squares, radius):
+def basins(table, radius):
     order = radius.argsort(kind="stable")
     parent, gamma = {}, np.full(len(order), np.inf)
     for at, i in list(enumerate(order))[1:]:
-        parent[i] = order[squares[i, order[:at]].argmin()]
-        gamma[i] = squares[i, parent[i]] ** 0.5 / radius[i]
+        parent[i] = order[table[i, order[:at]].argmin()]
+        gamma[i] = table[i, parent[i]] / radius[i]
     centers = list(np.argsort(-gamma)[: math.ceil(2.5 * len(order) ** 0.5 - 1e-4)])
     labels = np.empty(len(order), int)
     for i in order:
@@ -79,7 +79,7 @@ def linkage(squares, labels):
 
     def cost(pair):
         a, b = pair
-        return (len(a) * len(b) / (len(a) + len(b))) ** 0.65 * gap(squares, a, b)
+        return len(a) * len(b) / (len(a) + len(b)) * gap(squares, a, b)
 
     levels = [labels]
     while len(groups := groups_of(levels[0])) > 2:

@@ -29,8 +29,6 @@ class Config:
     # The hierarchy
     #: Basins for each root of the rows. They bound the clusters, and the scores cost their cube.
     basins_per_root: float = 2.5
-    #: 1 is Ward's rule, which favors equal sizes; 0 leaves outliers to the last.
-    size_power: float = 0.65
     #: A silhouette above this earns no more, or one far cluster would hide the gaps among the rest.
     clear_silhouette: float = 0.5
     #: The best levels that are refined and scored again.

@@ -30,7 +30,7 @@ def fit(sets: Sets, min_clusters: int, max_clusters: int | None, config: Config)
     graph = knn_graph(sets, config)
     basins, m = find_basins(sets, graph, min_clusters, config)
     raise_near_distances(sets, graph, config)
-    tree = Hierarchy.of(basins, m, sets, config)
+    tree = Hierarchy.of(basins, m, sets)
     labels, k = best_level(tree, sets, graph, config)
     for _ in range(config.merge_rounds):
         labels, k = compacted(merge_unimodal(labels, k, m, sets, graph, config), sets)

@@ -22,6 +22,7 @@ class Graph(NamedTuple):
     ends: Tensor  # (B, n, K)
     weights: Tensor  # (B, n, K) int64
     radius: Tensor  # (B, n) the mean distance to the neighbors; infinite unless the row is distinct
+    noise: Tensor  # (B, n) what each row adds to all its squared distances
     dimension: Tensor  # (B,) near a row
 
 
@@ -49,8 +50,9 @@ def knn_graph(sets: Sets, config: Config) -> Graph:
     lengths = n_neighbors(sets.distinct.sum(1), config)[:, None, None]
     listed = (own[:width] < lengths) & sets.distinct[:, :, None]
 
+    table, noise = _without_hubs(sets, config)
     # As keys.pack, without its two temporary tables.
-    table = _without_hubs(sets, config).view(torch.int32).long()
+    table = table.view(torch.int32).long()
     torch.add(own, table, alpha=2**32, out=table)
     nearest = keys.least(table.view(-1, n), width).reshape(count, n, width)
     ends = keys.index_of(nearest).where(listed, own[:, None])
@@ -66,12 +68,13 @@ def knn_graph(sets: Sets, config: Config) -> Graph:
         ends.where(weights > 0, own[:, None]),
         weights,
         radius.where(sets.distinct, torch.inf),
+        noise,
         dimension,
     )
 
 
-def _without_hubs(sets: Sets, config: Config) -> Tensor:
-    """Return the squared distances, as if each row's neighbors had that row's own noise.
+def _without_hubs(sets: Sets, config: Config) -> tuple[Tensor, Tensor]:
+    """Return the squared distances, as if each row's neighbors had its own noise; and that noise.
 
     In many dimensions a row's noise adds to all its distances, so the rows of a tight cluster are
     everyone's neighbors. Half the squared distance to its nearest row estimates that noise.
@@ -79,7 +82,7 @@ def _without_hubs(sets: Sets, config: Config) -> Tensor:
     table = sets.squares + (~sets.distinct)[:, None].float() * _FAR
     table.diagonal(dim1=1, dim2=2).fill_(_FAR)
     noise = table.amin(2).mul_(config.hub_share).where(sets.distinct, 0)
-    return table.sub_(noise[:, None]).add_(noise[:, :, None]).clamp_(min=0)
+    return table.sub_(noise[:, None]).add_(noise[:, :, None]).clamp_(min=0), noise
 
 
 def _count_shared(ends: Tensor, listed: Tensor) -> Tensor:
@@ -120,8 +123,8 @@ def find_basins(sets: Sets, graph: Graph, at_least: int, config: Config) -> tupl
     rank = graph.radius.argsort(dim=1, stable=True).argsort(dim=1).float()
     # Rows that are no denser are moved out of reach.
     table = (rank[:, None] - (rank - 1)[:, :, None]).mul_(_FAR)
-    squares, parent = table.clamp_(min=sets.squares).min(2)
-    gamma = (squares.sqrt_() / graph.radius).where(sets.distinct, -1)
+    squares, parent = table.clamp_(min=sets.squares).sub_(graph.noise[:, None]).min(2)
+    gamma = (squares.add_(graph.noise).sqrt_() / graph.radius).where(sets.distinct, -1)
     place = gamma.argsort(dim=1, descending=True, stable=True).argsort(dim=1)
     is_center = place < n_basins(sets.distinct.sum(1, keepdim=True), at_least, config)
     root = follow(torch.where(is_center, own, parent))

@@ -1,7 +1,4 @@
-"""Centroid linkage of the basins. A pair of groups merges at the cost
-
-(n_a n_b / (n_a + n_b))^0.65 * |mean_a - mean_b|^2
-"""
+"""Ward linkage of the basins."""
 
 from __future__ import annotations
 
@@ -10,7 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdp.methods.stclu.batch.config import Config
 from torchdp.methods.stclu.batch.distances import Sets
 from torchdp.methods.stclu.batch.groups import Groups, spread
 
@@ -26,10 +22,10 @@ class Hierarchy(NamedTuple):
     levels: Tensor  # (B, m, m) the basins' labels at the levels of 1 to m clusters
 
     @classmethod
-    def of(cls, basins: Tensor, m: int, sets: Sets, config: Config) -> Hierarchy:
+    def of(cls, basins: Tensor, m: int, sets: Sets) -> Hierarchy:
         groups = Groups.of(basins, m, sets)
         sizes, sums = groups.sizes[:, :, 0], sets.work.matmul(groups.sums, groups.members.mT)
-        return cls(basins, sizes, sums, linkage(sizes, sums, config))
+        return cls(basins, sizes, sums, ward_linkage(sizes, sums))
 
     @property
     def size(self) -> int:
@@ -41,42 +37,33 @@ class Hierarchy(NamedTuple):
         return labels.gather(2, spread(self.of_row, labels))
 
 
-def linkage(sizes: Tensor, sums: Tensor, config: Config) -> Tensor:
+def ward_linkage(sizes: Tensor, sums: Tensor) -> Tensor:
     """Return the levels. Each round merges the cheapest pair of every set.
 
-    Empty basins cost minus infinity, and so go first.
+    Empty basins cost nothing, and so go first.
     """
     count, m = sizes.shape
-    squares = sums / (sizes[:, None] * sizes[:, :, None]).clamp_(min=1)
+    pairs = sizes[:, None] * sizes[:, :, None]
+    squares = sums / pairs.clamp(min=1)
     variances = squares.diagonal(dim1=1, dim2=2) / 2
     gaps = squares.maximum(squares.mT) - (variances[:, None] + variances[:, :, None])
-    sizes = sizes.clone()
-
-    def log_costs(gap: Tensor, size: Tensor) -> Tensor:
-        """From some groups, of `size` (B, g, 1), to all."""
-        inverse = size.reciprocal() + sizes.reciprocal()[:, None]
-        return gap.clamp(min=_MIN_GAP).log_().sub_(inverse.log_(), alpha=config.size_power)
-
-    costs = log_costs(gaps, sizes[:, :, None])
+    costs = gaps.clamp_(min=_MIN_GAP) * pairs / (sizes[:, None] + sizes[:, :, None]).clamp_(min=1)
     costs.diagonal(dim1=1, dim2=2).fill_(torch.inf)
-    own = torch.arange(m, device=sizes.device)
-    labels = [own.expand(count, m)]
+    own, sizes = torch.arange(m, device=sizes.device), sizes[:, None].clone()
+    labels = [own.expand(count, 1, m)]
     for _ in range(m - 1):
-        kept = costs.amin(2).argmin(1, keepdim=True)
-        gone = costs.gather(1, kept[:, :, None].expand(-1, -1, m)).argmin(2)
-        pair = torch.cat([kept, gone], 1)  # the table is symmetric, so the lower comes first
-        rows = pair[:, :, None].expand(-1, -1, m)
-        parts, both = sizes.gather(1, pair)[:, :, None], gaps.gather(1, rows)
+        # The table is symmetric, so the lower of the pair comes first.
+        least, kept = costs.amin(2, True).min(1, True)
+        gone = costs.gather(1, kept.expand(-1, -1, m)).argmin(2, True)
+        pair = torch.cat([kept, gone], 2)
+        rows, parts = pair.mT.expand(-1, -1, m), sizes.gather(2, pair).mT
         size = parts.sum(1, True)
-        shares = parts / size.clamp(min=1)
-        gap = (both * shares).sum(1, True)  # Lance and Williams' update
-        gap -= shares.prod(1, True) * both[:, :1].gather(2, gone[:, None])
-        sizes.scatter_(1, kept, size[:, 0])
+        total = (size + sizes).clamp_(min=1)
+        cost = ((parts + sizes) / total * costs.gather(1, rows)).sum(1, True)  # Lance and Williams
+        cost.addcmul_(sizes / total, least, value=-1).nan_to_num_(torch.inf, torch.inf)
+        sizes.scatter_(2, kept, size)
         labels.append(torch.where(labels[-1] == gone, kept, labels[-1]))
-        closed = (labels[-1] != own).scatter_(1, kept, True)
-        cost = log_costs(gap, size).masked_fill_(closed[:, None], torch.inf)
-        for table, values in (gaps, gap), (costs, cost):
-            table.scatter_(1, rows[:, :1], values).mT.scatter_(1, rows[:, :1], values)
+        costs.scatter_(1, rows[:, :1], cost).mT.scatter_(1, rows[:, :1], cost)
         costs.scatter_(1, rows[:, 1:], torch.inf).mT.scatter_(1, rows[:, 1:], torch.inf)
-    levels = torch.stack(labels[::-1], 1)
+    levels = torch.cat(labels[::-1], 1)
     return ((levels == own).cumsum(2) - 1).gather(2, levels)
