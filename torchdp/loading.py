@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 import dataclasses
+import json
+import zipfile
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchdp.core import archive
+from torchdp.core.calls import warn
 from torchdp.core.migrations import migrated
 from torchdp.core.options import check_device
 from torchdp.core.result import Fit, Result
 from torchdp.core.saved_names import record_of
+
+#: The member that the command line adds to a saved file: the fit's columns, and their scaling.
+COLUMNS_MEMBER = "columns.json"
 
 
 def load(path: archive.Path, device: Any = None) -> Any:
@@ -33,7 +39,34 @@ def load(path: archive.Path, device: Any = None) -> Any:
     ------
     ValueError
         If the file is no saved result, is cut short or damaged, or is from a newer release.
+
+    Warns
+    -----
+    UserWarning
+        If ``torchdp cluster --standardize`` saved the file: the result expects standardized rows.
     """
+    result, columns = load_with_columns(path, device)
+    if "scaler" in columns:
+        warn(
+            f"{path} was fitted with --standardize, and the loaded result does not scale new rows: "
+            "raw rows get wrong labels. Use `torchdp predict`, or pass (x - mean) / scale, with "
+            f"both from json.loads(zipfile.ZipFile(path).read({COLUMNS_MEMBER!r}))['scaler']."
+        )
+    return result
+
+
+def load_with_columns(path: archive.Path, device: Any) -> tuple[Any, dict[str, Any]]:
+    """Return the result, and what the command line saved beside it, if anything."""
+    result = _load_result(path, device)
+    try:
+        with zipfile.ZipFile(path) as members:
+            found = COLUMNS_MEMBER in members.namelist()
+            return result, dict(json.loads(members.read(COLUMNS_MEMBER))) if found else {}
+    except (zipfile.BadZipFile, ValueError, TypeError) as error:
+        raise archive.damaged(path, f"{COLUMNS_MEMBER}: {error}") from None
+
+
+def _load_result(path: archive.Path, device: Any) -> Any:
     target = check_device(device, torch.device("cpu"))
     tree, version = archive.read(path)
     try:

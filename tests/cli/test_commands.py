@@ -21,8 +21,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import torchdp
 from tests.samples import blobs, same_partition
-from torchdp.cli import commands
-from torchdp.cli.flags import METHODS
+from torchdp.cli import METHODS, commands
 
 X, Y = blobs(120, 3, 3)
 FRAME = pd.DataFrame(X, columns=list("abc")).assign(id=[f"{i:03}" for i in range(120)])
@@ -239,7 +238,7 @@ def test_old_outputs_survive_a_failed_run(run, monkeypatch, fault, status):
 
     for name in ("labels.csv", "model"):
         Path(name).write_text("old")
-    monkeypatch.setattr(commands, "save_model", fail)
+    monkeypatch.setattr(commands, "_save_model", fail)
     assert run("cluster x.npy --out labels.csv --save model").status == status
     assert Path("labels.csv").read_text() == Path("model").read_text() == "old"
     assert sorted(os.listdir()) == ["labels.csv", "model", "x.csv", "x.npy"]

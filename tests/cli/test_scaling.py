@@ -1,6 +1,11 @@
+import json
+import zipfile
+
 import numpy as np
 import pandas as pd
+import pytest
 
+import torchdp
 from tests.samples import same_partition
 from torchdp.cli.scaling import Scaler
 
@@ -26,3 +31,26 @@ def test_standardizing_is_advised_and_kept_in_the_model(run):
 def test_rounding_is_not_scaled_up():
     x = np.column_stack([X[:, 0], np.where(Y, 0.3, 0.1 + 0.2)])
     np.testing.assert_allclose(Scaler.fit(x).transform(x).std(0), [1, 0], atol=1e-9)
+
+
+def test_load_warns_that_a_model_expects_scaled_rows(run):
+    np.save("x.npy", X)
+    labels = run("cluster x.npy --method kmeans --n-clusters 2 --standardize --save model").labels
+    with pytest.warns(UserWarning, match="model was fitted with --standardize") as caught:
+        result = torchdp.load("model")
+    assert caught[0].filename == __file__
+    with zipfile.ZipFile("model") as model:  # the way out that the warning gives
+        scaler = json.loads(model.read("columns.json"))["scaler"]
+    assert result.predict((X - scaler["mean"]) / scaler["scale"]).tolist() == labels
+    done = run("predict model x.npy")
+    assert done.labels == labels and "warning" not in done.err
+    run("cluster x.npy --save model")
+    torchdp.load("model")  # warnings are errors here
+
+
+@pytest.mark.parametrize("text", ["{", "3", '{"scaler": 3}', '{"colour": 1}'])
+def test_damaged_columns_are_refused(run, text):
+    torchdp.kmeans(X, 2).save("model")
+    with zipfile.ZipFile("model", "a") as model:
+        model.writestr("columns.json", text)
+    assert "damaged (columns.json" in run("predict model x.npy").error

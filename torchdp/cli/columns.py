@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
@@ -19,49 +20,38 @@ _CODE_DIGITS = 6
 
 def from_table(table: Table, request: Request) -> Source:
     """Split `table` into features and ids, and report what became of each column."""
-    _check_positions(table, request)
-    names, features, id_name = request.pick(list(table.columns))
+    names, features, id_name = request.pick(list(table.columns), table.width)
+    indexes = [name for name in names if _is_index(table, name)]
     features = [name for name in features if name not in (id_name, table.restored)]
     reasons: dict[str, str] = {}
     if not features:
-        reasons = _reasons_to_leave(table, [name for name in names if name != id_name])
-        features = [name for name in names if name not in reasons and name != id_name]
+        others = [name for name in names if name != id_name]
+        reasons = _reasons_to_leave(table, others, indexes)
+        features = [name for name in others if name not in reasons]
     if not features:
         raise ValueError(
             f"None of its columns ({listed(list(table.columns))}) is a feature. "
             "Name some that hold numbers with --features."
         )
     x = table.matrix(features, request.decimal)
-    id_name = id_name or _guess_id(table, [name for name in names if name not in features])
+    id_name = id_name or _guess_id(table, [name for name in names if name not in features], indexes)
 
     vectors = len(features) == 1 and table.kinds[features[0]] == "vectors"
     ids = None if id_name is None else table.columns[id_name].to_pylist()
     left_out = [f"{name} ({why})" for name, why in reasons.items() if name != id_name]
-    return Source(
-        x, Layout(tuple(features), vectors, id_name, table.width), ids, table.rows, left_out
-    )
+    layout = Layout(tuple(features), vectors, id_name, table.width)
+    return Source(x, layout, ids, table.rows, left_out)
 
 
-def _check_positions(table: Table, request: Request) -> None:
-    """Without a header a column's name is its place, which holds only among as many columns."""
-    like = request.like
-    if like and like.width and request.features is None and table.width != like.width:
-        raise ValueError(
-            f"{request.origin} {listed(like.features)} of {like.width} columns with no "
-            "header, and this file is laid out otherwise. List its features with --features."
-        )
-
-
-def _reasons_to_leave(table: Table, names: list[str]) -> dict[str, str]:
+def _reasons_to_leave(table: Table, names: list[str], indexes: list[str]) -> dict[str, str]:
     """Return why each column that is no feature is none. Refuse one that may be an id."""
-    kinds, reasons = table.kinds, {}
-    embedding = _find_embedding(table, names)
+    embedding, reasons = _find_embedding(table, names), {}
     for name in names:
         if name == embedding:
             continue
-        if kinds[name] != "numbers":
-            reasons[name] = kinds[name]
-        elif name in table.index or is_id_name(name) or _counts_rows(table, name):
+        if table.kinds[name] != "numbers":
+            reasons[name] = table.kinds[name]
+        elif name in indexes or is_id_name(name):
             reasons[name] = "an id"
         elif name.casefold() in _LABEL_NAMES:
             reasons[name] = "a label"
@@ -105,29 +95,28 @@ def _is_detail(table: Table, name: str, rest: int) -> bool:
     return not is_list and len(re.findall(r"[0-9][-+.0-9eE]*", cell)) <= rest
 
 
-def _distinct_integers(column: pa.ChunkedArray) -> np.ndarray | None:
-    """Return the values, if they are whole numbers that all differ."""
-    try:
+def _distinct_integers(column: pa.ChunkedArray) -> np.ndarray:
+    """Return the values if they are whole numbers that all differ, or else none."""
+    with suppress(pa.ArrowException):
         values = pc.cast(column, pa.float64(), safe=False).to_numpy()
-    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-        return None
-    whole = np.isfinite(values).all() and (values == np.round(values)).all()
-    return values if whole and pc.count_distinct(column).as_py() == len(values) else None
+        whole = np.isfinite(values).all() and (values == np.round(values)).all()
+        if whole and pc.count_distinct(column).as_py() == len(values):
+            return values
+    return np.empty(0)
 
 
-def _counts_rows(table: Table, name: str) -> bool:
-    """Whether `name` is the first of several columns, and counts up from 0 or 1."""
-    if name != next(iter(table.columns)) or len(table.columns) == 1:
-        return False
-    values = _distinct_integers(table.columns[name])
-    if values is None or len(values) < 3:
-        return False
-    return values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+def _is_index(table: Table, name: str) -> bool:
+    """Whether a column is called an index, or leads several and counts up from 0 or 1."""
+    if name in table.index or is_index_name(name):
+        return True
+    leads = name == next(iter(table.columns)) and len(table.columns) > 1
+    values = _distinct_integers(table.columns[name]) if leads else np.empty(0)
+    return len(values) > 2 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
 def _question_id(column: pa.ChunkedArray, name: str) -> None:
     values = _distinct_integers(column)
-    if values is None or len(values) < _MIN_TO_SUSPECT:
+    if len(values) < _MIN_TO_SUSPECT:
         return
     steps, low, high = np.diff(values), values.min(), values.max()
     is_sorted = (steps > 0).all() or (steps < 0).all()
@@ -141,16 +130,14 @@ def _question_id(column: pa.ChunkedArray, name: str) -> None:
     note(f"warning: the feature {name!r} {found}; if it is an id, pass --id")
 
 
-def _guess_id(table: Table, names: list[str]) -> str | None:
+def _guess_id(table: Table, names: list[str], indexes: list[str]) -> str | None:
     """Prefer a column named as an id, then text, then an index; among the first, distinct ones."""
-
-    def is_distinct(name: str) -> bool:
-        return len(set(table.columns[name].to_pylist()) - {None}) == len(table.columns[name])
-
     flat = [name for name in names if not pa.types.is_nested(table.columns[name].type)]
     names = [name for name in flat if table.kinds[name] not in ("empty", "bool", "vectors")]
-    indexes = [n for n in names if n in table.index or is_index_name(n) or _counts_rows(table, n)]
     named = [name for name in names if is_id_name(name) and not is_index_name(name)]
     texts = [name for name in names if table.kinds[name] in ("text", "uuid")]
-    distinct = filter(is_distinct, named + texts + indexes)
-    return next(distinct, None) or next(iter(named + indexes), None)
+    indexes = [name for name in names if name in indexes]
+    for name in named + texts + indexes:
+        if len(set(table.columns[name].to_pylist()) - {None}) == len(table.columns[name]):
+            return name
+    return next(iter(named + indexes), None)

@@ -5,34 +5,41 @@ from __future__ import annotations
 import argparse
 import importlib.util
 import inspect
+import json
+import sys
 import time
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 import torchdp
-from torchdp.cli import outputs
-from torchdp.cli.model import load_model, save_model
+from torchdp.cli import METHODS
+from torchdp.cli.outputs import check_outputs, write_outputs
+from torchdp.cli.readers import list_files, read_files
 from torchdp.cli.scaling import Scaler, warn_of_scale
-from torchdp.cli.settings import read_settings, shows_progress
-from torchdp.cli.shards import list_files, read_files
 from torchdp.cli.source import Layout, Request, listed, note
+from torchdp.core.archive import damaged
 from torchdp.core.inputs import to_host
-from torchdp.core.options import import_extra
+from torchdp.core.options import check_choice, check_device, import_extra
+from torchdp.loading import COLUMNS_MEMBER, load_with_columns
 
+_FLAGS = ("method", "metric", "n_clusters", "noise", "device", "progress")
+_METRIC_OBJECTS = ("Geodesic", "CWSSIM", "Periodic", "Mahalanobis")
 _MAX_PCA_CLUSTERS = 20  # more overlap in any linear projection
 
 
 def cluster(args: argparse.Namespace) -> None:
-    files = list_files(args.files)
-    paths = {"--out": args.out, "--plot": args.plot, "--save": args.save}
-    outputs.check_outputs(paths, [*files, args.config])
-    method, options = read_settings(args)
+    files = _check_files(args, args.config)
+    method, options = _read_settings(args)
     if args.plot:
         import_extra("matplotlib", "matplotlib", "--plot")
     if args.projection == "tsne":
         import_extra("sklearn", "scikit-learn", "--projection tsne")
-    source = read_files(files, _request(args))
+    source = read_files(files, _request(args, Layout()))
     x = source.x
     tiled = method.__name__ in ("stclu", "kmeans") and options.get("metric") != "precomputed"
     if len(files) > 1 and (args.standardize or not tiled):
@@ -47,32 +54,28 @@ def cluster(args: argparse.Namespace) -> None:
     if not scaler:
         warn_of_scale(source, options.get("metric", "euclidean"))
 
-    fields = {"strength": "strengths", "outlier_score": "outlier_scores"} if args.scores else {}
-    scores = {name: to_host(getattr(result, field)) for name, field in fields.items()}
-    columns = outputs.label_columns(source, labels, **scores)
+    columns = {"label": labels}
+    if args.scores:
+        columns["strength"] = to_host(result.strengths)
+        columns["outlier_score"] = to_host(result.outlier_scores)
     figure: Any = _draw(result, x, args.projection) if args.plot else None
-    outputs.write_together(
-        {
-            args.out: lambda path: outputs.write_columns(path, columns, args.out),
-            args.plot: lambda path: figure.savefig(path, format=args.plot.suffix[1:], dpi=150),
-            args.save: lambda path: save_model(path, result, source.layout, scaler),
-        }
-    )
-    if args.out is None:
-        outputs.print_columns(columns)
+    writers = {
+        args.plot: lambda path: figure.savefig(path, format=args.plot.suffix[1:], dpi=150),
+        args.save: lambda path: _save_model(path, result, source.layout, scaler),
+    }
+    write_outputs(source, columns, args.out, writers)
     note(f"{method.__name__}: {_summary(labels)}, {seconds:.2f} s")
     note(f"sizes: {listed(to_host(result.sizes).tolist())}")
 
 
 def predict(args: argparse.Namespace) -> None:
-    files = list_files(args.files)
-    outputs.check_outputs({"--out": args.out}, [*files, args.model])
-    result, layout, scaler = load_model(args.model, args.device)
+    files = _check_files(args, args.model)
+    result, layout, scaler = _load_model(args.model, args.device)
     options = {} if args.noise is None else {"noise": args.noise}
     if options and "noise" not in inspect.signature(result.predict).parameters:
         raise ValueError(f"--noise needs a model of stclu, and {args.model} is none. Drop it.")
     source = read_files(files, _request(args, layout))
-    if not (source.layout.vectors or (layout and layout.features) or args.features):
+    if not (source.layout.vectors or layout.features or args.features):
         raise ValueError(
             f"{args.model} was fitted on an array, so it knows no column's name. List the "
             "columns in the array's order with --features, or pass --features '*' for all."
@@ -80,10 +83,7 @@ def predict(args: argparse.Namespace) -> None:
     parts = source.x.parts if len(files) > 1 else [source.x]
     parts = map(scaler.transform, parts) if scaler else parts
     labels = np.concatenate([to_host(result.predict(part, **options)) for part in parts])
-    columns = outputs.label_columns(source, labels)
-    outputs.write_together({args.out: lambda path: outputs.write_columns(path, columns, args.out)})
-    if args.out is None:
-        outputs.print_columns(columns)
+    write_outputs(source, {"label": labels}, args.out, {})
     note(f"predict: {_summary(labels)}")
 
 
@@ -92,7 +92,7 @@ def demo(args: argparse.Namespace) -> None:
     x, digits = datasets.load_digits(return_X_y=True)
     stclu, x = torchdp.stclu, x.astype(np.float32)  # imports stay off the clock
     start = time.perf_counter()
-    result = stclu(x, device=args.device, progress=shows_progress())
+    result = stclu(x, device=args.device, progress=_shows_progress())
     seconds = time.perf_counter() - start
     print(f"scikit-learn's digits: {len(x):,} images of {x.shape[1]} pixels, in 10 classes")
     print(f"clusters found: {result.n_clusters}")
@@ -100,7 +100,7 @@ def demo(args: argparse.Namespace) -> None:
     print(f"time: {seconds:.2f} s")
 
 
-def _request(args: argparse.Namespace, like: Layout | None = None) -> Request:
+def _request(args: argparse.Namespace, like: Layout) -> Request:
     return Request(args.features, args.ignore, args.id, args.header, args.decimal, like)
 
 
@@ -123,3 +123,82 @@ def _draw(result: Any, x: Any, projection: str | None) -> Any:
     figure = Figure(figsize=(12, 9) if many else (8, 6), layout="constrained")
     clusters(result, x, projection=projection or "pca", ax=figure.add_subplot())
     return figure
+
+
+def _check_files(args: argparse.Namespace, other_input: Path | None) -> list[Path]:
+    """Return the data files, once it is known that the outputs can be written."""
+    files = list_files(args.files)
+    outputs = {f"--{name}": vars(args).get(name) for name in ("out", "plot", "save")}
+    check_outputs(outputs, [*files, other_input])
+    if args.out and args.out.suffix.lower() == ".parquet":
+        import_extra("pyarrow.parquet", "pyarrow", "Writing Parquet")
+    return files
+
+
+def _save_model(path: Path, result: Any, layout: Layout, scaler: Scaler | None) -> None:
+    """Save the result, with the fitted file's layout as one more member of its zip."""
+    result.save(path)
+    # A release that cannot scale new rows refuses a model with this key, and opens all others.
+    fields = layout._asdict() | ({"scaler": scaler._asdict()} if scaler else {})
+    with zipfile.ZipFile(path, "a") as members:
+        members.writestr(zipfile.ZipInfo(COLUMNS_MEMBER), json.dumps(fields))
+
+
+def _load_model(path: Path, device: str | None) -> tuple[Any, Layout, Scaler | None]:
+    """Return the result, its layout and its scaler. ``result.save`` implies a bare array's."""
+    result, fields = load_with_columns(path, device)
+    try:
+        scaler = Scaler(**fields.pop("scaler")) if "scaler" in fields else None
+        return result, Layout(**fields), scaler
+    except TypeError as error:
+        raise damaged(path, f"{COLUMNS_MEMBER}: {error}") from None
+
+
+def _read_settings(args: argparse.Namespace) -> tuple[Callable[..., Any], dict[str, Any]]:
+    """Return the method and its options, whose names are checked. A flag overrides the file."""
+    options = _read_config(args.config) if args.config else {}
+    options |= {name: getattr(args, name) for name in _FLAGS if getattr(args, name) is not None}
+    name = check_choice("method", options.pop("method", "stclu"), METHODS)
+    method = getattr(torchdp, name)
+    _, *parameters = inspect.signature(method).parameters.values()
+    known = [each.name for each in parameters]
+    for option in options:
+        if option not in known:
+            raise ValueError(f"{name} has no option {option!r}. It takes {', '.join(known)}.")
+    for each in parameters:
+        if each.default is each.empty and each.name not in options:
+            raise ValueError(f"{name} needs --{each.name.replace('_', '-')}.")
+    if args.scores and name != "stclu":
+        raise ValueError(f"--scores needs the method stclu, not {name}. Drop one of the two.")
+    if args.standardize and options.get("metric") == "precomputed":
+        raise ValueError("--standardize would spoil precomputed distances. Drop it.")
+    check_device(options.get("device"), torch.device("cpu"))
+    if "metric" in options:
+        options["metric"] = _metric(options["metric"])
+    options.setdefault("progress", _shows_progress())
+    return method, options
+
+
+def _shows_progress() -> bool:
+    """Whether to show progress unasked: at a terminal, if tqdm is installed."""
+    return sys.stderr.isatty() and importlib.util.find_spec("tqdm") is not None
+
+
+def _read_config(path: Path) -> dict[str, Any]:
+    toml = import_extra("tomllib" if sys.version_info >= (3, 11) else "tomli", "tomli", "--config")
+    try:
+        return toml.loads(path.read_text(encoding="utf-8-sig"))
+    except ValueError as error:
+        raise ValueError(f"{path}: Cannot read it as TOML in UTF-8: {error}") from None
+
+
+def _metric(value: Any) -> Any:
+    """Turn a table such as ``{ object = "Geodesic", n_neighbors = 3 }`` into that object."""
+    if not isinstance(value, dict):
+        return value
+    fields = {key: _metric(each) for key, each in value.items()}
+    name = check_choice("metric.object", fields.pop("object", None), _METRIC_OBJECTS)
+    try:
+        return getattr(torchdp, name)(**fields)
+    except TypeError as error:
+        raise ValueError(f"The metric's settings do not fit: {error}.") from None

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import csv
 import itertools
+import re
 import statistics
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchdp.cli.header import Row, body_of, find_start
-from torchdp.cli.numerals import is_number, is_vector
-from torchdp.cli.source import Request, listed, note
+from torchdp.cli.numerals import is_missing, is_number, is_text, is_vector, mostly_numbers
+from torchdp.cli.source import Request, is_id_name, listed, note
 from torchdp.cli.table import Table
 
 _SEPARATORS = "\t;|, "  # the first wins a tie
@@ -22,6 +23,26 @@ _NO_SEPARATOR = "\x1f"
 _HEAD_ROWS = 60
 _BATCH_CELLS = 2**20
 _LONGEST_CELL = 2**30
+_SAY_WHICH = "Pass --header if it names the columns, or --no-header if it does not."
+
+
+class Row(NamedTuple):
+    line: int
+    number: int  # counts empty rows, but not blank lines
+    cells: list[str]
+
+    @property
+    def extent(self) -> int:
+        """The number of cells, less the empty ones at the end."""
+        return max(place + 1 for place, cell in enumerate(self.cells) if cell.strip())
+
+    def at(self, places: Iterable[int]) -> list[str]:
+        return [self.cells[place].strip() if place < len(self.cells) else "" for place in places]
+
+
+def _body(head: Sequence[Row]) -> Sequence[Row]:
+    """Rows that show what the data look like: the later half, which is past any title."""
+    return head[len(head) // 2 :]
 
 
 def read_delimited(lines: list[bytes], request: Request) -> Table:
@@ -31,12 +52,10 @@ def read_delimited(lines: list[bytes], request: Request) -> Table:
     separator = max(separators, key=lambda each: _merit(lines, each))
     rows = _rows(lines, separator)
     head = list(itertools.islice(rows, _HEAD_ROWS))
-    start, names = find_start(head, request.header, separator)
+    start, names = _find_start(head, request.header, separator)
     if start == len(head):
         raise ValueError("It has no rows below its header.")
-    width = (
-        len(names) if names else statistics.mode(len(row.cells) for row in body_of(head[start:]))
-    )
+    width = len(names) if names else statistics.mode(len(row.cells) for row in _body(head[start:]))
     places, columns = _gather(itertools.chain(head[start:], rows), width)
 
     if titles := head[: start - bool(names)]:
@@ -47,9 +66,15 @@ def read_delimited(lines: list[bytes], request: Request) -> Table:
     numbers = places[:, 1] - first
     if empty := np.setdiff1d(np.arange(numbers[-1]), numbers).tolist():
         note(f"warning: {len(empty)} empty row(s) get no label: row {listed(empty)}")
-    usual = "." if separator in ", " else None
-    return Table.of_text(
-        names, columns, lines=places[:, 0], rows=numbers.tolist(), usual_mark=usual
+    given = names or [""] * width
+    kept = [place for place in range(width) if given[place] or pc.max(columns[place]).as_py()]
+    return Table(
+        pa.table([columns[i] for i in kept], [given[i] or f"column{i + 1}" for i in kept]),
+        index=["column1"] if names and not names[0] and kept[0] == 0 else [],
+        width=None if names else len(kept),
+        lines=places[:, 0],
+        rows=numbers.tolist(),
+        usual_mark="." if separator in ", " else None,
     )
 
 
@@ -89,13 +114,104 @@ def _merit(lines: list[bytes], separator: str) -> tuple[float, bool]:
     head: list[Row] = []
     with suppress(ValueError):
         head.extend(itertools.islice(_rows(lines, separator, trial=True), _HEAD_ROWS))
-    body = [r for r in body_of(head) if len(r.cells) > 1 or separator in "," + _NO_SEPARATOR]
+    body = [r for r in _body(head) if len(r.cells) > 1 or separator in "," + _NO_SEPARATOR]
     cells = [cell.strip() for row in body for cell in row.cells]
     if separator == " " and not set(cells).isdisjoint(_SEPARATORS):  # spaces around another one
         return 0, False
     bare = separator in "\t," and len(cells) > len(body)  # else it is a row split wrongly
     size = sum(len(cell) for cell in cells if is_number(cell) or is_vector(cell, bare))
-    return size / max(1, len(body_of(head))), not size and separator == ","
+    return size / max(1, len(_body(head))), not size and separator == ","
+
+
+def _find_start(
+    head: list[Row], header: bool | None, separator: str
+) -> tuple[int, list[str] | None]:
+    """Return the place in `head` of the first row of data, and the header if there is one."""
+
+    def is_comment(row: Row) -> bool:  # as np.savetxt writes; but "#" may also name a counter
+        extent = statistics.mode(each.extent for each in _body(head))
+        named = row.extent == extent and (separator != " " or head[-1].cells[0].isdigit())
+        return separator.join(row.cells).startswith("# ") and not named
+
+    skip = next((place for place, row in enumerate(head) if not is_comment(row)), 0)
+    if skip and header is not False and head[skip - 1].line + 1 == head[skip].line:
+        names = re.findall(r"[^,;\s]+", " ".join(head[skip - 1].cells)[1:])
+        if len(names) == head[skip].extent and any(map(is_number, head[skip].cells)):
+            return skip, names
+    start, found = _find_header(head[skip:], header, separator)
+    return skip + start, found
+
+
+def _find_header(
+    head: list[Row], header: bool | None, separator: str
+) -> tuple[int, list[str] | None]:
+    body = _body(head)
+    extent = statistics.mode(row.extent for row in body) if body else 0
+    columns = list(zip(*(row.at(range(extent)) for row in body)))
+    numeric = [place for place, cells in enumerate(columns) if mostly_numbers(cells)]
+    if not numeric:
+        raise ValueError("It has no rows of numbers. Embed or encode text as numbers first.")
+    used = [place for place, cells in enumerate(columns) if any(cells)]
+
+    def is_full(row: Row) -> bool:  # an index column may lack its name
+        return row.extent > numeric[-1] and row.at(used).count("") <= 1
+
+    def is_words(row: Row) -> bool:
+        cells = [cell for cell in row.at(numeric) if not is_missing(cell)]
+        return bool(cells) and all(map(is_text, cells))
+
+    first = next((place for place, row in enumerate(head) if is_full(row)), 0)
+    if header is None and (is_words(head[first]) or _is_header(head[first], body, numeric)):
+        header = True
+    if header:
+        if first + 1 < len(head) and is_words(head[first + 1]):
+            raise ValueError(
+                f"Lines {head[first].line} and {head[first + 1].line} both look like a header, "
+                "as with a row of units or of group names. Delete one."
+            )
+        return first + 1, head[first].at(range(max(extent, head[first].extent)))
+
+    start = next(
+        place
+        for place, row in enumerate(head)
+        if any(is_number(cell) or is_vector(cell) for cell in row.at(range(extent))) or is_full(row)
+    )
+    if header is None and start and head[start - 1].line + 1 == head[start].line:
+        above = head[start - 1]
+        if separator != "," and above.extent == extent - 1 > 1:  # R names no column of row names
+            return start, ["", *above.at(range(extent - 1))]
+        raise ValueError(
+            f"Line {above.line} has {above.extent} name(s), but the rows below have {extent} "
+            "cells. Name every column, put numbers with a comma in quotes, or pass --no-header "
+            "to skip the line."
+        )
+    return start, None
+
+
+def _is_header(row: Row, body: Sequence[Row], numeric: list[int]) -> bool:
+    """Decide on a first row that has numbers, which may be names such as 0, 1, 2 or years."""
+    cells = row.at(numeric)
+    others = [other.at(numeric) for other in body if other is not row]
+    names = [cell for cell in cells if is_number(cell)]
+    if not names or not others:
+        return False
+    whole = all(cell.isdigit() for cell in names)
+    steps = np.diff([int(cell) for cell in names]) if whole else np.zeros(1)
+    rising = bool((steps > 0).all())
+    counts = rising and names[0] == "0" and bool((steps == 1).all())  # as pandas names columns
+    fractions = not any(all(c.isdigit() for c in other[-len(names) :]) for other in others)
+    first_cell = row.cells[0].strip()
+    unnamed_index = not first_cell and all(other.cells[0].strip() for other in body)
+    if (rising and (unnamed_index or is_id_name(first_cell))) or (counts and not first_cell):
+        return True
+    if counts and fractions and len(names) > 2:
+        return True
+    even = len(names) > 2 and len(set(steps)) == 1 and steps[0] > 0
+    doubtful = even or (rising and fractions and (counts or len(names) > 1))
+    if doubtful or unnamed_index or any(map(is_text, cells)):
+        shown = ", ".join(row.cells[:4])[:60]
+        raise ValueError(f"Line {row.line} ({shown}) may be a header or data. {_SAY_WHICH}")
+    return False
 
 
 def _gather(rows: Iterator[Row], width: int) -> tuple[np.ndarray, list[pa.ChunkedArray]]:

@@ -6,25 +6,36 @@ import csv
 import io
 import os
 import re
+import signal
 import sys
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
-import numpy as np
-
-from torchdp.cli.signals import on_stop
 from torchdp.cli.source import Source
 from torchdp.core.atomic import replacing
-from torchdp.core.options import import_extra
-
-Columns = dict[str, Any]
 
 _SUFFIXES = {"--out": (".csv", ".parquet"), "--plot": (".png", ".svg", ".pdf")}
 _FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@\uff0d\uff1d\uff0b\uff20]")
 _NEGATIVE = re.compile(r"-[0-9]+(\.[0-9]+)?")
+_SIGNALS = [each for each in signal.Signals if each.name in ("SIGINT", "SIGTERM", "SIGHUP")]
+
+
+@contextmanager
+def on_stop(handler: Any) -> Iterator[None]:
+    """Use `handler` for Ctrl-C and SIGTERM in this block, unless the caller has its own.
+
+    Python acts on a signal only between its own instructions, so one long call into torch or SciPy
+    would delay it. Until there are files to clean up, ``SIG_DFL`` ends the process outright.
+    """
+    with ExitStack() as stack:
+        for each in _SIGNALS if threading.current_thread() is threading.main_thread() else ():
+            if signal.getsignal(each) in (signal.SIG_DFL, signal.default_int_handler):
+                stack.callback(signal.signal, each, signal.signal(each, handler))
+        yield
 
 
 def check_outputs(outputs: Mapping[str, Path | None], inputs: Sequence[Path | None]) -> None:
@@ -49,30 +60,38 @@ def check_outputs(outputs: Mapping[str, Path | None], inputs: Sequence[Path | No
             raise ValueError(
                 f"{flag} {path} cannot be written in {path.resolve().parent}: {error.strerror}."
             ) from None
-        if flag == "--out" and _is_parquet(path):
-            import_extra("pyarrow.parquet", "pyarrow", "Writing Parquet")
 
 
-def write_together(writers: Mapping[Path | None, Callable[[Path], None]]) -> None:
-    """Have the writer of each path fill a temporary file; replace no file until all are whole."""
-    paths = [path for path in writers if path]
+def write_outputs(
+    source: Source,
+    columns: dict[str, Any],
+    out: Path | None,
+    others: Mapping[Path | None, Callable[[Path], None]],
+) -> None:
+    """Write each row's id, or else its number, and `columns` to `out` or standard output.
+
+    The writers of the `others` get temporary paths too: no file is replaced until all are whole.
+    """
+    name = "id" if source.layout.id in columns else source.layout.id or "row"
+    columns = {name: source.ids or source.rows or range(len(source.x)), **columns}
+    paths = [path for path in (out, *others) if path]
     with on_stop(lambda number, _: sys.exit(128 + number)), replacing(*paths) as drafts:
         for path, draft in zip(paths, drafts):
-            writers[path](draft)
+            if path in others:
+                others[path](draft)
+            elif path.suffix.lower() == ".parquet":
+                _write_parquet(draft, columns)
+            else:
+                with draft.open("w", encoding="utf-8", newline="") as stream:
+                    _write_csv(stream, columns)
+    if out is None:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8")
+        _write_csv(sys.stdout, columns)
+        sys.stdout.flush()
 
 
-def label_columns(source: Source, labels: np.ndarray, **scores: np.ndarray) -> Columns:
-    """Return the output: each row's id, or else its number, then its label and `scores`."""
-    columns = {"label": labels, **scores}
-    name = "id" if source.layout.id in columns else source.layout.id or "row"
-    return {name: source.ids or source.rows or range(len(labels)), **columns}
-
-
-def write_columns(path: Path, columns: Columns, out: Path) -> None:
-    """Write to `path` in the format that the suffix of `out` names."""
-    if not _is_parquet(out):
-        with path.open("w", encoding="utf-8", newline="") as stream:
-            return _write_csv(stream, columns)
+def _write_parquet(path: Path, columns: dict[str, Any]) -> None:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -83,14 +102,7 @@ def write_columns(path: Path, columns: Columns, out: Path) -> None:
     pq.write_table(pa.table(columns | {name: list(map(str, ids))}), path)  # ids of mixed types
 
 
-def print_columns(columns: Columns) -> None:
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(encoding="utf-8")
-    _write_csv(sys.stdout, columns)
-    sys.stdout.flush()
-
-
-def _write_csv(stream: IO[str], columns: Columns) -> None:
+def _write_csv(stream: IO[str], columns: dict[str, Any]) -> None:
     (name, ids), *others = columns.items()
     cells = [_cell(name), *map(_cell, ids)]
     # Many spreadsheets split at semicolons or tabs too, and a formula could begin after one.
@@ -106,10 +118,6 @@ def _cell(value: Any) -> str:
         value = value.decode(errors="backslashreplace")
     text = "" if value is None else str(value)
     return f"'{text}" if _FORMULA.match(text) and not _NEGATIVE.fullmatch(text) else text
-
-
-def _is_parquet(path: Path) -> bool:
-    return path.suffix.lower() == ".parquet"
 
 
 def _same_file(a: Path, b: Path) -> bool:

@@ -6,30 +6,23 @@ import fnmatch
 import re
 import sys
 import unicodedata
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
-
-TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".jsonl", ".ndjson")
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 _ID_NAME = re.compile(r"(?i:(.*[\W_])?(ids?|uuid|guid)|id[\W_].*|no\.?|nr\.?|#)|.*[a-z](Id|ID)")
 _INDEX_NAME = re.compile(r"(?i)index|idx|unnamed: \d+(\.\d+)?|__index_level_\d+__")
 
 
-@dataclass(frozen=True)
-class Layout:
+class Layout(NamedTuple):
     """Which parts of a file were clustered. Saved models hold these fields, by name."""
 
-    features: tuple[str, ...] = ()  # empty for a bare array
+    features: Sequence[str] = ()  # empty for a bare array
     vectors: bool = True  # one array or list column, rather than a column for each feature
     id: str | None = None
     width: int | None = None  # how many columns there were, if they had no header
 
 
-@dataclass(frozen=True)
-class Request:
+class Request(NamedTuple):
     """What the flags say about a file, and for `predict` the layout of the fit."""
 
     features: str | None = None
@@ -37,13 +30,19 @@ class Request:
     id: str | None = None
     header: bool | None = None
     decimal: str | None = None
-    like: Layout | None = None
+    like: Layout = Layout()
     origin: str = "The model was fitted on"  # where `like` is from, for errors
-    mmap: bool = False
 
-    def pick(self, names: Sequence[str]) -> tuple[list[str], list[str], str | None]:
+    def pick(self, names: list[str], width: int | None) -> tuple[list[str], list[str], str | None]:
         """Return the `names` not ignored, and the features and id that flags or `like` name."""
-        ignored, like = _pick_names("--ignore", self.ignore, names), self.like or Layout()
+        like = self.like
+        # Without a header a column's name is its place, which holds only among as many columns.
+        if like.width and like.width != width and self.features is None:
+            raise ValueError(
+                f"{self.origin} {listed(like.features)} of {like.width} columns with no header, "
+                "and this file is laid out otherwise. List its features with --features."
+            )
+        ignored = _pick_names("--ignore", self.ignore, names)
         names = [name for name in names if name not in ignored]
         ids = _pick_names("--id", self.id, names)
         if len(ids) > 1:
@@ -58,8 +57,7 @@ class Request:
         return names, features, ids[0] if ids else like.id and _find_name(like.id, names)
 
 
-@dataclass(frozen=True)
-class Source:
+class Source(NamedTuple):
     """The rows that were read, and their ids if ``layout.id`` names any."""
 
     x: Any
@@ -78,25 +76,6 @@ def listed(names: Sequence[Any]) -> str:
     """Join `names`, leaving out the middle of a long list."""
     shown = names if len(names) <= 12 else [*names[:6], "...", *names[-4:]]
     return ", ".join(map(str, shown))
-
-
-def suffix_of(path: Path) -> str:
-    """Return the suffix in lower case; of a gzipped text file, the one before ``.gz``."""
-    inner = Path(path.name.lower().removesuffix(".gz")).suffix
-    return inner if inner in TEXT_SUFFIXES else path.suffix.lower()
-
-
-@contextmanager
-def decoding(kind: str, advice: str = "") -> Iterator[None]:
-    """Each library fails on a damaged file in many ways of its own; report them in one."""
-    try:
-        yield
-    except (MemoryError, PermissionError):
-        raise
-    except Exception as error:
-        cause = str(error).partition("\n")[0].partition(". ")[0][:120] or type(error).__name__
-        advice = advice or "It is damaged, or of another kind."
-        raise ValueError(f"Cannot read it as {kind} ({cause}). {advice}") from None
 
 
 def is_index_name(name: str) -> bool:

@@ -1,64 +1,58 @@
-"""A table from CSV or Parquet, and its columns as checked numbers."""
+"""The one form that every table is read into, and its columns as checked numbers."""
 
 from __future__ import annotations
 
-import functools
 import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.json
 
 from torchdp.cli import numerals
+from torchdp.cli.source import is_id_name
 
+_JSON_BLOCK_BYTES = 2**26  # no line may be longer
 _SAMPLE_ROWS = 100
 _TOTAL = re.compile(r"(?i)(grand )?totals?:?|sum:?")
 _MIN_TO_SUM = 6  # among fewer rows, one may equal the sum of the others by chance
 
 
-@dataclass(frozen=True)
+@dataclass
 class Table:
-    """Named columns of equal length."""
+    """An Arrow table, and what its file says besides."""
 
-    columns: dict[str, pa.ChunkedArray]
-    index: tuple[str, ...] = ()  # columns that pandas or R wrote as the rows' names
+    arrow: pa.Table
+    index: Sequence[str] = ()  # columns that pandas or R wrote as the rows' names
     restored: str | None = None  # an index that the file holds only in its metadata
     width: int | None = None  # the number of columns, if they had no header
     lines: np.ndarray | None = None  # each row's line, in a text file
     rows: list[int] | None = None  # each row's number, in a text file
     usual_mark: str | None = "."
 
+    def __post_init__(self) -> None:
+        name, count = Counter(self.arrow.column_names).most_common(1)[0]
+        if count > 1:
+            raise ValueError(f"{count} columns are called {name!r}. Give each a name of its own.")
+        self.columns = dict(zip(self.arrow.column_names, map(_plain, self.arrow.columns)))
+        self.kinds = {name: self._kind(name) for name in self.columns}
+
     @classmethod
     def of_arrow(cls, table: pa.Table) -> Table:
         if not table.num_rows:
             raise ValueError("It has no rows.")
-        columns = _named(table.column_names, list(map(_plain, table.columns)))
         index = (table.schema.pandas_metadata or {}).get("index_columns", [])
         if index and isinstance(span := index[0], dict):  # a RangeIndex
             name = str(span["name"] or "index")
             values = np.arange(span["start"], span["stop"], span["step"])
             default = not span["name"] and (span["start"], span["step"]) == (0, 1)
-            if not default and len(values) == len(table) and name not in columns:
-                return cls(columns | {name: pa.chunked_array([values])}, (name,), name)
-        return cls(columns, tuple(map(str, index)))
-
-    @classmethod
-    def of_text(cls, header: list[str] | None, columns: list[Any], **fields: Any) -> Table:
-        given = header or [""] * len(columns)
-        kept = [i for i, name in enumerate(given) if name or pc.max(columns[i]).as_py()]
-        names = [given[i] or f"column{i + 1}" for i in kept]
-        index = tuple(names[:1]) if header and not header[0] and kept[0] == 0 else ()
-        width = None if header else len(kept)
-        return cls(_named(names, [columns[i] for i in kept]), index, width=width, **fields)
-
-    @functools.cached_property
-    def kinds(self) -> dict[str, str]:
-        """Each column's kind: "numbers", "vectors", "text", "empty", or another type's name."""
-        return {name: self._kind(name) for name in self.columns}
+            if not default and len(values) == len(table) and name not in table.column_names:
+                return cls(table.append_column(name, [values]), [name], name)
+        return cls(table, index)
 
     def sample(self, name: str) -> list[str]:
         """Return up to 100 cells that hold anything, from all over a column of text."""
@@ -68,18 +62,18 @@ class Table:
         return [cell.strip() for cell in present.take(places).to_pylist()]
 
     def _kind(self, name: str) -> str:
+        """Return "numbers", "vectors", "text", "empty", or another type's name."""
         column = leaves = self.columns[name]
         if column.null_count == len(column):
             return "empty"
-        while _is_list(leaves.type):
+        while _family(leaves.type) == "list":
             leaves = pc.list_flatten(leaves[:1])
-        if _is_numeric(leaves.type):
-            return "vectors" if _is_list(column.type) else "numbers"
-        texts = leaves.to_pylist() if _is_list(column.type) and _is_string(leaves.type) else []
-        if texts and all(numerals.is_number(each or "") for each in texts) and "." in str(texts):
-            return "vectors"
-        if not _is_string(column.type):
-            return re.split(r"[<>\[]", str(column.type).removeprefix("extension<arrow."))[0]
+        if leaves is not column:
+            texts = leaves.to_pylist() if _family(leaves.type) == "text" else []
+            spelled = "." in str(texts) and all(numerals.is_number(each or "") for each in texts)
+            return "vectors" if spelled or _family(leaves.type) == "numbers" else "list"
+        if _family(column.type) != "text":
+            return _family(column.type)
         if not (sample := self.sample(name)):
             return "empty"
         if not numerals.mostly_numbers(sample):
@@ -91,7 +85,7 @@ class Table:
     def matrix(self, names: Sequence[str], decimal: str | None) -> np.ndarray:
         """Return the columns `names` side by side, (n, d). A cell that is no number is refused."""
         flat = [name for name in names if self.kinds[name] != "vectors"]
-        texts = [self.columns[name] for name in flat if _is_string(self.columns[name].type)]
+        texts = [self.columns[name] for name in flat if _family(self.columns[name].type) == "text"]
         mark = decimal or numerals.decimal_mark(texts, self.usual_mark)
         parts = [
             self._numbers(name, self.columns[name], mark) if name in flat else self._vectors(name)
@@ -102,11 +96,11 @@ class Table:
         return x
 
     def _numbers(self, name: str, values: pa.ChunkedArray, mark: str, width: int = 1) -> np.ndarray:
-        if _is_string(values.type):
+        if _family(values.type) == "text":
             numbers = numerals.to_floats(values, mark)
         elif pa.types.is_floating(values.type):
             numbers = values.to_numpy()
-        elif _is_numeric(values.type) or pa.types.is_boolean(values.type):
+        elif _family(values.type) in ("numbers", "bool"):
             numbers = pc.cast(values, pa.float64(), safe=False).to_numpy()
         else:
             self._refuse(0, name, f"holds {values.type}, not numbers")
@@ -123,9 +117,9 @@ class Table:
 
     def _vectors(self, name: str) -> np.ndarray:
         column = self.columns[name]
-        lists = numerals.to_lists(column) if _is_string(column.type) else column
+        lists = numerals.to_lists(column) if _family(column.type) == "text" else column
         width = 1
-        while _is_list(lists.type):  # nested lists are flattened, if all have one shape
+        while _family(lists.type) == "list":  # nested lists are flattened, if all have one shape
             lengths = pc.list_value_length(lists).fill_null(0).to_numpy()
             usual = max(1, int(np.bincount(lengths).argmax()))
             if (odd := np.flatnonzero(lengths != usual)).size:
@@ -152,29 +146,35 @@ class Table:
             )
 
 
-def _named(names: Sequence[str], columns: Sequence[pa.ChunkedArray]) -> dict[str, pa.ChunkedArray]:
-    name, count = Counter(names).most_common(1)[0]
-    if count > 1:
-        raise ValueError(f"{count} columns are called {name!r}. Give each a name of its own.")
-    return dict(zip(names, columns))
+def read_json_lines(data: bytes, id_name: str | None) -> pa.Table:
+    """Read JSON Lines, and undo the guesses that would change an id: a date, a hash as a float."""
+    blocks = pa.json.ReadOptions(block_size=_JSON_BLOCK_BYTES)
+    table = pa.json.read_json(pa.BufferReader(data), blocks)
+    types = {each.name: pa.string() for each in table.schema if pa.types.is_timestamp(each.type)}
+    for name in table.column_names:
+        is_id = name == id_name or is_id_name(name)
+        if is_id and table[name].type == pa.float64() and pc.max(table[name]).as_py() >= 2**63:
+            types[name] = pa.uint64()
+    if not types:
+        return table
+    fixed = pa.json.ParseOptions(pa.schema(types))
+    return pa.json.read_json(pa.BufferReader(data), blocks, fixed).select(table.column_names)
 
 
 def _plain(column: pa.ChunkedArray) -> pa.ChunkedArray:
     """Return tensors as lists, and text as plain strings however it is stored."""
     kind = column.type
     inner = getattr(kind, "storage_type", kind.value_type if pa.types.is_dictionary(kind) else kind)
-    if _is_list(inner) or _is_string(inner):
+    if _family(inner) in ("list", "text"):
         return column.cast(inner)
     return column.cast(pa.large_string()) if str(inner) == "string_view" else column
 
 
-def _is_list(kind: pa.DataType) -> bool:
-    return hasattr(kind, "value_field")
-
-
-def _is_numeric(kind: pa.DataType) -> bool:
-    return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
-
-
-def _is_string(kind: pa.DataType) -> bool:
-    return pa.types.is_string(kind) or pa.types.is_large_string(kind)
+def _family(kind: pa.DataType) -> str:
+    """Return "numbers", "text", "list", or else the type's own name."""
+    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind):
+        return "numbers"
+    if kind in (pa.string(), pa.large_string()):
+        return "text"
+    name = re.split(r"[<>\[]", str(kind).removeprefix("extension<arrow."))[0]
+    return "list" if hasattr(kind, "value_field") else name
