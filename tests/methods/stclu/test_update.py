@@ -89,6 +89,26 @@ def test_an_overlapping_topic_is_found_and_grows(seed):
     assert apart[y[new] == 3].mean() > 0.9 and apart[y[new] < 3].mean() < 0.05
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_rows_that_came_early_do_not_hide_their_topic(seed):
+    x, y = classes(np.array([300, 300, 300, 85]), 64, 1, seed)
+    result, topic = torchdp.stclu(x[y < 3]), x[y == 3]
+    for rows in np.split(topic[:60], 20):  # too few at a time for a cluster
+        result = result.update(rows)
+    assert result.n_clusters == 3 and (result.update(topic[60:]).labels[-25:] == 3).mean() > 0.9
+
+
+def test_a_small_added_cluster_wins_its_border_by_its_mean():
+    voted, updated = 0, 0
+    for seed in range(5):
+        x, y = classes(np.array([600, 600, 600, 90]), 64, 1.6, seed)
+        result = torchdp.stclu(x[y < 3]).update(x[y == 3][:60])
+        rows = x[y == 3][60:]
+        voted += (result.predict(rows) == 3).sum()
+        updated += (result.update(rows).labels[-30:] == 3).sum()
+    assert updated >= voted + 10
+
+
 def test_one_new_topic_is_not_cut_into_its_subtopics():
     x, y = blobs(900, d=32, k=3, spread=3)
     x[y == 2] = x[y == 2].mean(0) + 0.2 * blobs(300, d=32, k=6, spread=5, seed=1)[0]

@@ -34,20 +34,23 @@ _MIN_ROWS = 4
 
 
 def novel_rows(
-    lists: Lists, n_old: int, expected: Tensor, inside: Tensor, config: Config, work: Workspace
+    lists: Lists, is_old: Tensor, expected: Tensor, inside: Tensor, config: Config, work: Workspace
 ) -> Tensor:
     """Mark the new rows that lie in groups with far fewer old neighbors than `expected` (b,).
 
-    `lists` hold their neighbors among the `n_old` old rows and then the new. Rows that are marked
-    `inside` a fitted cluster count as well mixed.
+    `lists` hold their neighbors among the earlier rows, of which `is_old` marks those that count
+    as old, and then the new. Rows that are marked `inside` a fitted cluster count as well mixed.
     """
     lengths = list_lengths(lists.distances, config.list_jump, config.list_surprise, work)
     indices = lists.indices[:, : config.modularity_neighbors]
     ranks = torch.arange(indices.shape[1], device=work.device)
     weights = (ranks + 1).float().rsqrt_() * (ranks < lengths[:, None])
     weights /= weights.sum(1, keepdim=True)
+    n_old = len(is_old)
     is_new, ends = indices >= n_old, (indices - n_old).clamp_(min=0)
-    observed = torch.where(inside, expected, (weights * ~is_new).sum(1))
+    observed = torch.where(
+        inside, expected, (weights * (is_old[indices.clamp(max=n_old - 1)] & ~is_new)).sum(1)
+    )
     own = smooth = observed / expected
     weights *= is_new
     for _ in range(_ROUNDS):

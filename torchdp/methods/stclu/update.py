@@ -160,12 +160,15 @@ def _add_distinct(
     lists = Lists(*(each[:, : max(width, config.modularity_neighbors)] for each in lists))
 
     joined = old.members[found.nearest]
-    sizes = sum_by_label(old.members, None, k).float()
-    expected = (sizes / (sizes + sum_by_label(joined, None, k)))[joined]
+    # What earlier updates sent to a fitted cluster may be the start of a topic, so it is not old.
+    is_old = (sum_by_label(old.members[: state.n_fitted], None, k) == 0)[old.members]
+    is_old[: state.n_fitted] = True
+    totals = sum_by_label(torch.cat([old.members, joined]), None, k)
+    expected = (sum_by_label(old.members, is_old, k).float() / totals)[joined]
     # Near-copies list only each other, but they are no topic where fitted rows lie as near.
     crowd = lists.distances[:, :4][:, -1] / config.loose_copies
     inside = to_old.distances[:, 0].maximum(crowd) * state.peaks.density[to_old.indices[:, 0]] <= 1
-    novel = rows[novel_rows(lists, m, expected, inside, config, work)]
+    novel = rows[novel_rows(lists, is_old, expected, inside, config, work)]
 
     model = state.model and extend_model(state.model, lists, found.nearest, config)
     leaders = state.graph_leaders
