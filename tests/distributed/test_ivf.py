@@ -39,9 +39,7 @@ def test_queries_go_to_the_owners_of_their_lists(three):
 
 def _with_small_constants(group, x):
     with (
-        mock.patch.multiple(
-            "torchdp.distributed.quantizer", _MAX_FLAT=8, _BRANCHING=4, _SHORTLIST=16
-        ),
+        mock.patch.multiple("torchdp.distributed.quantizer", MAX_FLAT=8, BRANCHING=4, SHORTLIST=16),
         mock.patch("torchdp.distributed.routes._PIECE_BYTES", 2**14),
     ):
         return call(group, "knn", x, SEARCH | {"memory_limit": 2**22})
@@ -73,7 +71,7 @@ def test_few_lists_are_searched_in_full(three, x, options):
 
 
 def _with_one_probe(group, x):
-    with mock.patch("torchdp.neighbors.ivf._PROBES", (1, 1)):
+    with mock.patch("torchdp.neighbors.ivf.PROBES", (1, 1)):
         return call(group, "knn", x, SEARCH | {"k": 45})
 
 

@@ -25,5 +25,5 @@ def launches(monkeypatch):
     monkeypatch.setattr(dispatch, "launch", listed)
     monkeypatch.setattr(dispatch, "runs_on", lambda device: device.type != "cpu")
     monkeypatch.setattr(dispatch, "MIN_WORK", 0)
-    monkeypatch.setattr(dispatch, "_sound", {})
+    monkeypatch.setattr(dispatch, "_works", {})
     return names

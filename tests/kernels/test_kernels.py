@@ -28,7 +28,7 @@ def space_of(x, device, cosine=False, dtype=torch.float32):
 
 
 def switch_off(device, *names):
-    dispatch._sound.update({(name, device): False for name in names})
+    dispatch._works.update({(name, device): False for name in names})
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float16])
@@ -50,7 +50,7 @@ def test_assign(launches, accelerator, kind):
     space = space_of(awkward(kind, 7100), accelerator)
     centers = space.centered(slice(0, 300)).clone()
     found = host(nearest_centers(space, centers))
-    assert launches == ["_two_least"] * 2 + ["_nearest_rival"] * 2
+    assert launches == ["_two_smallest"] * 2 + ["_nearest_candidate"] * 2
     switch_off(accelerator, "assign", "settle")
     expected = host(nearest_centers(space, centers))
     points = host(space.centered(slice(0, 7100))).astype(np.float64)

@@ -9,13 +9,13 @@ from tests.reference import neighbors as reference
 from tests.samples import blobs, host
 from torchdp.core.workspace import Workspace
 from torchdp.metrics import make_space
-from torchdp.neighbors import find, ivf, ivf_centers
+from torchdp.neighbors import find, ivf, ivf_quantizer
 
 
 @pytest.fixture(autouse=True)
-def small_cells(monkeypatch):
-    """With these, a few thousand rows fill many more cells than are probed."""
-    monkeypatch.setattr(ivf, "_CELL_ROWS", 24)
+def small_lists(monkeypatch):
+    """With these, a few thousand rows fill many more lists than are probed."""
+    monkeypatch.setattr(ivf, "_LIST_ROWS", 24)
 
 
 @pytest.fixture(scope="module")
@@ -50,10 +50,10 @@ def test_query(device, x):
     check(torchdp.knn(x[1:], 6, query=x[:1], exact=False), x[1:], x[:1], least=0.8)
 
 
-def test_centers_reached_through_coarser_cells(device, x, monkeypatch):
-    for name, value in {"_MAX_FLAT": 16, "_BRANCHING": 4, "_SHORTLIST": 16}.items():
-        monkeypatch.setattr(ivf_centers, name, value)
-    monkeypatch.setattr(ivf, "_PROBES", (8, 16))
+def test_centers_reached_through_coarser_lists(device, x, monkeypatch):
+    for name, value in {"MAX_FLAT": 16, "BRANCHING": 4, "SHORTLIST": 16}.items():
+        monkeypatch.setattr(ivf_quantizer, name, value)
+    monkeypatch.setattr(ivf, "PROBES", (8, 16))
     check(torchdp.knn(x, 6, exact=False, device=device), x, least=0.88)
 
 
@@ -73,7 +73,7 @@ def test_the_device_agrees_under_tf32_and_keeps_the_budget(measure, x):
     assert (host(found.indices) == torchdp.knn(x, 6, exact=False).indices).mean() > 0.995
 
 
-def test_cells_are_batched(measure, x):
+def test_lists_are_batched(measure, x):
     costs, x = [], x[:, :24]  # too few columns for float16
     for n in (500, 2000):
         with measure() as cost:
@@ -111,8 +111,8 @@ def test_few_rows(device, n):
 
 
 def test_rows_that_meet_too_few_others_are_searched_in_full(x, monkeypatch):
-    monkeypatch.setattr(ivf, "_CELL_ROWS", 3)
-    monkeypatch.setattr(ivf, "_CELL_ROWS_PER_NEIGHBOR", 0)
+    monkeypatch.setattr(ivf, "_LIST_ROWS", 3)
+    monkeypatch.setattr(ivf, "_LIST_ROWS_PER_NEIGHBOR", 0)
     check(torchdp.knn(x[:300], 200, exact=False), x[:300], least=1)
 
 

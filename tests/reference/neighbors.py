@@ -16,9 +16,9 @@ def knn(x, k, query=None, metric="euclidean"):
 def nearest_denser(x, ranks):
     """Return delta and parent; the densest row has its largest distance and -1."""
     table = cdist(np.asarray(x, np.float64), np.asarray(x, np.float64))
-    barred = np.where(ranks < ranks[:, None], table, np.inf)
+    masked = np.where(ranks < ranks[:, None], table, np.inf)
     top = ranks == 0
-    return np.where(top, table.max(1), barred.min(1)), np.where(top, -1, barred.argmin(1))
+    return np.where(top, table.max(1), masked.min(1)), np.where(top, -1, masked.argmin(1))
 
 
 def recall(indices, true_indices):

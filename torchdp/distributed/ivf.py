@@ -40,7 +40,7 @@ class _Held(NamedTuple):
 def approximate_search(space: Shards, k: int, rng: np.random.Generator) -> tuple[Found, Sharding]:
     """Compare the pairs that one process would. Returns the lists of the rows that moved here."""
     rows = space.evened()
-    columns, (sample, truth) = rows.among_columns(), ivf._sampled_truth(rows, k, rng)
+    columns, (sample, truth) = rows.among_columns(), ivf.sampled_truth(rows, k, rng)
     probes, assigned, sizes = _assign(rows, columns, k, rng)
     probes = probes[:, : _probes_needed(rows, columns, probes, assigned, sample, truth)].copy()
     owners = quantizer.list_owners(probes, sizes, space.group)
@@ -63,9 +63,9 @@ def _assign(
     rows: Shards, columns: Shards, k: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the probes of this rank's rows, its columns' lists (m, 1), and all lists' sizes."""
-    count, group = ivf._cell_count(columns, k), rows.group
+    count, group = ivf.list_count(columns, k), rows.group
     cells = quantizer.train(columns, count, rng)
-    probes = quantizer.nearest_lists(cells, rows, min(count, ivf._PROBES[1] * (2 - rows.fitted)))
+    probes = quantizer.nearest_lists(cells, rows, min(count, ivf.PROBES[1] * (2 - rows.fitted)))
     assigned = probes[:, :1] if rows.fitted else quantizer.nearest_lists(cells, columns, 1)
     pieces = quantizer.pieces_of(quantizer.count_by_list(assigned, count, group), k)
     probes = quantizer.to_pieces(probes, pieces, rows.row_split().places)
@@ -92,9 +92,9 @@ def _probes_needed(
     if rows.fitted:
         known = lines(rows, np.r_[neighbors, sample], probes)
         asked = len(neighbors) + np.arange(len(sample))
-        return ivf._probes_needed(rows, known, known[:, 0], asked, truth)
+        return ivf.probes_needed(rows, known, known[:, 0], asked, truth)
     known, theirs = lines(rows, sample, probes), lines(columns, neighbors, assigned)
-    return ivf._probes_needed(rows, known, theirs[:, 0], np.arange(len(sample)), truth)
+    return ivf.probes_needed(rows, known, theirs[:, 0], np.arange(len(sample)), truth)
 
 
 def _move(space: Shards, probes: np.ndarray, owners: np.ndarray) -> _Held:
@@ -115,7 +115,7 @@ def _search_at_home(queries: _Held, members: _Held, k: int) -> Lists:
     if queries is not members:
         view = view.with_queries(queries.space.row_points.raw)
     home = work.storage_device(view.n_rows * k * (8 + view.dtype.itemsize))
-    lists = ivf._rerank(view, *ivf._scan(view, k, queries.probes, members.probes[:, 0], home))
+    lists = ivf.rerank(view, *ivf.scan(view, k, queries.probes, members.probes[:, 0], home))
     for part in work.slices(view.n_rows, 16 * k):
         lists.indices[part] = members.numbers[work.upload(lists.indices[part])].to(home)
     return lists
@@ -202,8 +202,8 @@ def _meet(
         bounds = torch.cat([bounds, work.upload(take(mutual[1], numbers))])
     top = below(bounds.float().square(), k, work)
     for batch in batches(work, visitors, members, view.item_bytes):
-        after = batch._replace(cols=batch.cols._replace(numbers=batch.cols.numbers + n))
-        ivf._keep_better(top, after, ivf._tile(view, batch), all_probes)
+        after = batch._replace(cols=batch.cols._replace(indices=batch.cols.indices + n))
+        ivf.offer_better(top, after, ivf.score_batch(view, batch), all_probes)
     found = top.finish().indices
     places = true_indices(found != UNFILLED)
     line, other = places // k, found.take(places)

@@ -10,15 +10,14 @@ from scipy.sparse.csgraph import connected_components
 from torchdp.core.inputs import to_host
 from torchdp.distributed.group import Group
 from torchdp.distributed.shards import Shards
-from torchdp.neighbors.ivf import _LARGEST_CELL, _cell_size
+from torchdp.neighbors.ivf import MAX_LIST_FACTOR, list_size
 from torchdp.neighbors.ivf_batches import Groups
-from torchdp.neighbors.ivf_centers import (
-    _BRANCHING,
-    _ITERATIONS,
-    _MAX_FLAT,
-    _SHORTLIST,
-    Cells,
-    _everything,
+from torchdp.neighbors.ivf_quantizer import (
+    BRANCHING,
+    ITERATIONS,
+    MAX_FLAT,
+    SHORTLIST,
+    Quantizer,
     draw_training_rows,
 )
 from torchdp.space.lloyd import cluster_means
@@ -26,33 +25,33 @@ from torchdp.space.lloyd import cluster_means
 _WITNESSES_PER_LIST = 6  # rows whose probes show which lists are neighbors
 
 
-def train(space: Shards, count: int, rng: np.random.Generator) -> Cells:
-    """`Cells.train`, with the same draws. Each rank assigns its own part of the sample."""
+def train(space: Shards, count: int, rng: np.random.Generator) -> Quantizer:
+    """`Quantizer.train`, with the same draws. Each rank assigns its own part of the sample."""
     work, group = space.work, space.group
-    coarser = train(space, count // _BRANCHING, rng) if count > _MAX_FLAT else None
+    coarser = train(space, count // BRANCHING, rng) if count > MAX_FLAT else None
     drawn = draw_training_rows(space.n_rows, count, rng)
     sample = space.select(work.upload(np.sort(drawn)))
-    cells = Cells(space.centered(work.upload(drawn[:count])), coarser)
-    for _ in range(_ITERATIONS):
+    cells = Quantizer(space.centered(work.upload(drawn[:count])), coarser)
+    for _ in range(ITERATIONS):
         labels = work.upload(nearest_lists(cells, sample, 1)[:, 0], torch.int64)
         means, sizes = cluster_means(sample.own_rows()[0], labels, count)
         sums, sizes = group.sum(means.mul_(sizes[:, None])), group.sum(sizes)[:, None]
-        cells = Cells(torch.where(sizes > 0, sums / sizes, cells.centers), coarser)
+        cells = Quantizer(torch.where(sizes > 0, sums / sizes, cells.centers), coarser)
     return cells
 
 
-def nearest_lists(cells: Cells, space: Shards, count: int) -> np.ndarray:
-    """`Cells.nearest` for this rank's rows. The ranks share out the coarser lists' shortlists."""
+def nearest_lists(cells: Quantizer, space: Shards, count: int) -> np.ndarray:
+    """`Quantizer.nearest` for this rank's rows. The ranks share out the coarser shortlists."""
     own = space.own_rows()[0]
-    regions, choices = _everything(own.n_rows), _everything(len(cells.centers))
+    regions, choices = Groups.single(own.n_rows), Groups.single(len(cells.centers))
     if cells.coarser is not None:
         coarse = cells.coarser.centers
         regions = Groups.inverting(nearest_lists(cells.coarser, space, 1), len(coarse))
         mine, counts = space.work.parts(len(coarse))
-        asked = _everything(len(coarse[mine]))
-        table = cells._rank(own, lambda rows: coarse[mine][rows], asked, choices, _SHORTLIST)
+        asked = Groups.single(len(coarse[mine]))
+        table = cells.nearest_among(own, lambda rows: coarse[mine][rows], asked, choices, SHORTLIST)
         choices = Groups.of_table(space.group.gather(torch.from_numpy(table), counts).numpy())
-    return cells._rank(own, own.centered, regions, choices, count)
+    return cells.nearest_among(own, own.centered, regions, choices, count)
 
 
 def count_by_list(lists: np.ndarray, count: int, group: Group) -> np.ndarray:
@@ -62,7 +61,7 @@ def count_by_list(lists: np.ndarray, count: int, group: Group) -> np.ndarray:
 
 def pieces_of(sizes: np.ndarray, k: int) -> np.ndarray:
     """Return into how many lists to cut each, given their `sizes`. Only copies overfill one."""
-    return (sizes // (_LARGEST_CELL * _cell_size(k)) + 1).astype(np.int32)
+    return (sizes // (MAX_LIST_FACTOR * list_size(k)) + 1).astype(np.int32)
 
 
 def to_pieces(lists: np.ndarray, pieces: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -61,8 +61,10 @@ def _find_neighbors(
     space: Shards, k: int, *, exact: bool | None, rng: np.random.Generator
 ) -> Found:
     found, sharding = _placed_neighbors(space, k, exact=exact, rng=rng)
-    home = space.work.storage_device(space.n_rows * k * (8 + space.dtype.itemsize))
-    return found._replace(lists=Lists(*(sharding.collect(each.to(home)) for each in found.lists)))
+    storage = space.work.storage_device(space.n_rows * k * (8 + space.dtype.itemsize))
+    return found._replace(
+        lists=Lists(*(sharding.collect(each.to(storage)) for each in found.lists))
+    )
 
 
 @nearest_columns.register
@@ -72,9 +74,9 @@ def _nearest_columns(
     *,
     ranks: tuple[Tensor, Tensor] | None = None,
     stage: str | None = None,
-    home: torch.device | None = None,
+    storage: torch.device | None = None,
 ) -> Lists:
-    return _collected(space, _exact(space, k, ranks, stage), home or space.work.device)
+    return _collected(space, _exact(space, k, ranks, stage), storage or space.work.device)
 
 
 def farthest(one: Shards) -> Tensor:
@@ -93,9 +95,9 @@ def shard_lists(space: Space, lists: Lists) -> tuple[Lists, Placement]:
     return Lists(*map(sharding.own, lists)), sharding
 
 
-def _collected(space: Shards, lists: Lists, home: torch.device) -> Lists:
+def _collected(space: Shards, lists: Lists, storage: torch.device) -> Lists:
     split = space.row_split()
-    return Lists(*(split.collect(each.to(home)) for each in lists))
+    return Lists(*(split.collect(each.to(storage)) for each in lists))
 
 
 def _exact(space: Shards, k: int, ranks: tuple[Tensor, Tensor] | None, stage: str | None) -> Lists:

@@ -1,6 +1,6 @@
 """An approximate shortlist from all pairs, with no tile stored (after Chern et al. 2022, TPU-KNN).
 
-Column j falls in bin ``j % bins``, and each row keeps each bin's least score. That takes no
+Column j falls in bin ``j % bins``, and each row keeps each bin's minimum score. That takes no
 reduction across lanes. Of two neighbors in one bin, the farther is lost.
 """
 
@@ -46,12 +46,12 @@ def _bin_minima(
             keys = (scores.to(tl.int32, bitcast=True) & -1024) | tile
             best = tl.minimum(best, keys.to(tl.float32, bitcast=True))
             scores = tl.zeros((ROWS, LANES), tl.float32)
-    places = at.to(tl.int64)[:, None] * (splits * LANES) + lanes[None, :]
-    tl.store(out + places, best, at[:, None] < n_rows)
+    offsets = at.to(tl.int64)[:, None] * (splits * LANES) + lanes[None, :]
+    tl.store(out + offsets, best, at[:, None] < n_rows)
 
 
 def run(queries: Tensor, lifted: Tensor, bins: int) -> Tensor:
-    """Return the least product (m, bins) of each of `queries` with the rows in each bin.
+    """Return the smallest product (m, bins) of each of `queries` with the rows in each bin.
 
     The rows of `lifted` fill whole tiles of `bins`. A product's last ten bits hold its tile.
     """

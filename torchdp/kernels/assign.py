@@ -1,4 +1,4 @@
-"""Each row's least and second least product with the centers, with no tile stored."""
+"""Each row's smallest and second smallest product with the centers, with no tile stored."""
 
 import torch
 import triton
@@ -12,9 +12,9 @@ _ROWS, _LANES, _DEPTH = 128, 128, 64
 
 
 @triton.jit(do_not_specialize=["n_rows", "n_centers"])
-def _two_least(
+def _two_smallest(
     labels: tl.tensor,
-    least: tl.tensor,
+    smallest: tl.tensor,
     rows: tl.tensor,
     centers: tl.tensor,
     n_rows: tl.tensor,
@@ -48,24 +48,24 @@ def _two_least(
         best = tl.minimum(best, leader)
     label = first_of_best + (best.to(tl.int32, bitcast=True) & (LANES - 1))
     tl.store(labels + at, tl.minimum(label, n_centers - 1).to(tl.int64), at < n_rows)
-    tl.store(least + at, best, at < n_rows)
-    tl.store(least + n_rows + at, second, at < n_rows)
+    tl.store(smallest + at, best, at < n_rows)
+    tl.store(smallest + n_rows + at, second, at < n_rows)
 
 
 def run(lifted: Tensor, centers: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the place of each `lifted` row's least product, that product, and the next."""
+    """Return the index of each `lifted` row's smallest product, that product, and the next."""
     labels = torch.empty(len(lifted), dtype=torch.int64, device=lifted.device)
-    least = torch.empty(2, len(lifted), dtype=torch.float32, device=lifted.device)
+    smallest = torch.empty(2, len(lifted), dtype=torch.float32, device=lifted.device)
     dispatch.launch(
-        _two_least,
+        _two_smallest,
         (triton.cdiv(len(lifted), _ROWS),),
-        *(labels, least, lifted, centers, len(lifted), len(centers)),
+        *(labels, smallest, lifted, centers, len(lifted), len(centers)),
         *(lifted.shape[1], _ROWS, _LANES, _DEPTH),
         num_warps=4,
         num_stages=3,
         enable_fp_fusion=True,
     )
-    return labels, least[0], least[1]
+    return labels, smallest[0], smallest[1]
 
 
 def check(device: torch.device) -> bool:

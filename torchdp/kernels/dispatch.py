@@ -1,4 +1,4 @@
-"""The way to the kernels: each is built and checked on first use, and dropped if that fails."""
+"""Dispatch to the kernels: each is built and checked on first use, and dropped if that fails."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from torchdp.core.calls import warn
 #: Multiplications below which a kernel saves nothing, so that small calls never wait for a build.
 MIN_WORK = 2**22
 
-_sound: dict[tuple[str, torch.device], bool] = {}
+_works: dict[tuple[str, torch.device], bool] = {}
 
 
 class Source(NamedTuple):
@@ -42,19 +42,19 @@ def fused(name: str, device: torch.device, work: int, *args: Any) -> Any:
 
     `work` counts the job's multiplications.
     """
-    if work < MIN_WORK or not runs_on(device) or not _sound.get((name, device), True):
+    if work < MIN_WORK or not runs_on(device) or not _works.get((name, device), True):
         return None
     try:
         module = importlib.import_module(f"torchdp.kernels.{name}")
-        if (name, device) not in _sound:
+        if (name, device) not in _works:
             if not module.check(device):
                 raise ArithmeticError("it gave a wrong answer on a test input")
-            _sound[name, device] = True
+            _works[name, device] = True
         return module.run(*args)
     except torch.cuda.OutOfMemoryError:
         raise
     except Exception as error:  # a build can fail in Triton, in the C compiler or in the driver
-        _sound[name, device] = False
+        _works[name, device] = False
         cause = " ".join(str(error).split())[-200:]
         warn(
             f"The fused kernel {name!r} does not work on {device} ({type(error).__name__}: "

@@ -56,8 +56,8 @@ def _scan(
         own = tl.load(here + D + 2).to(tl.float32) + tl.load(here + D + 3).to(tl.float32)
         scores += (squares[:, None] + own[None, :]) * tl.load(queries + D).to(tl.float32)
         scores = tl.where(listed[:, None] >= 0, tl.minimum(scores, 5e4), float("inf"))
-        places = asking.to(tl.int64)[None, :] * MEMBERS + slots[:, None]
-        tl.store(out + places, scores.to(tl.float16), asking[None, :] >= 0)
+        offsets = asking.to(tl.int64)[None, :] * MEMBERS + slots[:, None]
+        tl.store(out + offsets, scores.to(tl.float16), asking[None, :] >= 0)
 
 
 def run(

@@ -1,4 +1,4 @@
-"""Each row's nearest center by float32 differences, among those that score within its reach."""
+"""Each row's nearest center by float32 differences, among those that score within its threshold."""
 
 import torch
 import triton
@@ -12,11 +12,11 @@ _ROWS, _LANES, _DEPTH = 64, 128, 64
 
 
 @triton.jit(do_not_specialize=["n_rows", "n_centers"])
-def _nearest_rival(
+def _nearest_candidate(
     labels: tl.tensor,
     lifted: tl.tensor,
     queries: tl.tensor,
-    reach: tl.tensor,
+    thresholds: tl.tensor,
     rows: tl.tensor,
     centers: tl.tensor,
     n_rows: tl.tensor,
@@ -29,7 +29,7 @@ def _nearest_rival(
 ) -> None:
     at = tl.minimum(tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS), n_rows - 1)
     lanes, depth = tl.arange(0, LANES), tl.arange(0, DEPTH)
-    limit = tl.load(reach + at)
+    limit = tl.load(thresholds + at)
     best, label = tl.full((ROWS,), float("inf"), tl.float32), tl.zeros((ROWS,), tl.int32)
     for first in range(0, n_centers, LANES):
         there = queries + tl.minimum(first + lanes, n_centers - 1).to(tl.int64)[None, :] * WIDTH
@@ -41,30 +41,32 @@ def _nearest_rival(
                 left, tl.load(there + axes[:, None], axes[:, None] < WIDTH, 0.0), scores
             )
         within = (scores <= limit[:, None]) & (first + lanes < n_centers)[None, :]
-        rivals = tl.where(within, lanes[None, :], LANES)
-        lane = tl.min(rivals, 1)
-        while tl.min(lane, 0) < LANES:  # each row takes its next rival, so the first of equals wins
+        candidates = tl.where(within, lanes[None, :], LANES)
+        lane = tl.min(candidates, 1)
+        while tl.min(lane, 0) < LANES:  # in rising order, so the first of equals wins
             squares = tl.zeros((ROWS,), tl.float32)
-            rival = centers + (first + lane).to(tl.int64)[:, None] * D
+            candidate = centers + (first + lane).to(tl.int64)[:, None] * D
             for start in range(0, D, DEPTH):
                 axes = start + depth
                 wanted = (lane < LANES)[:, None] & (axes < D)[None, :]
-                gaps = tl.load(rival + axes[None, :], wanted, 0.0)
+                gaps = tl.load(candidate + axes[None, :], wanted, 0.0)
                 gaps -= tl.load(rows + at[:, None] * D + axes[None, :], wanted, 0.0)
                 squares += tl.sum(gaps * gaps, 1)
             nearer = (lane < LANES) & (squares < best)
             best, label = tl.where(nearer, squares, best), tl.where(nearer, first + lane, label)
-            lane = tl.min(tl.where(rivals > lane[:, None], rivals, LANES), 1)
+            lane = tl.min(tl.where(candidates > lane[:, None], candidates, LANES), 1)
     tl.store(labels + at, label.to(tl.int64))
 
 
-def run(lifted: Tensor, queries: Tensor, reach: Tensor, rows: Tensor, centers: Tensor) -> Tensor:
+def run(
+    lifted: Tensor, queries: Tensor, thresholds: Tensor, rows: Tensor, centers: Tensor
+) -> Tensor:
     """Return the nearest of `centers` to each of `rows`, given both in float16 too."""
     labels = torch.empty(len(rows), dtype=torch.int64, device=rows.device)
     dispatch.launch(
-        _nearest_rival,
+        _nearest_candidate,
         (triton.cdiv(len(rows), _ROWS),),
-        *(labels, lifted, queries, reach, rows.contiguous(), centers.contiguous()),
+        *(labels, lifted, queries, thresholds, rows.contiguous(), centers.contiguous()),
         *(len(rows), len(centers), rows.shape[1], lifted.shape[1], _ROWS, _LANES, _DEPTH),
         num_warps=4,
         num_stages=2,
@@ -76,7 +78,7 @@ def run(lifted: Tensor, queries: Tensor, reach: Tensor, rows: Tensor, centers: T
 def check(device: torch.device) -> bool:
     rows, centers = trial_rows(70, 72, device), trial_rows(150, 72, device, 1)
     scores = (rows[:, None] * centers).sum(2)
-    reach = scores.sort(1).values[:, 4].contiguous()
+    thresholds = scores.sort(1).values[:, 4].contiguous()
     squares = (rows[:, None] - centers).square().sum(2)
-    expected = squares.masked_fill(scores > reach[:, None], torch.inf).argmin(1)
-    return torch.equal(run(rows.half(), centers.half(), reach, rows, centers), expected)
+    expected = squares.masked_fill(scores > thresholds[:, None], torch.inf).argmin(1)
+    return torch.equal(run(rows.half(), centers.half(), thresholds, rows, centers), expected)

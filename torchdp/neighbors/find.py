@@ -15,8 +15,8 @@ from torchdp.space.base import Space
 from torchdp.space.vectors import Vectors
 
 _MAX_EXACT_COLUMNS = 30_000
-_EXACT_COLUMNS_PER_NEIGHBOR = 300  # long lists need large cells, which save less
-_MAX_EXACT_QUERIES = 5_000  # fewer do not repay building the cells
+_EXACT_COLUMNS_PER_NEIGHBOR = 300  # a large k needs large IVF lists, which save less
+_MAX_EXACT_QUERIES = 5_000  # fewer do not repay building the IVF index
 
 
 class Found(NamedTuple):
@@ -40,7 +40,7 @@ def find_neighbors(space: Space, k: int, *, exact: bool | None, rng: np.random.G
     if exact and not has_few_columns(space):
         way_out = "pass exact=False with metric='euclidean' or 'cosine'"
         check_pairs(space.n_rows * space.n_cols, "The exact search", way_out)
-    home = space.work.storage_device(space.n_rows * k * (8 + space.dtype.itemsize))
+    storage = space.work.storage_device(space.n_rows * k * (8 + space.dtype.itemsize))
     if not exact and not isinstance(space, Vectors):
         raise ValueError(
             "exact=False needs metric='euclidean' or 'cosine'; this metric has no approximate "
@@ -48,11 +48,11 @@ def find_neighbors(space: Space, k: int, *, exact: bool | None, rng: np.random.G
         )
     if not exact and k and space.n_rows:
         assert isinstance(space, Vectors)
-        lists, recall = approximate_neighbors(space, k, rng, home)
+        lists, recall = approximate_neighbors(space, k, rng, storage)
         return Found(lists, False, recall)
     if space.fitted:
-        return Found(exact_neighbors(space, k, home), True, 1.0)
-    return Found(nearest_columns(space, k, stage="neighbors", home=home), True, 1.0)
+        return Found(exact_neighbors(space, k, storage), True, 1.0)
+    return Found(nearest_columns(space, k, stage="neighbors", storage=storage), True, 1.0)
 
 
 def exact_is_affordable(space: Space, k: int) -> bool:

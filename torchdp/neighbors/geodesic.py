@@ -41,13 +41,13 @@ class GeodesicSpace(Space):
         self._base = base = restricted(base, distinct.first)
         matrix, self._longest = _all_paths(base, self._graph())
         self._paths = Precomputed(torch.from_numpy(matrix), work)
-        self._links: Lists | None = None  # of placed rows: their ways into the graph
+        self._links: Lists | None = None  # of query rows: their edges into the graph
         self.pair_bytes = self._paths.pair_bytes
 
     def with_queries(self, new_rows: Tensor, name: str = "new_x") -> GeodesicSpace:
         """New rows enter the graph as fitted ones do, and no path leads through them."""
-        placed = self._with_rows(len(new_rows))
-        base = placed._base = self._base.with_queries(new_rows, name)
+        queries = self._with_rows(len(new_rows))
+        base = queries._base = self._base.with_queries(new_rows, name)
         if self._count is None and base.n_rows:
             counts = torch.zeros(base.n_rows + 1, dtype=torch.int64, device=self.work.device)
             for rows, cols in base.tiles(9):
@@ -56,9 +56,9 @@ class GeodesicSpace(Space):
             links.distances.add_((links.distances > self._radius).to(self.dtype) * self._longest)
         else:
             links = nearest_columns(base, self._count or 1)
-        placed._links = links
-        placed.pair_bytes = self._paths.pair_bytes * (links.indices.shape[1] + 1)
-        return placed
+        queries._links = links
+        queries.pair_bytes = self._paths.pair_bytes * (links.indices.shape[1] + 1)
+        return queries
 
     def row_keys(self) -> Tensor:
         return take(self._base.row_keys(), self.stored_rows(slice(None)))
@@ -82,8 +82,8 @@ class GeodesicSpace(Space):
             lengths, tails = (to_host(each).ravel() for each in exact_neighbors(self._base, k))
             heads = np.repeat(np.arange(n), k)
         order = np.argsort(np.tile(lengths, 2), kind="stable")  # the shorter direction counts
-        cells, at = np.unique(np.r_[heads * n + tails, tails * n + heads][order], return_index=True)
-        ends = tuple(each.astype(np.int32) for each in np.divmod(cells, n))
+        keys, at = np.unique(np.r_[heads * n + tails, tails * n + heads][order], return_index=True)
+        ends = tuple(each.astype(np.int32) for each in np.divmod(keys, n))
         weights = np.tile(lengths, 2)[order[at]].astype(np.float64)
         return scipy.sparse.csr_matrix((weights, ends), shape=(n, n))
 

@@ -1,4 +1,4 @@
-"""Neighbors that the caller already has, read in place of a search."""
+"""Neighbors that the caller already has, read in column of a search."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _FORMS = (
 
 
 def read_neighbors(neighbors: Any, space: Space, distinct: Distinct | None = None) -> Lists:
-    """Turn the caller's `neighbors` into lists of one length, with distances redone in `space`.
+    """Turn the caller's `neighbors` into lists of one length, with distances recomputed in `space`.
 
     Only the indices are read. A row's own index, repeats and the padding -1 are dropped. If that
     leaves lists of uneven length, k is the length that nine in ten reach, or half the median if
@@ -40,8 +40,8 @@ def read_neighbors(neighbors: Any, space: Space, distinct: Distinct | None = Non
     lengths = np.diff(graph.indptr)
     low, median = np.quantile(lengths, [0.1, 0.5], method="lower")
     k = min(int(max(low, median // 2, 1)), space.n_rows - 1)
-    home = work.storage_device(space.n_rows * k * (8 + space.dtype.itemsize))
-    lists = Lists.empty(space.n_rows, k, space.dtype, home)
+    storage = work.storage_device(space.n_rows * k * (8 + space.dtype.itemsize))
+    lists = Lists.empty(space.n_rows, k, space.dtype, storage)
     if not k:
         return lists
     octaves = np.where(lengths < k, -1, np.ceil(np.log2(np.maximum(lengths / k, 1))))
@@ -54,8 +54,11 @@ def read_neighbors(neighbors: Any, space: Space, distinct: Distinct | None = Non
         steps = np.arange(lengths[group].max())
         for part in work.slices(len(group), 96 * len(steps)):
             at = group[part, None]
-            places = graph.indptr[at] + np.minimum(steps, lengths[at] - 1)
-            rows, columns = work.upload(at[:, 0]), work.upload(graph.indices[places], torch.int64)
+            positions = graph.indptr[at] + np.minimum(steps, lengths[at] - 1)
+            rows, columns = (
+                work.upload(at[:, 0]),
+                work.upload(graph.indices[positions], torch.int64),
+            )
             distances = space.exact_pairs(rows, columns)
             distances.masked_fill_(work.upload(steps >= lengths[at]), torch.inf)
             lists.put(rows, ordered(distances, columns, k))
@@ -77,10 +80,10 @@ def _as_graph(neighbors: Any, n: int) -> scipy.sparse.csr_array:
             f"neighbors has {len(indices)} rows, but x has {n}. Pass one list for each row of x."
         )
     if indices.size and (indices.min() < -1 or indices.max() >= n):
-        row, place = np.argwhere((indices < -1) | (indices >= n))[0]
+        row, column = np.argwhere((indices < -1) | (indices >= n))[0]
         raise ValueError(
-            f"neighbors holds the index {indices[row, place]} in row {row}, which is out of range. "
-            f"Pass row numbers of x, 0 to {n - 1}, with -1 for a missing neighbor."
+            f"neighbors holds the index {indices[row, column]} in row {row}, which is out of "
+            f"range. Pass row numbers of x, 0 to {n - 1}, with -1 for a missing neighbor."
         )
     return _simple_graph(np.arange(n + 1) * indices.shape[1], indices.ravel())
 

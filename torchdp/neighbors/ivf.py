@@ -1,4 +1,7 @@
-"""Approximate nearest neighbors: inverted lists, searched by batched matrix products."""
+"""Approximate nearest neighbors: an inverted file index (IVF), searched by batched products.
+
+An IVF list holds the columns nearest to one center. `Lists` are the rows' neighbor lists.
+"""
 
 from __future__ import annotations
 
@@ -9,36 +12,36 @@ from torch import Tensor
 from torchdp.core.inputs import to_host
 from torchdp.neighbors import ivf_blocks
 from torchdp.neighbors.exact import nearest_others
-from torchdp.neighbors.ivf_batches import Batch, Groups, batches, squared_gaps
-from torchdp.neighbors.ivf_centers import Cells, draw_training_rows, keep_least
+from torchdp.neighbors.ivf_batches import Batch, Groups, batches, squared_distances
+from torchdp.neighbors.ivf_quantizer import Quantizer, draw_training_rows, keep_smallest
 from torchdp.neighbors.lists import Lists, ordered
-from torchdp.neighbors.topk import TopK, places_below
+from torchdp.neighbors.topk import TopK, indices_below
 from torchdp.space.base import take, true_indices
 from torchdp.space.vectors import Vectors
 
-_CELL_ROWS = 192  # enough columns that a product repays gathering its rows
-_CELL_ROWS_PER_NEIGHBOR = 4
-_LARGEST_CELL = 8  # times the usual size; only copies of a row make larger ones
-_PROBES = 6, 16  # the least and the most; twice that for queries, which gain nothing in return
+_LIST_ROWS = 192  # enough columns that a product repays gathering its rows
+_LIST_ROWS_PER_NEIGHBOR = 4
+MAX_LIST_FACTOR = 8  # times the usual size; only copies of a row make larger ones
+PROBES = 6, 16  # the minimum and maximum; twice that for queries, which gain nothing in return
 _WANTED_RECALL = 0.95
 SAMPLE_ROWS = 256
 
 
 def approximate_neighbors(
-    space: Vectors, k: int, rng: np.random.Generator, home: torch.device
+    space: Vectors, k: int, rng: np.random.Generator, storage: torch.device
 ) -> tuple[Lists, float]:
-    """Return about the `k` nearest columns of each row, on `home`, and the recall on a sample.
+    """Return about the `k` nearest columns of each row, on `storage`, and the recall on a sample.
 
-    Columns are grouped into cells of a fixed size, and each row is compared with the members of
-    its nearest few cells, so a row costs the same whatever their number. In a fitted space self is
-    left out, and each distance is offered to both of its ends: i finds j if either probes the cell
-    of the other. The true neighbors of a sample of rows decide how many cells are probed.
-    Distances are exact; it is only that a list may miss some neighbors.
+    Columns are grouped into IVF lists of a fixed size, and each row is compared with the members of
+    its nearest few lists, so a row costs the same whatever their number. In a fitted space self is
+    left out, and each distance is offered to both of its ends: i finds j if either probes the list
+    of the other. The true neighbors of a sample of rows decide how many lists are probed.
+    Distances are exact; it is only that a row may miss some neighbors.
 
     Rows on a device with tensor cores take `torchdp.neighbors.ivf_blocks` instead, if float16
     resolves their neighbors.
     """
-    sample, truth = _sampled_truth(space, k, rng)
+    sample, truth = sampled_truth(space, k, rng)
     rows = space.work.upload(sample)
 
     def recall(lists: Lists) -> float:
@@ -46,92 +49,67 @@ def approximate_neighbors(
         within = found <= truth.distances[:, -1:] * (1 + 1e-6)  # a tie is as good
         return int(within.sum()) / within.numel()
 
-    if ivf_blocks.suits(space, home) and ivf_blocks.resolves(space, rows, truth):
+    if ivf_blocks.suits(space, storage) and ivf_blocks.resolves(space, rows, truth):
         lists = ivf_blocks.search_all_pairs(space, k)
         if lists is None or recall(lists) < ivf_blocks.WANTED_RECALL:
             del lists
-            count = _cell_count(space, k)
+            count = list_count(space, k)
             drawn = space.work.upload(draw_training_rows(space.n_cols, count, rng))
             lists = ivf_blocks.search_lists(space, k, drawn[:count], drawn, rows, truth)
     else:
-        probes, owners = _route(space, k, rng, None)
-        probes = probes[:, : _probes_needed(space, probes, owners, sample, truth)].copy()
-        best, order = _scan(space, k, probes, owners, home)
+        probes, assignments = _route(space, k, rng)
+        probes = probes[:, : probes_needed(space, probes, assignments, sample, truth)].copy()
+        best, order = scan(space, k, probes, assignments, storage)
         del probes
-        lists = _rerank(space, best, order)
+        lists = rerank(space, best, order)
     return _complete(space, lists), recall(lists)
 
 
-class Catalog:
-    """The cells of some columns, for queries that arrive in batches of like rows."""
-
-    def __init__(self, columns: Vectors, k: int, rng: np.random.Generator) -> None:
-        self.cells, self._rng, self._n_probes = _train(columns, k, rng), rng, 0
-        self.owners = self.cells.nearest(columns, 1)[:, 0]
-
-    def search(self, space: Vectors, k: int) -> Lists:
-        """Search a space with these columns. The first batch decides how many cells are probed."""
-        probes, owners = _route(space, k, self._rng, self)
-        if not self._n_probes:
-            sample, truth = _sampled_truth(space, k, self._rng)
-            self._n_probes = _probes_needed(space, probes, owners, sample, truth)
-        probes = probes[:, : self._n_probes].copy()
-        return _complete(space, _rerank(space, *_scan(space, k, probes, owners, space.work.device)))
-
-
-def _sampled_truth(space: Vectors, k: int, rng: np.random.Generator) -> tuple[np.ndarray, Lists]:
+def sampled_truth(space: Vectors, k: int, rng: np.random.Generator) -> tuple[np.ndarray, Lists]:
+    """Return a sample of rows, and their exact neighbors."""
     sample = np.sort(rng.choice(space.n_rows, min(space.n_rows, SAMPLE_ROWS), replace=False))
     return sample, nearest_others(space, space.work.upload(sample), k)
 
 
-def _scan(
-    space: Vectors, k: int, probes: np.ndarray, owners: np.ndarray, home: torch.device
+def scan(
+    space: Vectors, k: int, probes: np.ndarray, assignments: np.ndarray, storage: torch.device
 ) -> tuple[TopK, np.ndarray]:
-    """Compare each row with the members of its `probes`. Also returns the rows, cell by cell."""
+    """Compare each row with the members of its `probes`. Also returns the rows, by IVF list."""
     work, n = space.work, space.n_rows
-    n_cells = max(probes.max(), owners.max()) + 1
-    members = Groups.inverting(owners[:, None], n_cells)
-    residents = Groups.inverting(probes[:, :1], n_cells)
+    n_lists = max(probes.max(), assignments.max()) + 1
+    members = Groups.inverting(assignments[:, None], n_lists)
+    by_first_probe = Groups.inverting(probes[:, :1], n_lists)
 
-    best = TopK(n, k, torch.float32, work, home)
+    best = TopK(n, k, torch.float32, work, storage)
     item_bytes = space.item_bytes + 48 * k
-    for batch in batches(work, residents, members, item_bytes, "own cells"):
-        keep_least(best, batch, _tile(space, batch, without_self=space.symmetric))
-    mutual = torch.from_numpy(probes).to(home) if space.symmetric else None
-    visitors = Groups.inverting(probes[:, 1:], n_cells)
-    for batch in batches(work, visitors, members, space.item_bytes, "neighbors"):
-        _keep_better(best, batch, _tile(space, batch), mutual)
-    return best, residents.items
+    for batch in batches(work, by_first_probe, members, item_bytes, "own IVF lists"):
+        keep_smallest(best, batch, score_batch(space, batch, without_self=space.symmetric))
+    mutual = torch.from_numpy(probes).to(storage) if space.symmetric else None
+    by_later_probe = Groups.inverting(probes[:, 1:], n_lists)
+    for batch in batches(work, by_later_probe, members, space.item_bytes, "neighbors"):
+        offer_better(best, batch, score_batch(space, batch), mutual)
+    return best, by_first_probe.items
 
 
-def _cell_size(k: int) -> int:
-    return max(_CELL_ROWS, _CELL_ROWS_PER_NEIGHBOR * k)
+def list_size(k: int) -> int:
+    """The mean number of columns in an IVF list."""
+    return max(_LIST_ROWS, _LIST_ROWS_PER_NEIGHBOR * k)
 
 
-def _cell_count(space: Vectors, k: int) -> int:
-    return max(1, space.n_cols // _cell_size(k))
+def list_count(space: Vectors, k: int) -> int:
+    return max(1, space.n_cols // list_size(k))
 
 
-def _train(columns: Vectors, k: int, rng: np.random.Generator) -> Cells:
-    return Cells.train(columns, _cell_count(columns, k), rng)
-
-
-def _route(
-    space: Vectors, k: int, rng: np.random.Generator, catalog: Catalog | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return each row's cells (n_rows, p), nearest first, and each column's own (n_cols,)."""
-    if space.symmetric:
-        cells = _train(space, k, rng)
-        probes = cells.nearest(space, min(len(cells.centers), _PROBES[1]))
-        owners = probes[:, 0]
-    else:
-        catalog = catalog or Catalog(space.among_columns(), k, rng)
-        cells, owners = catalog.cells, catalog.owners
-        probes = cells.nearest(space, min(len(cells.centers), 2 * _PROBES[1]))
-    sizes = np.bincount(owners, minlength=len(cells.centers))
-    pieces = sizes // (_LARGEST_CELL * _cell_size(k)) + 1
+def _route(space: Vectors, k: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lists that each row probes (n_rows, p), nearest first, and each column's list."""
+    columns, n_lists = space if space.symmetric else space.among_columns(), list_count(space, k)
+    quantizer = Quantizer.train(columns, n_lists, rng)
+    probes = quantizer.nearest(space, min(n_lists, PROBES[1] * (1 if space.symmetric else 2)))
+    assignments = (probes if space.symmetric else quantizer.nearest(columns, 1))[:, 0]
+    sizes = np.bincount(assignments, minlength=n_lists)
+    pieces = sizes // (MAX_LIST_FACTOR * list_size(k)) + 1
     if pieces.max() == 1:
-        return probes, owners
+        return probes, assignments
     pieces = pieces.astype(np.int32)
     first = pieces.cumsum(dtype=np.int32) - pieces
 
@@ -142,60 +120,63 @@ def _route(
         )
 
     probes = to_pieces(probes)
-    return probes, probes[:, 0] if space.symmetric else to_pieces(owners[:, None])[:, 0]
+    return probes, probes[:, 0] if space.symmetric else to_pieces(assignments[:, None])[:, 0]
 
 
-def _probes_needed(
-    space: Vectors, probes: np.ndarray, owners: np.ndarray, sample: np.ndarray, lists: Lists
+def probes_needed(
+    space: Vectors, probes: np.ndarray, assignments: np.ndarray, sample: np.ndarray, lists: Lists
 ) -> int:
     """Return the fewest probes that bring the sample the wanted share of its neighbors."""
     truth = to_host(lists.indices)
-    meets = probes[sample, None, :] == owners[truth, None]
+    meets = probes[sample, None, :] == assignments[truth, None]
     if space.symmetric:
-        meets |= probes[truth] == owners[sample, None, None]
+        meets |= probes[truth] == assignments[sample, None, None]
     recalls = np.logical_or.accumulate(meets, axis=2).mean((0, 1))
-    return max(_PROBES[0] * (1 if space.symmetric else 2), 1 + (recalls < _WANTED_RECALL).sum())
+    return max(PROBES[0] * (1 if space.symmetric else 2), 1 + (recalls < _WANTED_RECALL).sum())
 
 
-def _tile(space: Vectors, batch: Batch, *, without_self: bool = False) -> Tensor:
+def score_batch(space: Vectors, batch: Batch, *, without_self: bool = False) -> Tensor:
+    """Return the squared distances (b, r, c) between the rows and columns of `batch`."""
     sides = (
-        (space.row_points, space.stored_rows(batch.rows.numbers.flatten())),
-        (space.col_points, space.stored_cols(batch.cols.numbers.flatten())),
+        (space.row_points, space.stored_rows(batch.rows.indices.flatten())),
+        (space.col_points, space.stored_cols(batch.cols.indices.flatten())),
     )
     rows, cols = (points.exact(index) for points, index in sides)
     lifts = tuple(None if p.zero_norm is None else take(p.zero_norm, index) for p, index in sides)
-    tile = squared_gaps(space.work, batch, rows, cols, lifts)
+    tile = squared_distances(space.work, batch, rows, cols, lifts)
     if without_self:
-        tile.masked_fill_(batch.rows.numbers[:, :, None] == batch.cols.numbers[:, None], torch.inf)
+        tile.masked_fill_(batch.rows.indices[:, :, None] == batch.cols.indices[:, None], torch.inf)
     return tile
 
 
-def _keep_better(best: TopK, batch: Batch, tile: Tensor, probes: Tensor | None) -> None:
-    """Offer the scores that improve a row's list and, given all rows' `probes`, a column's."""
+def offer_better(best: TopK, batch: Batch, tile: Tensor, probes: Tensor | None) -> None:
+    """Offer the scores that improve a row's top k and, given all rows' `probes`, a column's."""
     _, height, width = tile.shape
-    rows, cols = batch.rows.numbers.flatten(), batch.cols.numbers.flatten()
+    rows, cols = batch.rows.indices.flatten(), batch.cols.indices.flatten()
     row_bounds = best.bounds(rows).view(-1, height)
     col_bounds = None if probes is None else best.bounds(cols).view(-1, width)
     if probes is not None:
-        row_cells = take(probes[:, 0], rows).to(tile.device)
+        row_lists = take(probes[:, 0], rows).to(tile.device)
         col_probes = take(probes, cols).to(tile.device)
-    for places in places_below(tile, row_bounds, col_bounds).split(best.capacity // 2):
-        scores = take(tile.view(-1), places)
-        down = (places.int() if tile.numel() < 2**31 else places) // width  # int32 divides faster
-        across = places - down * width
+    for positions in indices_below(tile, row_bounds, col_bounds).split(best.capacity // 2):
+        scores = take(tile.view(-1), positions)
+        down = (
+            positions.int() if tile.numel() < 2**31 else positions
+        ) // width  # int32 divides faster
+        across = positions - down * width
         if len(tile) > 1:
             across += down // height * width
         at, to = take(rows, down), take(cols, across)
         useful = true_indices(scores < take(row_bounds.view(-1), down))
         best.offer(take(at, useful), take(scores, useful), take(to, useful))
-        if col_bounds is not None:  # a column that probes the row's cell finds the pair itself
-            apart = take(col_probes, across).sub_(take(row_cells, down)[:, None]).abs_().amin(1)
+        if col_bounds is not None:  # a column that probes the row's list finds the pair itself
+            apart = take(col_probes, across).sub_(take(row_lists, down)[:, None]).abs_().amin(1)
             useful = true_indices((apart > 0) & (scores < take(col_bounds.view(-1), across)))
             best.offer(take(to, useful), take(scores, useful), take(at, useful))
 
 
-def _rerank(space: Vectors, best: TopK, order: np.ndarray) -> Lists:
-    """Redo the distances from differences, cell by cell. Short lists keep their infinite end."""
+def rerank(space: Vectors, best: TopK, order: np.ndarray) -> Lists:
+    """Recompute the distances from differences, by IVF list. Missing neighbors stay infinite."""
     work, (scores, indices) = space.work, best.finish()
     lists = Lists(scores.to(space.dtype), indices)
     for part in work.slices(len(order), 256 * best.width, "distances"):

@@ -13,11 +13,11 @@ from torch import Tensor
 from torchdp.core.workspace import Workspace
 
 _PAIR_BYTES = 16  # a score, and what selecting among the scores holds
-_ITEM_BYTES = 512  # beside its coordinates: a row's numbers, bounds and probes
+_ITEM_BYTES = 512  # beside its coordinates: a row's indices, bounds and probes
 
 
 class Groups(NamedTuple):
-    """Lists of numbers, on the host: list g is ``items[starts[g] : starts[g + 1]]``."""
+    """Lists of indices, on the host: list g is ``items[starts[g] : starts[g + 1]]``."""
 
     starts: np.ndarray
     items: np.ndarray
@@ -31,6 +31,11 @@ class Groups(NamedTuple):
         return cls(inverted.indptr.astype(np.int64), inverted.indices)
 
     @classmethod
+    def single(cls, n: int) -> Groups:
+        """One group that holds ``range(n)``."""
+        return cls(np.array([0, n]), np.arange(n))
+
+    @classmethod
     def of_table(cls, table: np.ndarray) -> Groups:
         return cls(np.arange(len(table) + 1) * table.shape[1], table.ravel())
 
@@ -38,7 +43,7 @@ class Groups(NamedTuple):
 class Side(NamedTuple):
     """The rows, or the columns, of each table in a batch."""
 
-    numbers: Tensor  # (b, m) int64; a short list repeats its last entry
+    indices: Tensor  # (b, m) int64; a short list repeats its last entry
     padding: Tensor | None  # (b, m) bool, or None if no list is short
 
 
@@ -82,7 +87,7 @@ def batches(
                 yield Batch(groups, _side(work, rows, groups, down), columns)
 
 
-def squared_gaps(
+def squared_distances(
     work: Workspace, batch: Batch, rows: Tensor, cols: Tensor, lifts: tuple[Tensor | None, ...] = ()
 ) -> Tensor:
     """Return float32 squared distances (b, r, c), infinite at padding.
@@ -105,7 +110,7 @@ def squared_gaps(
 
 
 def _side(work: Workspace, lists: Groups, groups: np.ndarray, steps: np.ndarray) -> Side:
-    places, last = lists.starts[groups, None] + steps, lists.starts[groups + 1, None] - 1
-    padding = places > last
-    numbers = work.upload(lists.items[np.minimum(places, last)], torch.int64)
-    return Side(numbers, work.upload(padding) if padding.any() else None)
+    positions, last = lists.starts[groups, None] + steps, lists.starts[groups + 1, None] - 1
+    padding = positions > last
+    indices = work.upload(lists.items[np.minimum(positions, last)], torch.int64)
+    return Side(indices, work.upload(padding) if padding.any() else None)

@@ -28,7 +28,7 @@ from torchdp.space.vectors import Vectors
 WANTED_RECALL = 0.97
 
 _BLOCK = 128
-_PROBED_LISTS = 8, 32  # about the least and the most that a row visits
+_PROBED_LISTS = 8, 32  # about the fewest and the most that a row visits
 _SPARE = 9  # candidates beyond k, for the rounding of their scores
 _BINS = 4096
 _MAX_ALL_PAIRS = 2**32  # up to here one pass over all pairs is quicker than building lists
@@ -128,9 +128,9 @@ def search_lists(
         queries = space.half_queries(rows)
         probes = _route(queries, lifted, members, n_probes, work)
         table = _scan(space, queries, probes, stored)
-        scores, places = smallest(table.view(len(queries), -1), width)
+        scores, positions = smallest(table.view(len(queries), -1), width)
         del table
-        slots = probes.gather(1, places // _BLOCK).mul_(_BLOCK).add_(places % _BLOCK)
+        slots = probes.gather(1, positions // _BLOCK).mul_(_BLOCK).add_(positions % _BLOCK)
         found = members.items.take(slots).long().masked_fill_(scores.isinf(), -1)
         _rerank(space, rows, found, lists)
     return lists

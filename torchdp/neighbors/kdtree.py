@@ -12,7 +12,7 @@ from torchdp.space.base import Space
 from torchdp.space.vectors import Vectors
 
 
-def search(space: Space, width: int, found: Lists, doubtful: Tensor) -> None:
+def search(space: Space, width: int, found: Lists, unproven: Tensor) -> None:
     """Fill `found`, and mark the rows whose last neighbor ties with all further candidates."""
     assert isinstance(space, Vectors)
     k = found.indices.shape[1]
@@ -29,4 +29,4 @@ def search(space: Space, width: int, found: Lists, doubtful: Tensor) -> None:
         tied = (distances[:, 1:] == distances[:, :-1]).any(1).nonzero()[:, 0]
         indices[tied] = ordered(distances[tied], indices[tied], width).indices
         found.distances[rows], found.indices[rows] = distances[:, :k], indices[:, :k]
-        doubtful[rows] = distances[:, k - 1] == distances[:, -1]
+        unproven[rows] = distances[:, k - 1] == distances[:, -1]

@@ -35,23 +35,23 @@ class Leaves(NamedTuple):
         depth = max(0, math.ceil(math.log2(n / most)))
         total = -(-n // 2**depth) * 2**depth
         item = space.d * space.dtype.itemsize
-        site = work.device if total * (2 * item + 64) <= work.tile_bytes else torch.device("cpu")
-        extra = torch.arange(total - n, device=site) * (n // max(1, total - n))
-        numbers = torch.cat([torch.arange(n, device=site), extra])
-        points = torch.empty(total, space.d, dtype=space.dtype, device=site)
+        storage = work.device if total * (2 * item + 64) <= work.tile_bytes else torch.device("cpu")
+        extra = torch.arange(total - n, device=storage) * (n // max(1, total - n))
+        indices = torch.cat([torch.arange(n, device=storage), extra])
+        points = torch.empty(total, space.d, dtype=space.dtype, device=storage)
         for part in work.slices(total, space.item_bytes):
-            points[part] = space.row_points.exact(space.stored_rows(work.upload(numbers[part])))
-        order = torch.arange(total, device=site)
+            points[part] = space.row_points.exact(space.stored_rows(work.upload(indices[part])))
+        order = torch.arange(total, device=storage)
         for level in range(depth):
             points = points.view(2**level, -1, space.d)
             widest = (points.amax(1, keepdim=True) - points.amin(1, keepdim=True)).argmax(2, True)
             along = points.gather(2, widest.expand(-1, points.shape[1], 1))
-            places = along.sort(dim=1, stable=True).indices
-            points = points.gather(1, places.expand_as(points))
-            order = order.view(2**level, -1).gather(1, places[:, :, 0])
+            positions = along.sort(dim=1, stable=True).indices
+            points = points.gather(1, positions.expand_as(points))
+            order = order.view(2**level, -1).gather(1, positions[:, :, 0])
         points, order = points.view(2**depth, -1, space.d), order.view(2**depth, -1)
         low, high = work.upload(points.amin(1)), work.upload(points.amax(1))
-        return cls(numbers[order], order >= n, low, high)
+        return cls(indices[order], order >= n, low, high)
 
 
 def suits(space: Vectors, width: int) -> bool:
@@ -118,8 +118,8 @@ def _nearest_leaves(low: Tensor, high: Tensor, cols: Leaves, beam: int) -> tuple
         node_low = cols.low.view(2**level, -1, d).amin(1)[nodes].sub_(high[:, None])
         node_high = cols.high.view(2**level, -1, d).amax(1)[nodes].neg_().add_(low[:, None])
         gaps = torch.maximum(node_low, node_high).clamp_(min=0).square_().sum(2)
-        gaps, places = gaps.topk(beam + 1, dim=1, largest=False)
-        nodes, clearance = nodes.gather(1, places[:, :-1]), torch.minimum(clearance, gaps[:, -1])
+        gaps, positions = gaps.topk(beam + 1, dim=1, largest=False)
+        nodes, clearance = nodes.gather(1, positions[:, :-1]), torch.minimum(clearance, gaps[:, -1])
         above = level
     return nodes, clearance
 
@@ -127,16 +127,16 @@ def _nearest_leaves(low: Tensor, high: Tensor, cols: Leaves, beam: int) -> tuple
 def _compare(
     space: Vectors, asked: Tensor, cols: Leaves, near: Tensor, width: int
 ) -> tuple[Tensor, Tensor]:
-    """Return the least squares from `asked` (b, r) into its leaves `near`, and their columns."""
+    """Return the smallest squares from `asked` (b, r) into its leaves `near`, and their columns."""
     count = len(asked)
-    numbers, repeats = (_fetch(space.work, a, near.flatten()).view(count, 1, -1) for a in cols[:2])
+    indices, repeats = (_fetch(space.work, a, near.flatten()).view(count, 1, -1) for a in cols[:2])
     here = space.row_points.exact(space.stored_rows(asked.flatten())).view(count, -1, 1, space.d)
-    there = space.col_points.exact(space.stored_cols(numbers.flatten())).view(count, 1, -1, space.d)
+    there = space.col_points.exact(space.stored_cols(indices.flatten())).view(count, 1, -1, space.d)
     tile = (here[..., 0] - there[..., 0]).square_()
     for axis in range(1, space.d):
         gaps = here[..., axis] - there[..., axis]
         tile.addcmul_(gaps, gaps)
         del gaps
-    squares, places = smallest(tile.masked_fill_(repeats, torch.inf).flatten(0, 1), width)
-    columns = numbers[:, 0].gather(1, places.view(count, -1))
+    squares, positions = smallest(tile.masked_fill_(repeats, torch.inf).flatten(0, 1), width)
+    columns = indices[:, 0].gather(1, positions.view(count, -1))
     return squares.view(count, -1, width), columns.view(count, -1, width)

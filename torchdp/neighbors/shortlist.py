@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchdp.neighbors.topk import TopK, places_below, smallest
+from torchdp.neighbors.topk import TopK, indices_below, smallest
 from torchdp.space.base import Space, take, true_indices
 
 #: Sets the scores of masked pairs to infinity, given a tile with its rows and columns.
@@ -40,8 +40,8 @@ def shortlists(
     done: list[tuple[Tensor, Tensor]] = []
     start = 0
 
-    def scores(screen: Callable[[slice], Tensor], rows: slice, cols: slice) -> Tensor:
-        tile = screen(cols)
+    def scores(score_block: Callable[[slice], Tensor], rows: slice, cols: slice) -> Tensor:
+        tile = score_block(cols)
         if mask is not None:
             mask(tile, rows, cols)
         return tile
@@ -56,15 +56,17 @@ def shortlists(
             offer_tile(space.approximate_scores(rows)(rows), top_of(at), rows.start)
     for at in work.track(range(len(row_blocks)), stage):
         rows = row_blocks[at]
-        screen = space.approximate_scores(rows)
+        score_block = space.approximate_scores(rows)
         if len(col_blocks) == 1:
-            best, columns = smallest(scores(screen, rows, col_blocks[0]), width)
+            best, columns = smallest(scores(score_block, rows, col_blocks[0]), width)
         else:
             for to in range(at + 1 if mirrored else 0, len(col_blocks)):
                 cols, other = col_blocks[to], top_of(to) if mirrored else None
-                offer_tile(scores(screen, rows, cols), top_of(at), cols.start, other, rows.start)
+                offer_tile(
+                    scores(score_block, rows, cols), top_of(at), cols.start, other, rows.start
+                )
             best, columns = begun.pop(at).finish()
-        del screen
+        del score_block
         done.append((best.to(dtype), columns))
         # A device accepts several blocks at once, since each call takes many launches.
         waiting = (rows.stop - start) * width * _WAITING_BYTES
@@ -85,11 +87,11 @@ def offer_tile(
     if tile.is_cpu:
         bounds = [each.bounds() for each in tops]
         if all(each.amax() < torch.inf for each in bounds):
-            places = places_below(tile[None], *(each[None] for each in bounds))
-            if len(places) * _CROWDED <= tile.numel():
-                rows = torch.from_numpy(places.numpy() // tile.shape[1])
-                ends = rows, torch.sub(places, rows, alpha=tile.shape[1])
-                scores = tile.take(places)
+            positions = indices_below(tile[None], *(each[None] for each in bounds))
+            if len(positions) * _CROWDED <= tile.numel():
+                rows = torch.from_numpy(positions.numpy() // tile.shape[1])
+                ends = rows, torch.sub(positions, rows, alpha=tile.shape[1])
+                scores = tile.take(positions)
                 sides = zip(tops, bounds, ends, ends[::-1], (first_column, first_row))
                 for each, bound, here, there, first in sides:
                     at = true_indices(scores < take(bound, here))

@@ -1,4 +1,4 @@
-"""Each row's least scores: within one tile, and over many as they arrive."""
+"""Each row's k smallest scores: within one tile, and as a running top-k over many."""
 
 from __future__ import annotations
 
@@ -38,14 +38,14 @@ def smallest(tile: Tensor, k: int) -> tuple[Tensor, Tensor]:
     torch.add(best[:, None, :], steps[:, None], out=columns[:, : size * k].unflatten(1, (size, k)))
     if width > groups * size:
         columns[:, size * k :] = torch.arange(groups * size, width, device=tile.device)
-    values, places = _select(tile.gather(1, columns), k)
-    return values, columns.gather(1, places)
+    values, positions = _select(tile.gather(1, columns), k)
+    return values, columns.gather(1, positions)
 
 
 def _select(tile: Tensor, k: int) -> tuple[Tensor, Tensor]:
     if not tile.is_cpu or tile.shape[1] <= k or tile.numel() < _CACHED_SCORES:
-        values, places = tile.topk(min(k, tile.shape[1]), dim=1, largest=False, sorted=False)
-        return values, places
+        values, positions = tile.topk(min(k, tile.shape[1]), dim=1, largest=False, sorted=False)
+        return values, positions
     # NumPy finds each row's k-th score several times sooner than torch finds the columns.
     scores = tile.numpy()
     columns = np.empty((len(scores), k), np.int64)
@@ -61,8 +61,8 @@ def _select(tile: Tensor, k: int) -> tuple[Tensor, Tensor]:
     return tile.gather(1, found), found
 
 
-def places_below(tile: Tensor, row_bounds: Tensor, col_bounds: Tensor | None = None) -> Tensor:
-    """Return the flat places in `tile` (b, r, c) of the scores below either of their bounds."""
+def indices_below(tile: Tensor, row_bounds: Tensor, col_bounds: Tensor | None = None) -> Tensor:
+    """Return the flat indices in `tile` (b, r, c) of the scores below either of their bounds."""
     if tile.device.type != "cpu":
         passing = tile < row_bounds[:, :, None]
         if col_bounds is not None:
@@ -80,7 +80,7 @@ def places_below(tile: Tensor, row_bounds: Tensor, col_bounds: Tensor | None = N
 
 
 class TopK:
-    """The `width` least scores offered to each of `n` rows, and their columns.
+    """The `width` smallest scores offered to each of `n` rows, and their columns.
 
     They are stored on `storage`, by default the device. Candidates come as whole lists to `merge`,
     or one by one to `offer`. No column may be offered to a row twice.
@@ -151,6 +151,8 @@ class TopK:
             steps = torch.arange(high, device=rows.device)
             for part in self._work.slices(len(group), 64 * (high + self.width)):
                 at = group[part]
-                places = (starts[at, None] + steps).masked_fill_(steps >= counts[at, None], count)
-                self.merge(rows[at], scores.take(places), columns.take(places))
+                positions = (starts[at, None] + steps).masked_fill_(
+                    steps >= counts[at, None], count
+                )
+                self.merge(rows[at], scores.take(positions), columns.take(positions))
             low = high

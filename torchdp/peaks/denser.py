@@ -65,10 +65,10 @@ def nearest_denser(
     peaks, top = search.unlinked(), search.ranks.argmin()[None]
     if has_few_columns(space):
         while len(peaks) > _FEW_PEAKS and (width := _WIDEN * width or _FIRST_WIDTH) * _WIDEN < n:
-            home = space.work.storage_device(16 * len(peaks) * width)
+            storage = space.work.storage_device(16 * len(peaks) * width)
             everyone = len(peaks) == n - 1
             rows, asked = (slice(0, n), space) if everyone else (peaks, space.select(peaks))
-            longer = nearest_columns(asked, width, stage="delta", home=home)
+            longer = nearest_columns(asked, width, stage="delta", storage=storage)
             search.found.put(rows, search.first_denser(take(search.ranks, rows), longer))
             del longer
             peaks = search.unlinked()
