@@ -101,7 +101,7 @@ def test_rows_that_came_early_do_not_hide_their_topic(seed):
 def test_a_small_added_cluster_wins_its_border_by_its_mean():
     voted, updated = 0, 0
     for seed in range(5):
-        x, y = classes(np.array([600, 600, 600, 90]), 64, 1.6, seed)
+        x, y = classes(np.array([600, 600, 600, 90]), 64, 2, seed)
         result = torchdp.stclu(x[y < 3]).update(x[y == 3][:60])
         rows = x[y == 3][60:]
         voted += (result.predict(rows) == 3).sum()
