@@ -34,7 +34,9 @@ plugins:
           options:
             docstring_style: numpy
             docstring_section_style: list
+            extensions: [docs/hooks.py:GroupedParameters]
             filters: ["!^_"]
+            inherited_members: true
             members_order: source
             separate_signature: true
             show_bases: false
@@ -44,6 +46,10 @@ plugins:
 nav:
   - Home: index.md
   - Guides:
+      - guides/topics.md
+      - guides/cleaning.md
+      - guides/large-data.md
+      - guides/migrating.md
       - choosing.md
   - Methods:
       - stclu.md
@@ -54,6 +60,7 @@ nav:
       - dlcc.md
       - depth.md
       - neighbors.md
+      - curation.md
   - Around a fit:
       - metrics.md
       - scores.md

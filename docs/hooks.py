@@ -6,11 +6,14 @@ Links are written to work in the repository, and are turned here into those of t
 from __future__ import annotations
 
 import inspect
+import itertools
 import posixpath
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 
+import griffe
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
@@ -22,22 +25,49 @@ COPIES = {"index.md": "README.md", "contributing.md": "CONTRIBUTING.md"}
 LOCAL_LINK = re.compile(r"\[(?P<text>[^][]*)\]\((?![a-z]+:)(?P<path>[^)#\s]+)(?P<anchor>#[^)]*)?\)")
 
 
+class GroupedParameters(griffe.Extension):
+    """Keep an entry such as ``device, progress`` whole.
+
+    The parser would split it, and give each name the type and the default of the first.
+    """
+
+    def on_function_instance(self, *, func: griffe.Function, **_: object) -> None:
+        for section in func.docstring.parsed if func.docstring else ():
+            if isinstance(section, griffe.DocstringSectionParameters):
+                section.value = [*self._regrouped(section.value, func.docstring.value)]
+
+    def _regrouped(self, parameters: list, text: str) -> Iterator[griffe.DocstringParameter]:
+        for _, group in itertools.groupby(parameters, lambda each: each.description):
+            first, *others = group
+            names = ", ".join(each.name for each in (first, *others))
+            if others and names in text:
+                typed = f"{names} :" in text
+                first.name, first.value = names, None
+                first.annotation, others = first.annotation if typed else None, []
+            yield from (first, *others)
+
+
 def public_names(module: ModuleType, kind=callable) -> list[str]:
     names = (name for name in module.__all__ if kind(getattr(module, name)))
     return [f"{module.__name__}.{name}" for name in sorted(names, key=str.lower)]
 
 
 def reference_pages() -> dict[str, str]:
-    sections = {
-        "functions": ("Functions", public_names(torchdp, inspect.isfunction)),
-        "classes": ("Results and metrics", public_names(torchdp, inspect.isclass)),
-        "scores": ("torchdp.scores", public_names(torchdp.scores)),
-        "estimators": ("torchdp.estimators", public_names(torchdp.estimators)),
-        "plot": ("torchdp.plot", public_names(torchdp.plot)),
-    }
+    def page(title: str, names: list[str], options: str = "{}") -> str:
+        return "\n\n".join([f"# {title}", *(f"::: {n}\n    options: {options}" for n in names)])
+
+    shared = "Every clustering also has `labels`, `n_clusters` and `sizes`: see [API](../api.md)."
+    with_signature = "{merge_init_into_class: true}"
     return {
-        f"reference/{page}.md": "\n\n".join([f"# {title}", *(f"::: {name}" for name in names)])
-        for page, (title, names) in sections.items()
+        "reference/functions.md": page("Functions", public_names(torchdp, inspect.isfunction)),
+        "reference/classes.md": page(
+            f"Results and metrics\n\n{shared}", public_names(torchdp, inspect.isclass)
+        ),
+        "reference/scores.md": page("torchdp.scores", public_names(torchdp.scores)),
+        "reference/estimators.md": page(
+            "torchdp.estimators", public_names(torchdp.estimators), with_signature
+        ),
+        "reference/plot.md": page("torchdp.plot", public_names(torchdp.plot)),
     }
 
 
