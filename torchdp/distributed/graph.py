@@ -26,9 +26,10 @@ from torchdp.graph.knn_graph import (
 from torchdp.graph.sums import sum_by_key
 from torchdp.graph.votes import (
     Ballot,
+    best_moves,
     choose_ballot,
-    sparse_ballot,
     sums_to_other_clusters,
+    tempted_rows,
     to_other_clusters,
 )
 from torchdp.space.base import take, true_indices
@@ -79,18 +80,12 @@ def _placed_graph(
         weights = torch.full_like(sets, ONE, dtype=torch.int16)
         return ShardedGraph(indices=sets, weights=weights, sharding=sharding)
 
-    def listed(lines: Tensor) -> Tensor:
-        marks = torch.zeros(n, dtype=torch.bool, device=work.device)
-        for part in work.slices(len(lines), 16 * k):
-            marks.index_fill_(0, lines[part].flatten().long(), True)
-        return marks
-
-    room, needed = max(work.usable // (16 * (k + 1)), 2 * m, k), listed(sets[:, :k])
+    room, needed = max(work.usable // (16 * (k + 1)), 2 * m, k), sharding.listed(sets[:, :k])
     n_rounds = int(group.counts(1 if needed.sum() <= room else -(-m * k // room)).max())
     shared = torch.empty(m, k, dtype=torch.uint8, device=work.device)
     for at in range(n_rounds):
         rows = slice(m * at // n_rounds, m * (at + 1) // n_rounds)
-        needed = needed if n_rounds == 1 else listed(sets[rows, :k])
+        needed = needed if n_rounds == 1 else sharding.listed(sets[rows, :k])
         (table,) = sharding.fetch(true_indices(needed), sets)
         places = needed.cumsum(0, dtype=torch.int32).sub_(1)
         own, counts = sets[rows], shared[rows]
@@ -140,11 +135,18 @@ def _as_table(edges: ShardedEdges, labels: Tensor, count: int, work: Workspace) 
 @components.register
 def _components(edges: ShardedEdges, n: int, work: Workspace) -> Tensor:
     """Each rank joins what its own edges do. Few edges are then left between those parts."""
-    sharding, parts = edges.sharding, components(edges.own, n, work)
-    nodes = torch.arange(n, device=work.device)
-    lowest = torch.full_like(nodes, n).scatter_reduce_(0, parts, nodes, "amin")
-    labels = renumbered(roots(sharding.collect(lowest[sharding.own(parts)])))
-    del parts, nodes, lowest
+    sharding, group = edges.sharding, edges.sharding.group
+    parts = components(edges.own, n, work)
+    lowest = torch.full_like(parts, n).scatter_reduce_(
+        0, parts, torch.arange(n, device=work.device), "amin"
+    )
+    lowest, own = lowest[sharding.own(parts)].unique(return_inverse=True)
+    del parts
+    counts = group.counts(len(lowest))
+    links = sharding.collect(own.add_(int(counts[: group.rank].sum())))
+    links = group.gather_narrow(lowest, counts)[links]
+    labels = renumbered(roots(links))
+    del links
     ones = torch.ones(1, dtype=torch.bool, device=work.device).expand_as(edges.ends)
     count, plain = count_of(labels), ShardedEdges(edges.own._replace(weights=ones), sharding)
     return components(_contract(plain, labels, count, work), count, work)[labels]
@@ -170,7 +172,16 @@ def _choose_ballot(
 ) -> Ballot:
     """Each rank decides for its own rows, and tells the others of those that move."""
 
+    sharding, group = edges.sharding, edges.sharding.group
+
     def ballot(labels: Tensor, shares: Tensor) -> Tensor:
-        return edges.sharding.merged(labels, sparse_ballot(edges, degrees, work, labels, shares))
+        outside = edges.own.crossing(labels, work)
+        own = sharding.own_sums(outside)
+        outside.zero_().index_copy_(1, sharding.rows(work.device), own)
+        staying, tempted = tempted_rows(outside, degrees, labels, shares)
+        del outside, own
+        tempted = group.gather_narrow(tempted, group.counts(len(tempted))).sort().values
+        moved = best_moves(edges, degrees, labels, shares, staying, tempted, work)
+        return sharding.merged(labels, moved)
 
     return ballot

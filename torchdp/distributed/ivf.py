@@ -44,11 +44,11 @@ def approximate_search(space: Shards, k: int, rng: np.random.Generator) -> tuple
     probes, assigned, sizes = _assign(rows, columns, k, rng)
     probes = probes[:, : _probes_needed(rows, columns, probes, assigned, sample, truth)].copy()
     owners = quantizer.list_owners(probes, sizes, space.group)
-    holders = rows.row_split().collect(torch.from_numpy(owners[probes[:, 0]]))
-    sharding = Sharding(space.group, holders)
+    holders = rows.row_split().collect(torch.from_numpy(owners[probes[:, 0]]).long())
+    sharding = Sharding(space.group, holders.short())
     queries = _move(rows, probes, owners)
     members = queries if space.fitted else _move(columns, assigned, owners)
-    del rows, columns, probes, assigned
+    del rows, columns, holders, probes, assigned
 
     lists = _search_at_home(queries, members, k)
     _visit(space, queries, members, owners, lists)
@@ -84,8 +84,8 @@ def _probes_needed(
     """Apply one process's rule to the `sample` and its true neighbors, numbered from 0."""
 
     def lines(space: Shards, numbers: np.ndarray, table: np.ndarray) -> np.ndarray:
-        sharding = Sharding.of(space.row_split())
-        return sharding.lookup(torch.from_numpy(numbers), torch.from_numpy(table)).numpy()
+        some, lines = Sharding.of(space.row_split()).select(torch.from_numpy(numbers))
+        return some.collect(torch.from_numpy(table)[lines].long()).numpy()
 
     neighbors, places = np.unique(to_host(truth.indices).ravel(), return_inverse=True)
     truth = truth._replace(indices=torch.from_numpy(places).view(truth.indices.shape))

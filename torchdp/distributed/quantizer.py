@@ -22,7 +22,8 @@ from torchdp.neighbors.ivf_quantizer import (
 )
 from torchdp.space.lloyd import cluster_means
 
-_WITNESSES_PER_LIST = 6  # rows whose probes show which lists are neighbors
+_WITNESSES_PER_LIST = 8  # rows whose probes show which lists are neighbors
+_SLACK = 0.03  # of a rank's load, by which a cut may move to spare a cluster
 
 
 def train(space: Shards, count: int, rng: np.random.Generator) -> Quantizer:
@@ -84,10 +85,21 @@ def list_owners(probes: np.ndarray, sizes: np.ndarray, group: Group) -> np.ndarr
     load = pairs / max(pairs.sum(), 1) + held / held.sum()
     step = max(1, int(group.counts(len(probes)).sum()) // (_WITNESSES_PER_LIST * count))
     witnesses = torch.from_numpy(probes[::step].copy())
-    order = neighborly_order(group.gather(witnesses, group.counts(len(witnesses))).numpy(), count)
-    middles = np.empty(count)
-    middles[order] = (load[order].cumsum() - load[order] / 2) / load.sum()
-    return (middles * group.size).astype(np.int16).clip(max=group.size - 1)
+    probes = group.gather(witnesses, group.counts(len(witnesses))).numpy()
+    return cut_into_runs(neighborly_order(probes, count), probes, load, group.size)
+
+
+def cut_into_runs(order: np.ndarray, probes: np.ndarray, load: np.ndarray, size: int) -> np.ndarray:
+    """Return each list's run. Each cut lies near an even `load`, where fewest `probes` cross it."""
+    count, places = len(order), np.argsort(order)
+    home, other = places[probes[:, :1]], places[probes[:, 1:]]
+    low, high = np.minimum(home, other).ravel(), np.maximum(home, other).ravel()
+    crossing = np.cumsum(np.bincount(low, minlength=count) - np.bincount(high, minlength=count))
+    filled, ends = load[order].cumsum() * (size / load.sum()), []
+    for run in range(1, size):
+        off = np.abs(filled - run)
+        ends.append(np.where(off <= max(_SLACK, off.min()), crossing + off, np.inf).argmin())
+    return np.searchsorted(ends, places).astype(np.int16)
 
 
 def neighborly_order(probes: np.ndarray, count: int) -> np.ndarray:

@@ -44,17 +44,44 @@ class Sharding(Placement):
         order = order_by_rank(self.holders.to(table.device))
         return torch.empty_like(gathered).index_copy_(0, order, gathered).to(table.dtype)
 
+    def collect_links(self, links: Tensor) -> Tensor:
+        own = torch.arange(self.n, device=links.device)
+        return self.merged(own, own.index_copy(0, self.rows(links.device), links))
+
+    def collect_marks(self, marks: Tensor) -> Tensor:
+        none = marks.new_zeros(self.n)
+        return self.merged(none, none.index_copy(0, self.rows(marks.device), marks))
+
     def lookup(self, rows: Tensor, table: Tensor) -> Tensor:
         some, lines = self.select(rows)
         return some.collect(take(table, lines))
 
     def sample(self, table: Tensor, most: int) -> Tensor:
-        return self.lookup(torch.arange(0, self.n, -(-self.n // most)), table)
+        return take(table, true_indices(self._rows % -(-self.n // most) == 0))
+
+    def median(self, values: Tensor) -> Tensor:
+        """Find the median's bytes one by one, from the ranks' counts of each byte's values."""
+        whole = {4: torch.int32, 8: torch.int64}[values.itemsize]
+        keys = values.cpu()[~values.isnan().cpu()].clamp_(min=0).abs_().view(whole).long()
+        place, found = (int(self.group.counts(len(keys)).sum()) - 1) // 2, 0
+        if place < 0:
+            return values.new_full((), torch.nan)
+        for shift in range(8 * values.itemsize - 8, -1, -8):
+            digits = keys >> shift & 255
+            counts = self.group.sum(digits.bincount(minlength=256))
+            digit = int((counts.cumsum(0) <= place).sum())
+            place, found = place - int(counts[:digit].sum()), found | digit << shift
+            keys = keys[digits == digit]
+        return torch.tensor(found, dtype=whole).view(values.dtype).to(values.device)
 
     def fetch(self, rows: Tensor, *tables: Tensor) -> list[Tensor]:
         route = Route(self.group, take(self.holders, rows))
         lines = self.lines(route.send(rows.int()))
         return [route.back(take(table, lines)) for table in tables]
+
+    def around(self, ends: Tensor, table: Tensor) -> Tensor:
+        rows = true_indices(self.listed(ends))
+        return table.new_zeros(self.n).index_copy_(0, rows, *self.fetch(rows, table))
 
     def merged(self, old: Tensor, new: Tensor) -> Tensor:
         places = true_indices(old != new)
@@ -72,7 +99,10 @@ class Sharding(Placement):
         return some, self.lines(some.own(rows))
 
     def own_sums(self, sums: Tensor) -> Tensor:
-        """Add up all ranks' `sums` (c, n) for the rows held here. Zeros do not travel."""
+        """Add up all ranks' `sums` (c, n) for the rows held here. Overwrites `sums`.
+
+        Only those travel that are not zero, which edges between two ranks' rows give.
+        """
         rows = self.rows(sums.device)
         own = sums[:, rows]
         places = true_indices(sums.index_fill_(1, rows, 0) != 0)
@@ -80,6 +110,13 @@ class Sharding(Placement):
         places, values = route.send_narrow(places), route.send_narrow(sums.take(places))
         lines = self.lines(places % self.n).add_(places // self.n, alpha=len(rows))
         return own.flatten().index_add_(0, lines, values).view(own.shape)
+
+    def listed(self, ends: Tensor) -> Tensor:
+        """Mark the rows (n,) that `ends` (m, w) name."""
+        marks = torch.zeros(self.n, dtype=torch.bool, device=ends.device)
+        for column in ends.T:
+            marks.index_fill_(0, column.long(), True)
+        return marks
 
     def lines(self, rows: Tensor) -> Tensor:
         """Return where some `rows` that are held here stand in a table."""

@@ -155,9 +155,15 @@ class Shards(Vectors):
         return split.collect(own.row_keys())
 
     def rough_keys(self) -> Tensor | None:
+        """Return -1 for a row that may have a copy, else its number. One rank checks each key."""
         own, split = self.own_rows()
-        keys = own.rough_keys()
-        return None if keys is None else split.collect(keys)
+        if (keys := own.rough_keys()) is None:
+            return None
+        route = Route(self.group, (keys >> 16) % self.group.size)
+        _, inverse, counts = route.send(keys).unique(return_inverse=True, return_counts=True)
+        shared = self.work.upload(split.places)[route.back(counts[inverse] > 1)]
+        shared = self.group.gather_narrow(shared, self.group.counts(len(shared)))
+        return torch.arange(self.n_rows, device=keys.device).index_fill_(0, shared, -1)
 
     def norms(self) -> Tensor:
         own, split = self.own_rows()

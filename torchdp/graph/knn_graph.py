@@ -118,7 +118,7 @@ def list_lengths(
     factors = np.exp(surprise / (dimension * np.arange(1, k))).clip(min=jump)
     steps = work.upload(factors, distances.dtype)
     # Near-copies also end in a jump, but only to an ordinary distance.
-    unusual = (jump * placement.collect(distances[:, 0]).median()).to(work.device)
+    unusual = (jump * placement.median(distances[:, 0])).to(work.device)
     for rows in work.slices(n, 32 * k):
         part = distances[rows].to(work.device)
         jumps, first = (part[:, 1:] > (steps * part[:, :-1]).clamp_(min=unusual)).max(1)
@@ -132,8 +132,9 @@ def local_dimension(distances: Tensor, placement: Placement | None = None) -> fl
     if k < 2:
         return 1.0
     placement = placement or Placement(len(distances))
-    inner, outer = (placement.sample(distances[:, at], _SAMPLE_ROWS) for at in (k // 2 - 1, -1))
-    growth = float((outer / inner).masked_fill_(inner == 0, torch.nan).nanmedian())
+    sample = placement.sample(distances, _SAMPLE_ROWS)
+    inner = sample[:, k // 2 - 1]
+    growth = float(placement.median((sample[:, -1] / inner).masked_fill_(inner == 0, torch.nan)))
     if math.isnan(growth):
         return 1.0
     return min(max(math.log(k / (k // 2)) / max(math.log(growth), 1e-6), 1), 1000)
@@ -146,9 +147,10 @@ def dimension_across_gaps(
 
     Among even rows, j times the log step from neighbor j to the next is exponential with mean 1/D.
     """
-    steps = (placement or Placement(len(distances))).sample(distances, _SAMPLE_ROWS).log().diff()
+    placement = placement or Placement(len(distances))
+    steps = placement.sample(distances, _SAMPLE_ROWS).log().diff()
     ranks = torch.arange(first, first + steps.shape[1], device=steps.device)
-    median = float((steps * ranks).nanmedian().nan_to_num(1)) if steps.numel() else 0.0
+    median = float(placement.median(steps * ranks).nan_to_num(1)) if len(ranks) else 0.0
     return min(max(math.log(2) / max(median, 1e-6), 1), 100)
 
 

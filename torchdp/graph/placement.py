@@ -32,17 +32,33 @@ class Placement:
         """Return the lines of all rows."""
         return table
 
+    def collect_links(self, links: Tensor) -> Tensor:
+        """`collect` for a link from each row, where few lead to another."""
+        return links
+
+    def collect_marks(self, marks: Tensor) -> Tensor:
+        """`collect` for a boolean for each row, where few are true."""
+        return marks
+
     def lookup(self, rows: Tensor, table: Tensor) -> Tensor:
         """Return the lines of some `rows`, which are the same in every process."""
         return take(table, rows)
 
     def sample(self, table: Tensor, most: int) -> Tensor:
-        """Return the lines of up to `most` rows, at even steps."""
+        """Of up to `most` rows at even steps, return the lines that are held here."""
         return table[:: -(-self.n // most)]
+
+    def median(self, values: Tensor) -> Tensor:
+        """Return the lower median of all processes' `values`, which are NaN or not negative."""
+        return values.nanmedian()
 
     def fetch(self, rows: Tensor, *tables: Tensor) -> list[Tensor]:
         """Return each table's lines for `rows` of this process's own choice."""
         return [take(table, rows) for table in tables]
+
+    def around(self, ends: Tensor, table: Tensor) -> Tensor:
+        """Return values for all rows, which are their lines of `table` at least at the `ends`."""
+        return table
 
     def merged(self, old: Tensor, new: Tensor) -> Tensor:
         """Return `old` (..., n) with the changes that each process made to its rows in `new`."""

@@ -53,7 +53,7 @@ def choose_ballot(edges: Edges, degrees: Tensor, labels: Tensor, k: int, work: W
         return _RunningTable(edges, degrees, labels, k, work)
     if not work.on_cpu and c * n * (10 * k + 24 * width) <= work.tile_bytes:
         return partial(_dense_ballot, edges.ends.long(), edges.weights.int(), degrees)
-    return partial(sparse_ballot, edges, degrees, work)
+    return partial(_sparse_ballot, edges, degrees, work)
 
 
 def keep_clusters(old: Tensor, new: Tensor, k: int) -> Tensor:
@@ -120,14 +120,35 @@ def _dense_ballot(
     return _preferred(_gains(table, degrees[:, None], shares[:, None]), labels)
 
 
-def sparse_ballot(
+def _sparse_ballot(
     edges: Edges, degrees: Tensor, work: Workspace, labels: Tensor, shares: Tensor
 ) -> Tensor:
-    """The `Ballot` that needs no table of rows by clusters."""
-    n, k = labels.shape[1], shares.shape[1]
-    outside = edges.crossing(labels, work)
+    staying, tempted = tempted_rows(edges.crossing(labels, work), degrees, labels, shares)
+    return best_moves(edges, degrees, labels, shares, staying, tempted, work)
+
+
+def tempted_rows(
+    outside: Tensor, degrees: Tensor, labels: Tensor, shares: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return each row's gain where it is, and the flat places of those with more weight `outside`.
+
+    No other row can gain by a move.
+    """
     staying = _gains(degrees - outside, degrees, shares.gather(1, labels))
-    tempted = true_indices(outside > staying)  # no other row can gain
+    return staying, true_indices(outside > staying)
+
+
+def best_moves(
+    edges: Edges,
+    degrees: Tensor,
+    labels: Tensor,
+    shares: Tensor,
+    staying: Tensor,
+    tempted: Tensor,
+    work: Workspace,
+) -> Tensor:
+    """Return the labels in which each `tempted` row has moved, if that beats `staying`."""
+    n, k = labels.shape[1], shares.shape[1]
     best, moved = staying.flatten().clone(), torch.full_like(labels, k).flatten()
     for places, clusters, sums in to_other_clusters(edges, labels, k, tempted, work):
         gains = _gains(sums, take(degrees, places % n), shares.take(places // n * k + clusters))

@@ -86,6 +86,7 @@ class Context:
 def outlier_proxies(graph: KnnGraph, distances: Tensor, factor: float) -> Tensor:
     """Return each row, or for one so far out that it would drag any mean away, a neighbor."""
     column, placement = min(3, distances.shape[1]) - 1, graph.placement
-    neighbor, radius = graph.indices[:, column].long(), placement.collect(distances[:, -1])
-    far = distances[:, column] > factor * radius[neighbor].clamp_(min=radius.median())
-    return placement.collect(torch.where(far, neighbor, placement.rows(far.device)))
+    neighbor, radius = graph.indices[:, column].long(), distances[:, -1]
+    (theirs,) = placement.fetch(neighbor, radius)
+    far = distances[:, column] > factor * theirs.clamp_(min=placement.median(radius))
+    return placement.collect_links(torch.where(far, neighbor, placement.rows(far.device)))

@@ -60,7 +60,7 @@ def fit(options: Options, config: Config) -> STCluResult:
     held = m if residual <= config.faint_share else len(lists.indices)  # see `build_model`
     work = graph_workspace(space.work, held * min(width, lists.indices.shape[1]))
     peaks = find_peaks(space, lists, groups, k, exact, work, placement)
-    own = torch.arange(m, device=work.device)
+    own = peaks.first if m == whole.n_rows else torch.arange(m, device=work.device)
     distinct = Rows(
         space=space,
         placement=placement,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -87,13 +88,16 @@ class RowVectors:
                 index = self.work.upload(outlier_proxy)
                 space = space.select(index, index)
         self.space, self._by_density = as_vectors(space), by_density
-        self._squares = self.space.norms().square_()
+
+    @cached_property
+    def _squares(self) -> Tensor:
+        return self.space.norms().square_()
 
     def moments(self, labels: Tensor, k: int) -> Moments:
         """Return the moments of the clusters in `labels` (c, n): `k` for each labelling in turn."""
         labels = self.work.upload(labels)
         means, sizes = self._means(labels, k)
-        squares = sum_by_label(labels, self._squares, k).div_(sizes).nan_to_num_(torch.inf)
+        squares = self._summed_squares(labels, k).div_(sizes).nan_to_num_(torch.inf)
         return Moments(means.flatten(0, 1), squares.flatten(), sizes.flatten())
 
     def basin_moments(self, labels: Tensor, k: int, config: Config) -> BasinMoments:
@@ -194,6 +198,9 @@ class RowVectors:
         margins = (outer - inner) / (2 * self.gaps(groups, own, rival)).clamp_(min=1e-30)
         unbiased = variances + noise
         return margins, _silhouette(inner + unbiased[own], outer + unbiased[rival])
+
+    def _summed_squares(self, labels: Tensor, k: int) -> Tensor:
+        return sum_by_label(labels, self._squares, k)
 
     def _means(self, labels: Tensor, k: int) -> tuple[Tensor, Tensor]:
         sizes = sum_by_label(labels, None, k)

@@ -112,7 +112,7 @@ class Rows:
             gone, order = (~is_kept[others]).view(torch.uint8).sort(dim=1, stable=True)
             order, short[part] = order[:, :k], gone[:, k - 1]
             lists.put(part, Lists(near.gather(1, order), place[others.gather(1, order)]))
-        stale, exact = true_indices(placement.collect(short)), self.exact
+        stale, exact = true_indices(placement.collect_marks(short)), self.exact
         if 2 * len(stale) > len(kept):
             lists, placement, exact = self.search.run(space, k)
         elif len(stale):

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -35,8 +33,8 @@ class ShardedVectors(RowVectors):
         self.work, self.group = space.work.own, space.group
         own, split = self.space.own_rows()
         self._sharding = Sharding.of(split)
-        self._own = RowVectors.__new__(RowVectors)
-        vars(self._own).update(vars(self), space=own, _squares=self._sharding.own(self._squares))
+        self._own = RowVectors(own, None, by_density[:0])
+        self._own.work = self.work
 
     def basin_moments(self, labels: Tensor, k: int, config: Config) -> BasinMoments:
         if k <= config.dense_groups:
@@ -83,14 +81,13 @@ class ShardedVectors(RowVectors):
             found[:, :, part] = torch.stack(near)
         inner = group.sum(found[0, :-1].masked_fill(elsewhere, 0))
         outer, size = -group.max(-found[1, :-1]), group.sum(pooling.sizes[at[:-1]].int())
-        return summed_silhouettes(inner, outer, self._squares[rows], size) / len(rows)
+        return summed_silhouettes(inner, outer, points.square().sum(1), size) / len(rows)
 
     def _dealt_moments(self, labels: Tensor, sharding: Sharding) -> Moments:
         """Return the moments of the groups in `labels` that `sharding` gives this rank."""
         group, own, mine = self.group, self._own.space, self._sharding.own(labels)
-        sizes, squares = (
-            sharding.own(sum_by_label(labels, each, sharding.n)) for each in (None, self._squares)
-        )
+        sizes = sharding.own(sum_by_label(labels, None, sharding.n))
+        squares = sharding.own(self._summed_squares(labels[None], sharding.n)[0])
         means = squares.new_zeros(len(sizes), own.d)
         for at in range(group.size):  # in parts, since a rank may have rows in every group
             rows = true_indices(mine % group.size == at)
@@ -101,6 +98,12 @@ class ShardedVectors(RowVectors):
             means[lines] = sums
         return Moments(means.div_(sizes[:, None]), squares.div_(sizes), sizes)
 
+    def _summed_squares(self, labels: Tensor, k: int) -> Tensor:
+        own = self._sharding.own(labels.T).T
+        if not own.shape[1]:
+            return self.group.sum(labels.new_zeros(len(labels), k, dtype=torch.float32))
+        return self.group.sum(self._own._summed_squares(own, k))
+
     def _margins(self, groups: Moments, own: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
         some, lines = self._sharding.select(rows)
         margins, silhouettes = self._own._margins(groups, some.own(own), lines)
@@ -110,22 +113,31 @@ class ShardedVectors(RowVectors):
         return self._sharding.collect(torch.from_numpy(self._own._along(basis))).numpy()
 
 
-class _FromRows(NamedTuple):
-    """The moments of many basins. Each level's are summed from the rows when they are needed."""
+class _FromRows:
+    """The moments of many basins. No rank holds the means of more than `most` groups of them."""
 
-    vectors: ShardedVectors
-    of_row: Tensor
-    most: int  # groups whose means every rank may hold
+    def __init__(self, vectors: ShardedVectors, of_row: Tensor, most: int) -> None:
+        self._vectors, self._of_row, self._most = vectors, of_row, most
+        self._known: tuple[Tensor, Moments] | None = None
 
     def merged(self, groups: Tensor, count: int) -> Moments:
-        return self.vectors.moments(groups[:, self.of_row], count)
+        """Sum the rows, unless the `groups` consist of the last ones that were summed."""
+        if self._known is not None:
+            finer, moments = self._known
+            above = groups.new_zeros(1, len(moments.sizes)).scatter_reduce_(
+                1, finer, groups, "amax"
+            )
+            if torch.equal(above.gather(1, finer), groups):
+                return moments.merged(above, count)
+        self._known = groups.clone(), self._vectors.moments(groups[:, self._of_row], count)
+        return self._known[1]
 
     def silhouettes(
         self, vectors: RowVectors, table: Tensor, counts: list[int], rows: Tensor, own: Tensor
     ) -> Tensor:
-        labels, (table, clusters, level_of) = table[0, self.of_row], in_one_line(table, counts)
-        if counts[0] > self.most:
-            return self.vectors.fine_silhouettes(labels, clusters, level_of, rows)
-        groups = self.vectors.moments(labels[None], counts[0])
+        finest, (table, clusters, level_of) = table[0], in_one_line(table, counts)
+        if counts[0] > self._most:
+            return self._vectors.fine_silhouettes(finest[self._of_row], clusters, level_of, rows)
+        groups = self.merged(finest[None], counts[0])
         pooling = Pooling.of(clusters.to(groups.sizes.device), groups.sizes, sum(counts))
-        return self.vectors.silhouettes(groups, pooling, level_of, rows, table[:, own])
+        return vectors.silhouettes(groups, pooling, level_of, rows, table[:, own])

@@ -100,8 +100,9 @@ def _close_edges(distances: Tensor, context: Context) -> Edges:
     placement, width = context.graph.placement, ends.shape[1]
     rows, weights = placement.rows(work.device), placement.own(context.peaks.weights)
     fewest = _MIN_ROWS - sum(n <= most for most in _MAX_ROWS_BESIDE)
-    nearest, radius = (placement.collect(distances[:, at].contiguous()) for at in (0, -1))
-    lone = (distances[:, 0] > config.list_jump * nearest[ends[:, 0]]) & (weights >= fewest)
+    nearest, radius = distances[:, 0], placement.around(ends, distances[:, -1].contiguous())
+    (theirs,) = placement.fetch(ends[:, 0], nearest)
+    lone = (nearest > config.list_jump * theirs) & (weights >= fewest)
     sure = max(fewest - 1, 1)
     for some in work.slices(len(rows), 32 * width):
         near = distances[some, :width]

@@ -37,7 +37,9 @@ def select(basins: Basins, distances: Tensor, context: Context) -> Choice:
     else:  # no rival is left to compare with
         final = np.array([scores.found[counts[0]]])
     at = int(final.argmax())
-    labels = _corrected(refined[at].clone(), compact[at], counts[at], distances, context)
+    labels = refined[at].clone()
+    del refined
+    labels = _corrected(labels, compact[at], counts[at], distances, context)
     return Choice(labels, float(final[at]), "graph", scores)
 
 
