@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -46,6 +47,13 @@ class ShardedGraph(KnnGraph):
     @property
     def placement(self) -> Sharding:
         return self.sharding
+
+    def edges(self) -> Edges:
+        return self._edges
+
+    @cached_property
+    def _edges(self) -> Edges:
+        return super().edges()
 
     def mapped(self, rows: Tensor, names: Tensor) -> ShardedGraph:
         sharding, lines = self.sharding.select(rows)

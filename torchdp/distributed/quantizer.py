@@ -24,6 +24,7 @@ from torchdp.space.lloyd import cluster_means
 
 _WITNESSES_PER_LIST = 8  # rows whose probes show which lists are neighbors
 _SLACK = 0.03  # of a rank's load, by which a cut may move to spare a cluster
+_STRAIGHTENINGS = 6
 
 
 def train(space: Shards, count: int, rng: np.random.Generator) -> Quantizer:
@@ -86,20 +87,45 @@ def list_owners(probes: np.ndarray, sizes: np.ndarray, group: Group) -> np.ndarr
     step = max(1, int(group.counts(len(probes)).sum()) // (_WITNESSES_PER_LIST * count))
     witnesses = torch.from_numpy(probes[::step].copy())
     probes = group.gather(witnesses, group.counts(len(witnesses))).numpy()
-    return cut_into_runs(neighborly_order(probes, count), probes, load, group.size)
+    load *= group.size / load.sum()
+    owners = cut_into_runs(neighborly_order(probes, count), probes, load, group.size)
+    return straighten(owners, probes, load, group.size)
 
 
 def cut_into_runs(order: np.ndarray, probes: np.ndarray, load: np.ndarray, size: int) -> np.ndarray:
-    """Return each list's run. Each cut lies near an even `load`, where fewest `probes` cross it."""
+    """Return each list's run. Each cut lies near a `load` of 1, where fewest `probes` cross it."""
     count, places = len(order), np.argsort(order)
     home, other = places[probes[:, :1]], places[probes[:, 1:]]
     low, high = np.minimum(home, other).ravel(), np.maximum(home, other).ravel()
     crossing = np.cumsum(np.bincount(low, minlength=count) - np.bincount(high, minlength=count))
-    filled, ends = load[order].cumsum() * (size / load.sum()), []
+    filled, ends = load[order].cumsum(), []
     for run in range(1, size):
         off = np.abs(filled - run)
         ends.append(np.where(off <= max(_SLACK, off.min()), crossing + off, np.inf).argmin())
     return np.searchsorted(ends, places).astype(np.int16)
+
+
+def straighten(owners: np.ndarray, probes: np.ndarray, load: np.ndarray, size: int) -> np.ndarray:
+    """Hand each list to the rank with which it shares most `probes`, while that rank has room."""
+    a, b = _links(probes)
+    filled = np.bincount(owners, load, size)
+    for _ in range(_STRAIGHTENINGS):
+        border = np.unique(a[owners[a] != owners[b]])
+        shared = sparse.csr_array((np.ones(len(a)), (a, owners[b])), (len(owners), size))
+        shared = shared[border].toarray()
+        gains = shared.max(1) - shared[np.arange(len(border)), owners[border]]
+        best = np.argsort(-gains, kind="stable")[: np.count_nonzero(gains)]
+        for one, rank in zip(border[best], shared[best].argmax(1)):
+            if filled[rank] + load[one] <= 1 + _SLACK:
+                filled[[owners[one], rank]] += -load[one], load[one]
+                owners[one] = rank
+    return owners
+
+
+def _links(probes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the pairs of a row's own list and one that it probes, both ways."""
+    a, b = probes[:, :1].repeat(probes.shape[1] - 1), probes[:, 1:].ravel()
+    return np.r_[a, b], np.r_[b, a]
 
 
 def neighborly_order(probes: np.ndarray, count: int) -> np.ndarray:
@@ -107,8 +133,8 @@ def neighborly_order(probes: np.ndarray, count: int) -> np.ndarray:
 
     In each round, every group of lists joins the one with which it shares most for their volumes.
     """
-    a, b = probes[:, :1].repeat(probes.shape[1] - 1), probes[:, 1:].ravel()
-    a, b, shared = np.r_[a, b], np.r_[b, a], np.ones(2 * len(a))
+    a, b = _links(probes)
+    shared = np.ones(len(a))
     volumes, levels = np.bincount(a, shared, count), [np.arange(count)]
     while len(a):
         shape = len(volumes), len(volumes)

@@ -131,6 +131,7 @@ class ShardedEdges(Edges):
     """
 
     sharding: Sharding
+    _degrees: Tensor | None = None  # so that they travel once
 
     def __new__(cls, own: Edges, sharding: Sharding) -> ShardedEdges:
         edges = super().__new__(cls, *own)
@@ -149,7 +150,10 @@ class ShardedEdges(Edges):
         return not self.sharding.group.counts(len(self.starts)).any()
 
     def degrees(self, n: int, work: Workspace) -> Tensor:
-        return self.sharding.collect(self.sharding.own_sums(self.own.degrees(n, work)[None])[0])
+        if self._degrees is None:
+            own = self.sharding.own_sums(self.own.degrees(n, work)[None])[0]
+            self._degrees = self.sharding.collect(own)
+        return self._degrees
 
     def crossing(self, labels: Tensor, work: Workspace) -> Tensor:
         sums = self.sharding.own_sums(self.own.crossing(labels, work))

@@ -103,8 +103,7 @@ class RankFit(Fit):
     def _joined(self, group: Group) -> STCluResult:
         """Undo `_in_parts`, for the length of one call."""
         whole = _each_array(self.part, lambda own: group.gather_narrow(own, group.counts(len(own))))
-        state = dataclasses.replace(whole._state, graph=sharded(whole._state.graph, group))
-        return dataclasses.replace(whole, _state=state, _fit=self.plain())
+        return dataclasses.replace(_on(whole, group), _fit=self.plain())
 
 
 def own_share(
@@ -116,16 +115,20 @@ def own_share(
     confirm(whole.labels, group)
     span = own_span(fit.rows, group)
     work = Workspace(whole._members, memory_limit=fit.memory_limit)
-    graph = sharded(whole._state.graph, group)
-    whole = dataclasses.replace(whole, _state=dataclasses.replace(whole._state, graph=graph))
-    state, members = _for_memberships(whole, span, work.beside(work.device))
-    whole = whole._for(Origin(None))
+    state, members = _for_memberships(_on(whole, group), span, work.beside(work.device))
+    whole = _on(whole, group)._for(Origin(None))
     own = dataclasses.replace(whole, **{name: getattr(whole, name)[span].copy() for name in names})
     part = _in_parts(dataclasses.replace(own, labels=torch.from_numpy(whole.labels)), group)
     kept = RankFit(
         **_fields(fit), whole=Rankings.of(whole), part=part, process_group=group.process_group
     )
     return dataclasses.replace(own, _state=state, _members=members, _fit=kept)
+
+
+def _on(whole: STCluResult, group: Group) -> STCluResult:
+    """Return `whole` with this rank's part of the graph, and nothing that was cached on it."""
+    state = dataclasses.replace(whole._state, graph=sharded(whole._state.graph, group))
+    return dataclasses.replace(whole, _state=state)
 
 
 def _in_parts(whole: STCluResult, group: Group) -> STCluResult:
