@@ -62,21 +62,20 @@ def _look_alone(group, x, path):
     np.testing.assert_array_equal(means.predict(x), means.labels)
     means.save(path.with_name("means"))
     np.testing.assert_array_equal(torchdp.load(path.with_name("means")).labels, means.labels)
-    with pytest.raises(ValueError, match="count=700"):
-        result.sample(700)
+    with pytest.raises(ValueError, match="sample does not work on a fit with process_group"):
+        result.sample(5)
     return (
         repr(result),
-        (result.exemplars(200), result.sample(30)),
+        result.exemplars(200),
         pickle.dumps(result.without_data()),
     )
 
 
 def test_one_rank_alone_can_read_and_save(two, whole, tmp_path):
     path = tmp_path / "result.tdp"
-    _, (shown, (exemplars, sample), pickled) = two.run(_look_alone, cut_up(X, 1, 1), [path] * 2)
+    _, (shown, exemplars, pickled) = two.run(_look_alone, cut_up(X, 1, 1), [path] * 2)
     assert shown.startswith("STCluResult(n_rows=310,")
     np.testing.assert_array_equal(exemplars, whole.exemplars(200))
-    np.testing.assert_array_equal(sample, whole.sample(30))
     for result in (torchdp.load(path), pickle.loads(pickled)):
         np.testing.assert_array_equal(result.labels, whole.labels[310:])
         expected = whole.memberships().clusters[310:]

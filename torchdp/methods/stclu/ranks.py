@@ -20,9 +20,7 @@ from torchdp.distributed.group import Group
 from torchdp.distributed.memberships import edges_to_clusters
 from torchdp.graph.knn_graph import KnnGraph
 from torchdp.graph.sums import sum_by_label
-from torchdp.methods.stclu.config import DEFAULT
 from torchdp.methods.stclu.labels import FitState
-from torchdp.methods.stclu.sample import _near_copies, covering_rows
 from torchdp.peaks.decision import Peaks
 from torchdp.space.base import Space
 
@@ -35,31 +33,24 @@ _HOST = torch.device("cpu")
 
 
 class Rankings(NamedTuple):
-    """What every rank keeps of all rows, so that it answers `exemplars` and `sample` alone."""
+    """What every rank keeps of all rows, so that it answers `exemplars` alone."""
 
     typical: Tensor  # rows of x, cluster by cluster, the most typical first
     sizes: Tensor  # (n_clusters,) how many of those each has
-    covering: Tensor  # rows of x, in the order of `sample`
 
     @classmethod
     def of(cls, whole: STCluResult) -> Rankings:
         peaks, k = whole._state.peaks, whole.n_clusters
         labels, strengths = (as_tensor(v)[peaks.first] for v in (whole.labels, whole.strengths))
-        count = int(((labels >= 0) & ~_near_copies(whole._state, DEFAULT)).sum())
-        covering = covering_rows(labels, k, whole._state, count, DEFAULT)
         labels %= k + 1  # noise comes last
         order = (strengths * peaks.density).argsort(descending=True, stable=True)
         order = order[labels[order].argsort(stable=True)]
-        return cls(peaks.first[order].int(), sum_by_label(labels, None, k + 1)[:k], covering.int())
+        return cls(peaks.first[order].int(), sum_by_label(labels, None, k + 1)[:k])
 
     def exemplars(self, count: Any) -> Tensor:
         steps, sizes = torch.arange(check_integer("count", count)), self.sizes[:, None]
         places = (sizes.cumsum(0) - sizes + steps).clamp_(max=len(self.typical) - 1)
         return self.typical[places].long().masked_fill_(steps >= sizes, -1)
-
-    def sample(self, count: Any) -> Tensor:
-        why = f"{len(self.covering)} rows are neither noise nor a copy or near-copy of another"
-        return self.covering[: check_integer("count", count, 1, len(self.covering), why)].long()
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
