@@ -19,7 +19,7 @@ def cluster(x):
     squares, edges = floored(squares, lists), weights + weights.T
     levels = linkage(squares, labels)
     levels.sort(key=lambda level: -score(squares, edges, level, labels))
-    refined = [refine(squares, lists, refine(squares, lists, level)) for level in levels[:3]]
+    refined = [refine(squares, lists, refine(squares, lists, level)) for level in levels[:2]]
     labels = max(refined, key=lambda level: score(squares, edges, level, np.arange(len(x))))
     for _ in range(2):
         labels = merge(squares, edges, labels, dimension)

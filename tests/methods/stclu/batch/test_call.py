@@ -1,5 +1,7 @@
 """The call: masks, awkward sets, bounds, refusals, and what it costs on a device."""
 
+import functools
+
 import numpy as np
 import pytest
 import torch
@@ -147,13 +149,14 @@ def test_operations_and_syncs_do_not_grow_with_the_batch(measure):
     assert costs[0] == costs[1] and costs[0][1] <= 5
 
 
-@pytest.mark.parametrize(("n", "d", "tf32"), [(40, 2, False), (60, 700, True), (300, 8, False)])
+@pytest.mark.parametrize(("n", "d", "tf32"), [(40, 2000, False), (40, 2000, True), (250, 8, False)])
 def test_tiles_keep_to_the_budget(measure, n, d, tf32):
-    batch = np.stack([blobs(n, d, 1 + 6 * at, seed=at)[0] for at in range(2)])
+    cluster = functools.partial(stclu_batch, metric="cosine")
+    batch = np.stack([blobs(n, d, 1 + 6 * at, seed=at)[0] for at in range(2)]).astype(float)
     with measure(tf32=tf32), pytest.raises(ValueError, match="memory_limit") as refusal:
-        stclu_batch(batch, device="sim", memory_limit=1)
+        cluster(batch, device="sim", memory_limit=1)
     least = int(str(refusal.value).split("needs ")[1].split()[0].replace(",", ""))
     with measure(tf32=tf32, float64=False, shuffle_ties=True) as cost:
-        labels = stclu_batch(batch, device="sim", memory_limit=least).labels
+        labels = cluster(batch, device="sim", memory_limit=least).labels
     assert least / 4 < cost.peak_bytes <= least
-    np.testing.assert_array_equal(labels, stclu_batch(batch).labels)
+    np.testing.assert_array_equal(labels, cluster(batch).labels)

@@ -171,8 +171,8 @@ def _checked_sizes(sets: Tensor, real: Tensor, work: Workspace) -> np.ndarray:
 def _set_bytes(n: int, sets: Tensor, min_clusters: int, work: Workspace) -> tuple[int, int]:
     """The most that one set of `n` rows holds while it is measured, and while it is clustered."""
     split, indices = work.product_bits < FULL_BITS, 24 * sets.shape[1]
-    columns = (sets.shape[2] + 1) * (sets.itemsize + 2 * float_dtype(sets).itemsize + 16 * split)
-    measuring = n * (columns + 14 * n + 128)
+    column = sets.itemsize + 2 * float_dtype(sets).itemsize + 4 + 12 * split
+    measuring = n * ((sets.shape[2] + 1) * column + 14 * n + 128)
     return measuring + indices, working_bytes(n, min_clusters, split, DEFAULT) + indices
 
 

@@ -31,8 +31,8 @@ class Config:
     basins_per_root: float = 2.5
     #: A silhouette above this earns no more, or one far cluster would hide the gaps among the rest.
     clear_silhouette: float = 0.5
-    #: The best levels that are refined and scored again.
-    candidates: int = 3
+    #: The best levels that are refined and scored again. More costs time, and gains little.
+    candidates: int = 2
     #: Rounds of k-means. More evens out sizes, rightly or not.
     mean_rounds: int = 2
 
