@@ -149,10 +149,13 @@ def test_operations_and_syncs_do_not_grow_with_the_batch(measure):
     assert costs[0] == costs[1] and costs[0][1] <= 5
 
 
-@pytest.mark.parametrize(("n", "d", "tf32"), [(40, 2000, False), (40, 2000, True), (250, 8, False)])
-def test_tiles_keep_to_the_budget(measure, n, d, tf32):
+@pytest.mark.parametrize(
+    ("n", "d", "dtype", "tf32"),
+    [(40, 2000, "f4", True), (40, 2000, "f4", False), (250, 8, "f8", False)],
+)
+def test_tiles_keep_to_the_budget(measure, n, d, dtype, tf32):
     cluster = functools.partial(stclu_batch, metric="cosine")
-    batch = np.stack([blobs(n, d, 1 + 6 * at, seed=at)[0] for at in range(2)]).astype(float)
+    batch = np.stack([blobs(n, d, 1 + 6 * at, seed=at)[0] for at in range(2)]).astype(dtype)
     with measure(tf32=tf32), pytest.raises(ValueError, match="memory_limit") as refusal:
         cluster(batch, device="sim", memory_limit=1)
     least = int(str(refusal.value).split("needs ")[1].split()[0].replace(",", ""))

@@ -110,7 +110,7 @@ def stclu_batch(
         which = torch.from_numpy(chosen).to(sets.device)[:, None]
         kept, places = real[which[:, 0]].to(torch.uint8).sort(dim=1, descending=True, stable=True)
         kept, places = kept[:, :width].bool(), places[:, :width]
-        rows = sets[which, places.where(kept, places[:, :1])].to(work.device)
+        rows = sets[which, places.where(kept, places[:, :1])]
         which, kept, places = (each.to(work.device) for each in (which, kept, places))
         measured = measure(rows, kept, cosine, work)
         del rows

@@ -28,11 +28,15 @@ class Sets(NamedTuple):
 
 def measure(rows: Tensor, real: Tensor, cosine: bool, work: Workspace) -> Sets:
     """Measure `rows` (B, n, d), whose `real` rows come first and whose padding is finite."""
-    points, unit = _centered(_unit_rows(rows) if cosine else rows, real)
+    if rows.dtype != torch.float64:  # which the device may lack, so it is centered where it lies
+        rows = rows.to(work.device)
+    centered = _centered(_unit_rows(rows) if cosine else rows, real.to(rows.device))
+    points, unit = (each.to(work.device) for each in centered)
+    del rows, centered
     squares, norms = _squares(points, work)
     own = torch.arange(real.shape[1], device=real.device).expand_as(real)
     radius = unit.square() if cosine else norms.where(real, torch.nan).nanmedian(1, True).values
-    jitter = (_JITTER**2 * radius).float()
+    jitter = _JITTER**2 * radius
     anchor = _first_within(squares, torch.maximum(_CLOSE * norms, jitter))
     if work.on_cpu and ((anchor == own) | ~real).all():  # no two rows are close
         return Sets(squares, own, real, torch.zeros_like(real), work)
@@ -78,7 +82,7 @@ def _centered(rows: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
     reach = torch.maximum(points.amax((1, 2), True), -points.amin((1, 2), True))
     largest = 1000 if rows.dtype == torch.float64 else 120
     scale = (_EXPONENT - reach.log2_().ceil_()).clamp_(max=largest).exp2_()
-    return points.mul_(scale).float(), scale[:, 0].clamp(max=2.0**60) / 2
+    return points.mul_(scale).float(), scale[:, 0].clamp(max=2.0**60).float() / 2
 
 
 def _squares(points: Tensor, work: Workspace) -> tuple[Tensor, Tensor]:
