@@ -47,6 +47,7 @@ nav:
   - Home: index.md
   - Guides:
       - guides/topics.md
+      - guides/pseudo-labels.md
       - guides/cleaning.md
       - guides/large-data.md
       - guides/migrating.md
@@ -62,6 +63,7 @@ nav:
       - neighbors.md
       - curation.md
   - Around a fit:
+      - results.md
       - metrics.md
       - scores.md
       - gpu.md
