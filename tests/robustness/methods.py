@@ -9,6 +9,7 @@ import torch
 
 import torchdp
 from tests.samples import blobs, host, same_partition
+from torchdp.core.inputs import MAX_ROWS
 from torchdp.core.parts import Concat
 from torchdp.core.result import Record, Result
 
@@ -30,7 +31,8 @@ class Method:
     def __call__(self, x, k=K, **options):
         """Run with the defaults; `k` goes to the methods that need a number."""
         function = functools.partial(getattr(torchdp, self.function), **self.fixed, **options)
-        if self.variant and isinstance(x, (np.ndarray, torch.Tensor)) and x.ndim == 2:
+        is_table = isinstance(x, (np.ndarray, torch.Tensor)) and x.ndim == 2
+        if self.variant and is_table and x.shape[0] <= MAX_ROWS:
             function = functools.partial(self.variant, function)
         if self.kind == "depth":
             return function(x, x)
