@@ -94,6 +94,7 @@ REFUSED = {
     "'1.234' may set off decimals or thousands": "a;b\n1.234;5\n987;6\n",
     "2 columns are called 'a'": "a,a\n" + BARE,
     "Line 3, column 'v', has 1 values, not 2": 'v\n"[1, 2]"\n[3]\n"[4, 5]"\n',
+    "Line 3, column 'v', has 0 values, not 2": 'id,v\na,"[1, 2]"\nb,\n' + 'c,"[4, 5]"\n' * 3,
     "encoding is not known": CLEAN.encode() + b"\x81,1,2\n",
 }
 

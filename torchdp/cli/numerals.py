@@ -95,12 +95,13 @@ def to_floats(column: pa.ChunkedArray, mark: str) -> np.ndarray:
 
 
 def to_lists(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Split printed vectors into lists of text."""
+    """Split printed vectors into lists of text. An empty one gives null."""
     if pc.any(pc.match_substring(column, "(")).as_py():
         column = pc.replace_substring_regex(column, _WRAPPING, "")
     for each in ",[](){}":  # several times as fast as one pattern
         column = pc.replace_substring(column, each, " ")
-    return pc.ascii_split_whitespace(pc.ascii_trim_whitespace(column))
+    column = pc.ascii_trim_whitespace(column)
+    return pc.ascii_split_whitespace(pc.if_else(pc.equal(column, ""), None, column))
 
 
 def _fits(column: pa.ChunkedArray, mark: str) -> np.ndarray:
