@@ -160,8 +160,11 @@ def _rank(rank: int, size: int, folder: str) -> None:
 
 def busiest(job: Callable[..., Any], calls: list[str], parts: list[np.ndarray]) -> np.ndarray:
     """Return the most that any rank reports of each call."""
-    start = "spawn" if job is peak else "forkserver"  # a new process reads the environment
-    return np.array(on_ranks(len(parts), [(job, name, parts) for name in calls], start)).max(1)
+    jobs = [(job, name, parts) for name in calls]
+    if job is not peak:
+        return np.array(on_ranks(len(parts), jobs)).max(1)
+    with mock.patch.dict(os.environ, MALLOC_MMAP_THRESHOLD_="65536"):  # glibc then frees at once
+        return np.array(on_ranks(len(parts), jobs, "spawn")).max(1)
 
 
 def counts_table(args: Any) -> None:
@@ -188,8 +191,7 @@ def counts_table(args: Any) -> None:
 
 def memory_table(args: Any) -> None:
     x = embeddings(args.rows, args.columns)[0]
-    with mock.patch.dict(os.environ, MALLOC_MMAP_THRESHOLD_="65536"):  # glibc then frees at once
-        one, four = (busiest(peak, args.calls, np.array_split(x, size)) for size in (1, 4))
+    one, four = (busiest(peak, args.calls, np.array_split(x, size)) for size in (1, 4))
     rows = zip(args.calls, one // 10**6, four // 10**6, (f"{each:.0%}" for each in four / one))
     harness.print_table(["Call", "Peak MB, one process", "Busiest of 4", "Share"], rows)
 

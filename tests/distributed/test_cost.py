@@ -1,12 +1,16 @@
-"""The ranks share the work, and none holds all the vectors."""
+"""The ranks share the work, and none holds all the vectors or all the edges."""
 
+import gc
 from unittest import mock
 
 import numpy as np
 import pytest
 
+import torchdp
+from bench.distributed import Counter, receiving
 from bench.synthetic import embeddings
 from tests.distributed.calls import call, cost, cut_up
+from tests.samples import blobs
 from torchdp.distributed.group import Group
 
 X = embeddings(3000, 48)[0]
@@ -41,3 +45,28 @@ def _most_vectors_at_once(group, name, x, options):
 def test_at_most_a_quarter_of_the_vectors_visit_at_once(two, name, options):
     most = two.run(_most_vectors_at_once, [name] * 2, cut_up(X, 1, 1), [options] * 2)
     assert max(most) <= len(X) // 4 + 2
+
+
+def _received(group, x):
+    with receiving() as received:
+        torchdp.knn(x, 5, exact=False, process_group=group)
+    return sum(received)
+
+
+def test_a_row_travels_to_its_list_and_not_to_every_rank(three):
+    x = blobs(9000, 128, 30)[0]
+    received = three.run(_received, cut_up(x, 1, 1, 1))
+    assert max(received) < 0.5 * x.nbytes  # the other ranks' rows are two thirds
+
+
+def _held(group, x, n):
+    with Counter(n) as counter:
+        result = torchdp.stclu(x, exact=False, process_group=group)
+    gc.collect()
+    return len(result._fit.part._state.graph.indices), counter.live / n
+
+
+def test_a_rank_holds_its_own_edges_and_few_values_of_other_rows(two):
+    for lines, in_the_result in two.run(_held, cut_up(X, 1, 4), [len(X)] * 2):
+        assert 0.4 * len(X) < lines < 0.6 * len(X)
+        assert 0 < in_the_result <= 32

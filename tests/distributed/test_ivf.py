@@ -8,7 +8,7 @@ import pytest
 import torchdp
 from bench.synthetic import embeddings
 from tests.distributed.calls import DEVICES, call, cost, cut_up, joined, together
-from torchdp.distributed.quantizer import neighborly_order
+from torchdp.distributed.quantizer import cut_into_runs, neighborly_order, straighten
 
 X, Y = embeddings(6000, 24)
 SEARCH = {"k": 10, "exact": False}
@@ -95,3 +95,14 @@ def test_lists_that_share_rows_stand_together():
     probes[::50, -1] = rng.integers(120, size=12)
     runs = neighborly_order(probes, 120).reshape(6, 20)
     assert sorted(np.sort(runs).tolist()) == sorted(np.sort(topics).tolist())
+
+
+def test_a_border_between_ranks_spares_the_clusters():
+    topic = np.repeat([0, 1, 2], [49, 30, 21])
+    probes = np.array([[at, at + 1] for at in range(99) if topic[at] == topic[at + 1]])
+    load, order = np.full(100, 0.02), np.arange(100)
+    owners = cut_into_runs(order, probes, load, 2)
+    np.testing.assert_array_equal(owners, topic > 0)
+    strayed = owners.copy()
+    strayed[[10, 60]] = 1, 0
+    np.testing.assert_array_equal(straighten(strayed, probes, load, 2), owners)

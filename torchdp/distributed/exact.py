@@ -89,9 +89,9 @@ def _meet(
         found.put(rows, _harvest(top, numbers[hosts]))
 
 
-def below(bounds: Tensor, width: int, work: Workspace) -> TopK:
+def below(bounds: Tensor, width: int, work: Workspace, storage: torch.device | None = None) -> TopK:
     """Return lists that take only scores below `bounds`."""
-    top = TopK(len(bounds), width, bounds.dtype, work)
+    top = TopK(len(bounds), width, bounds.dtype, work, storage)
     top.lists.distances.copy_(bounds[:, None])
     return top
 

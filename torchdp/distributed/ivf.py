@@ -17,7 +17,7 @@ from torchdp.distributed.exact import below
 from torchdp.distributed.routes import Route
 from torchdp.distributed.sharding import Sharding
 from torchdp.distributed.shards import MIN_ROUNDS, Shards
-from torchdp.distributed.visits import round_count, unfilled
+from torchdp.distributed.visits import most_visitors, unfilled
 from torchdp.neighbors import ivf
 from torchdp.neighbors.exact import nearest_others
 from torchdp.neighbors.find import Found
@@ -27,6 +27,8 @@ from torchdp.neighbors.topk import UNFILLED, TopK
 from torchdp.space.base import take, true_indices
 from torchdp.space.points import Points
 from torchdp.space.vectors import Vectors
+
+_FEW_VISITORS = 1024  # so many may always come in one round
 
 
 class _Held(NamedTuple):
@@ -127,10 +129,8 @@ def _visit(space: Shards, queries: _Held, members: _Held, owners: np.ndarray, li
     rows, to, progress = _visits(queries.probes, owners, group.rank)
     arriving = quantizer.count_by_list(to, group.size, group)
     most = int(max(arriving.max(), group.counts(len(rows)).max()))
-    raw = queries.space.row_points.raw
-    n_rounds = round_count(most, space.d * raw.itemsize, k, work.usable)
-    if n_rounds == MIN_ROUNDS:  # no more visitors at a time than a quarter of an even shard
-        n_rounds = min(-(-most * group.size * MIN_ROUNDS // space.n_rows), 4 * MIN_ROUNDS)
+    quarter = max(space.n_rows // (MIN_ROUNDS * group.size), _FEW_VISITORS)  # of an even shard
+    n_rounds, raw = -(-most // min(most_visitors(space, k), quarter)), queries.space.row_points.raw
     rounds = Groups.inverting((progress * n_rounds).astype(np.int32)[:, None], max(n_rounds, 1))
     by_list = Groups.inverting(members.probes[:, :1], len(owners))
     best = TopK(len(raw), 1, lists.distances.dtype, work)
@@ -200,13 +200,13 @@ def _meet(
     if mutual is not None:  # the members stand after the visitors
         all_probes = work.upload(np.vstack([probes, mutual[0][met]]))
         bounds = torch.cat([bounds, work.upload(take(mutual[1], numbers))])
-    top = below(bounds.float().square(), k, work)
+    top = below(bounds.float().square(), k, work, work.storage_device(12 * k * len(bounds)))
     for batch in batches(work, visitors, members, view.item_bytes):
         after = batch._replace(cols=batch.cols._replace(indices=batch.cols.indices + n))
         ivf.offer_better(top, after, ivf.score_batch(view, batch), all_probes)
     found = top.finish().indices
     places = true_indices(found != UNFILLED)
-    line, other = places // k, found.take(places)
+    line, other = work.upload(places // k), work.upload(found.take(places))
     visitor, member = line.minimum(other), line.maximum(other) - n
     pairs = _Pairs(visitor, numbers[member], view.exact_pairs(visitor, member[:, None])[:, 0])
     count = int((line < n).sum())

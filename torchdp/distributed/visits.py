@@ -41,17 +41,16 @@ class Round:
         merge(into, self.sent, Lists(*(a.transpose(0, 1).flatten(1) for a in answers)), work)
 
 
-def round_count(n: int, row_bytes: int, width: int, limit: int) -> int:
-    """Return in how many rounds `n` rows and their lists travel. The number is even."""
-    most = max(8, limit // (_VISITORS_SHARE * (row_bytes + 48 * width)))
-    return max(MIN_ROUNDS, 2 * -(-n // (2 * most)))
+def most_visitors(space: Shards, width: int) -> int:
+    """Return for how many rows of `space`, with lists of this `width`, the budget has room."""
+    row_bytes = space.d * space.row_points.raw.itemsize + 48 * width
+    return max(8, space.work.usable // (_VISITORS_SHARE * row_bytes))
 
 
 def rounds(space: Shards, width: int, stage: str | None) -> Iterator[Round]:
-    """Yield the rounds in which the rows of `space` visit all ranks."""
+    """Yield the rounds in which the rows of `space` visit all ranks. Their number is even."""
     own, split = space.own_rows()
-    row_bytes = space.d * own.row_points.raw.itemsize
-    step = round_count(space.n_rows, row_bytes, width, space.work.usable)
+    step = max(MIN_ROUNDS, 2 * -(-space.n_rows // (2 * most_visitors(space, width))))
     for at in space.work.track(range(min(step, split.counts.max())), stage):
         yield Round(space, own, split, at, step)
 
