@@ -10,7 +10,6 @@ import torchdp
 from bench.distributed import Counter, receiving
 from bench.synthetic import embeddings
 from tests.distributed.calls import call, cost, cut_up
-from tests.samples import blobs
 from torchdp.distributed.group import Group
 
 X = embeddings(3000, 48)[0]
@@ -54,7 +53,8 @@ def _received(group, x):
 
 
 def test_a_row_travels_to_its_list_and_not_to_every_rank(three):
-    x = blobs(9000, 128, 30)[0]
+    rng = np.random.default_rng(0)
+    x = np.float32(rng.random((12000, 1)) * rng.normal(size=128))
     received = three.run(_received, cut_up(x, 1, 1, 1))
     assert max(received) < 0.5 * x.nbytes  # the other ranks' rows are two thirds
 

@@ -55,6 +55,20 @@ def test_what_only_the_ranks_together_can_tell(three):
     np.testing.assert_array_equal(found, torchdp.knn(X, 1).indices)
 
 
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        (np.full((40, 3), 120), "index 120 in row 0"),
+        (np.full((39, 3), -1), "neighbors has 39 rows, but x has 40"),
+        (np.full((40, 2), -1), "columns of neighbors is 3 on rank 0"),
+        (np.full((40, 3), -1), "names no neighbor"),
+    ],
+)
+def test_bad_neighbors_on_one_rank(three, table, message):
+    none = {"neighbors": np.full((40, 3), -1)}
+    check_refused(three, "stclu", PARTS, [none, {"neighbors": table}, none], message)
+
+
 def _run_out_of_memory(group, x):
     failure = torch.cuda.OutOfMemoryError("no room")
     with mock.patch(

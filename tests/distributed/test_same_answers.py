@@ -131,6 +131,17 @@ def test_neighbors_from_knn(three):
     np.testing.assert_array_equal(np.concatenate(labels), expected.labels)
 
 
+def test_ragged_neighbors_on_uneven_shards(three):
+    table = torchdp.knn(X, 14, query=X).indices  # each row is in its own list
+    table[::3, -2:], table[1::3, 5], table[::40, 3:] = -1, table[1::3, 4], -1
+    options = [{"neighbors": part} for part in cut_up(table, 9, 0, 1)]
+    answers = three.run(call, ["stclu"] * 3, cut_up(X, 9, 0, 1), options)
+    expected = torchdp.stclu(X, neighbors=table)
+    assert answers[0]["n_neighbors"] == expected.n_neighbors == 11
+    np.testing.assert_allclose(joined(answers, "density"), expected.density, 1e-5)
+    np.testing.assert_array_equal(joined(answers, "labels"), expected.labels)
+
+
 def _in_small_pieces(group, x, options):
     with mock.patch("torchdp.distributed.group._PIECE_BYTES", 1000):
         return call(group, "knn", x, options)

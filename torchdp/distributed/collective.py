@@ -11,7 +11,6 @@ from contextlib import suppress
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
-import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -24,7 +23,6 @@ from torchdp.core.workspace import Workspace
 from torchdp.distributed.group import Group
 from torchdp.distributed.shards import Shards
 from torchdp.metrics import VECTOR_METRICS, make_space, read_items
-from torchdp.neighbors.given import index_table
 from torchdp.space.base import Space
 
 _P = ParamSpec("_P")
@@ -112,25 +110,6 @@ def own_span(rows: Tensor, group: Group) -> slice:
     """Return the global numbers of this rank's `rows`."""
     start = int(group.counts(len(rows))[: group.rank].sum())
     return slice(start, start + len(rows))
-
-
-def all_neighbors(neighbors: Any, rows: Tensor, group: Group | None) -> Any:
-    """Join the ``neighbors=`` that each rank has passed for its own `rows`."""
-    if group is None:
-        return neighbors
-    if scipy.sparse.issparse(neighbors):
-        raise ValueError(
-            "neighbors is a sparse graph, which does not work with process_group. Pass a result of "
-            "torchdp.knn, or an array of global row numbers with one list for each own row."
-        )
-    table = np.array(index_table(neighbors), np.int64)
-    if len(table) != len(rows):
-        raise ValueError(
-            f"neighbors has {len(table)} rows, but x has {len(rows)}. Pass one list for each of "
-            "this rank's rows."
-        )
-    group.agree({"The number of columns of neighbors": str(table.shape[1])})
-    return group.gather(torch.from_numpy(table), group.counts(len(table))).numpy()
 
 
 def confirm(labels: Tensor | np.ndarray, group: Group) -> None:

@@ -41,24 +41,34 @@ class _Held(NamedTuple):
 
 def approximate_search(space: Shards, k: int, rng: np.random.Generator) -> tuple[Found, Sharding]:
     """Compare the pairs that one process would. Returns the lists of the rows that moved here."""
-    rows = space.evened()
+    even = space.evened()
+    rows = _with_own_caches(even)
     columns, (sample, truth) = rows.among_columns(), ivf.sampled_truth(rows, k, rng)
     probes, assigned, sizes = _assign(rows, columns, k, rng)
     probes = probes[:, : _probes_needed(rows, columns, probes, assigned, sample, truth)].copy()
     owners = quantizer.list_owners(probes, sizes, space.group)
     holders = rows.row_split().collect(torch.from_numpy(owners[probes[:, 0]]).long())
     sharding = Sharding(space.group, holders.short())
-    queries = _move(rows, probes, owners)
-    members = queries if space.fitted else _move(columns, assigned, owners)
-    del rows, columns, holders, probes, assigned
+    del rows, columns, holders
+    queries = _move(even, probes, owners)
+    members = queries if space.fitted else _move(even.among_columns(), assigned, owners)
+    del even, probes, assigned
 
     lists = _search_at_home(queries, members, k)
     _visit(space, queries, members, owners, lists)
     del queries, members
-    _complete(space, lists, sharding)
+    complete(space, lists, sharding)
     found = sharding.lookup(torch.from_numpy(sample), lists.distances).to(truth.distances.device)
     within = found <= truth.distances[:, -1:] * (1 + 1e-6)  # a tie is as good
     return Found(lists, False, int(within.sum()) / within.numel()), sharding
+
+
+def _with_own_caches(space: Shards) -> Shards:
+    """Return a view whose prepared copies of the rows are freed with it, before the rows move."""
+    view = space.select()
+    view.col_points = copy.copy(space.col_points)
+    view.row_points = view.col_points if space.fitted else copy.copy(space.row_points)
+    return view
 
 
 def _assign(
@@ -222,7 +232,7 @@ def _offer(best: TopK, rows: Tensor, distances: Tensor, columns: Tensor) -> None
         best.offer(*part)
 
 
-def _complete(space: Shards, lists: Lists, sharding: Sharding) -> None:
+def complete(space: Shards, lists: Lists, sharding: Sharding) -> None:
     """Search in full for the rows that met too few columns."""
     group, k = space.group, lists.indices.shape[1]
     own = take(sharding.rows(space.work.device), true_indices(~lists.distances[:, -1].isfinite()))

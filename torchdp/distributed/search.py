@@ -95,14 +95,6 @@ def own_vectors(space: Vectors) -> tuple[Vectors, Placement]:
     return own, Sharding.of(split)
 
 
-def shard_lists(space: Space, lists: Lists) -> tuple[Lists, Placement]:
-    """Given the `lists` of all rows, keep those of this rank's."""
-    if not isinstance(space, Shards):
-        return lists, Placement(space.n_rows)
-    sharding = Sharding.of(space.row_split())
-    return Lists(*map(sharding.own, lists)), sharding
-
-
 def _collected(space: Shards, lists: Lists, storage: torch.device) -> Lists:
     split = space.row_split()
     return Lists(*(split.collect(each.to(storage)) for each in lists))

@@ -9,7 +9,7 @@ from torchdp.core.inputs import to_host
 from torchdp.core.workspace import Workspace
 from torchdp.distributed.group import Group
 from torchdp.distributed.routes import Route, order_by_rank
-from torchdp.distributed.shards import Split
+from torchdp.distributed.split import Split
 from torchdp.graph.edges import Edges
 from torchdp.graph.placement import Placement
 from torchdp.graph.sums import sum_by_label

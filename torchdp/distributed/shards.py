@@ -13,6 +13,7 @@ from torchdp.core.inputs import to_host
 from torchdp.core.workspace import Workspace, even_slices
 from torchdp.distributed.group import Group
 from torchdp.distributed.routes import Route
+from torchdp.distributed.split import Split
 from torchdp.space.base import Index, check_width, take
 from torchdp.space.points import CENTER_SAMPLE, Points
 from torchdp.space.vectors import Vectors
@@ -21,37 +22,6 @@ from torchdp.space.vectors import Vectors
 MIN_ROUNDS = 4
 _FEW_ROWS = 256  # a sample this small travels in one part
 _UNEVEN = 1.1  # times its share, from which the largest shard is worth a copy of the rows
-
-
-class Split:
-    """Which rank holds each of some rows: `numbers` among all, or all if that is None."""
-
-    def __init__(self, group: Group, starts: np.ndarray, numbers: Index | None) -> None:
-        self.group = group
-        self._order: Tensor | None = None
-        start, stop = starts[group.rank : group.rank + 2]
-        if numbers is None:
-            self.counts = np.diff(starts)
-            #: This rank's rows: their places among `numbers`, rising, and those in its shard.
-            self.places, self.own = np.arange(start, stop), np.arange(stop - start)
-            return
-        wanted = np.r_[numbers] if isinstance(numbers, slice) else to_host(numbers)
-        holders = starts.searchsorted(wanted, "right") - 1
-        self.counts = np.bincount(holders, minlength=group.size)
-        self.places = np.flatnonzero(holders == group.rank)
-        self.own = wanted[self.places] - start
-        if (np.diff(holders) < 0).any():
-            self._order = torch.from_numpy(np.argsort(np.argsort(holders, kind="stable")))
-
-    def holders(self) -> np.ndarray:
-        """Return the rank of each row, as int16."""
-        ranks = np.arange(self.group.size, dtype=np.int16).repeat(self.counts)
-        return ranks if self._order is None else ranks[self._order.numpy()]
-
-    def collect(self, values: Tensor) -> Tensor:
-        """Return the values of all the rows, in order, given those of this rank's."""
-        gathered = self.group.gather_narrow(values, self.counts)
-        return gathered if self._order is None else take(gathered, self._order)
 
 
 class SharedWorkspace(Workspace):
@@ -185,24 +155,31 @@ class Shards(Vectors):
         return None
 
     def exact_pairs(self, rows: Tensor, cols: Tensor) -> Tensor:
-        out = torch.zeros(cols.shape, dtype=self.dtype, device=cols.device)
-        start, stop = self._col_starts[self.group.rank : self.group.rank + 2].tolist()
-        hosts = Vectors(self.col_points)
-        for part in self.work.slices(len(rows), 2 * self.item_bytes + 128 * cols.shape[1]):
-            split = Split(self.group, self._row_starts, self.stored_rows(rows[part]))
-            there = self.numbers(self.stored_cols(cols[part]))
-            holders = self._col_starts.searchsorted(to_host(there)[split.places], "right") - 1
-            wanted = np.zeros((len(holders), self.group.size), bool)
-            np.put_along_axis(wanted, holders, True, 1)
-            sent, ranks = wanted.nonzero()  # a row goes only where one of its columns is
-            route = Route(self.group, torch.from_numpy(ranks), torch.from_numpy(sent))
-            raw = route.send(take(self.row_points.raw, torch.from_numpy(split.own)))
-            arrived = self.work.upload(route.send(torch.from_numpy(split.places)))
-            there = there[arrived]
+        split = Split(self.group, self._row_starts, self.stored_rows(rows))
+        mine = self.work.upload(split.places)
+        return split.collect(self.own_pairs(rows[mine], cols[mine]))
+
+    def own_pairs(self, rows: Tensor, cols: Tensor) -> Tensor:
+        """`exact_pairs` for some of this rank's `rows`. Each goes only where its `cols` are."""
+        group, work, hosts = self.group, self.work, Vectors(self.col_points)
+        start, stop = self._col_starts[group.rank : group.rank + 2].tolist()
+        out, width = cols.new_empty(cols.shape, dtype=self.dtype), cols.shape[1]
+        step = max(8, work.tile_bytes // (group.size * (self.item_bytes + 64 * width)))
+        for first in range(0, group.counts(len(rows)).max(), step):
+            part = slice(first, first + step)
+            here = self.numbers(self.stored_rows(rows[part])) - int(self._row_starts[group.rank])
+            there = self.numbers(self.stored_cols(cols[part].long()))
+            holders = self._col_starts.searchsorted(to_host(there), "right") - 1
+            pairs = holders + np.arange(len(holders))[:, None] * group.size
+            trips, trip_of = np.unique(pairs.ravel(), return_inverse=True)
+            route = Route(group, *map(torch.from_numpy, (trips % group.size, trips // group.size)))
+            view = self.visiting(route.send(take(self.row_points.raw, here)), hosts)
+            there = route.send(there.int()).long()
             at, to = ((there >= start) & (there < stop)).nonzero().T
-            found = self.visiting(raw, hosts).exact_pairs(at, there[at, to, None] - start)
-            out[part][arrived[at], to] = found[:, 0]
-        return self.group.sum(out)
+            found = out.new_zeros(there.shape)
+            found[at, to] = view.exact_pairs(at, there[at, to, None] - start)[:, 0]
+            out[part] = route.back(found).gather(0, work.upload(trip_of.reshape(pairs.shape)))
+        return out
 
     def distances(self, rows: Index, cols: Index) -> Tensor:
         here, there = self.raw_rows(rows), self.among_columns().raw_rows(cols)

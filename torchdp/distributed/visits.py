@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchdp.core.workspace import Workspace
-from torchdp.distributed.shards import MIN_ROUNDS, Shards, Split
+from torchdp.distributed.shards import MIN_ROUNDS, Shards
+from torchdp.distributed.split import Split
 from torchdp.neighbors.lists import Lists, ordered
 from torchdp.space.base import take
 from torchdp.space.vectors import Vectors

@@ -11,8 +11,10 @@ from torchdp.core.inputs import Origin, float_dtype, to_host
 from torchdp.core.options import check_integer, make_generator
 from torchdp.core.result import Fit, moved
 from torchdp.core.workspace import DEFAULT_MEMORY_LIMIT, Workspace
-from torchdp.distributed.collective import all_neighbors, read_own, whole_space
-from torchdp.distributed.search import placed_neighbors, shard_lists
+from torchdp.distributed.collective import read_own, whole_space
+from torchdp.distributed.given import read_own_neighbors
+from torchdp.distributed.search import placed_neighbors
+from torchdp.distributed.shards import Shards
 from torchdp.graph.knn_graph import graph_workspace
 from torchdp.graph.placement import Placement
 from torchdp.methods.stclu.axes import residual_share
@@ -139,12 +141,15 @@ def _neighbor_lists(
         rng = make_generator(options.random_state)
         found, placement = placed_neighbors(space, width, exact=options.exact, rng=rng)
         return found.lists, placement, k, found.exact, found.recall
-    given = all_neighbors(options.neighbors, rows, options.process_group)
-    lists = read_neighbors(given, space, Distinct.of(groups))
+    if isinstance(space, Shards):
+        lists, placement = read_own_neighbors(options.neighbors, len(rows), space, groups)
+    else:
+        lists = read_neighbors(options.neighbors, space, Distinct.of(groups))
+        placement = Placement(m)
     if (width := lists.indices.shape[1]) < min(k, m - 1):
         wanted = options.n_neighbors or width
         k = check_integer("n_neighbors", wanted, 1, width, "neighbors has fewer")
-    return *shard_lists(space, lists), k, False, None
+    return lists, placement, k, False, None
 
 
 def _check_lists_fit(n: int, width: int, work: Workspace) -> None:
