@@ -44,6 +44,14 @@ def load(path: archive.Path, device: Any = None) -> Any:
     -----
     UserWarning
         If ``torchdp cluster --standardize`` saved the file: the result expects standardized rows.
+
+    Examples
+    --------
+    >>> import tempfile, torchdp
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     torchdp.kmeans([[0.0], [1.0], [9.0], [10.0]], 2).save(f"{folder}/model")
+    ...     torchdp.load(f"{folder}/model").sizes.tolist()
+    [2, 2]
     """
     result, columns = load_with_columns(path, device)
     if "scaler" in columns:

@@ -202,3 +202,9 @@ def test_shards_or_a_batch_as_x_are_told_where_to_go(x):
     with pytest.raises(ValueError, match=r"torchdp.concat\(x\)") as refusal:
         torchdp.stclu(x)
     assert "torchdp.stclu_batch" in str(refusal.value)
+
+
+def test_the_indices_of_a_numpy_result_pick_rows(tmp_path):
+    rows = mapped(tmp_path)
+    keep = torchdp.deduplicate(rows, 8).keep
+    assert np.array_equal(rows[keep], X[keep]) and np.array_equal(rows[[60, 2]], X[[60, 2]])

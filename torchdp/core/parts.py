@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -44,8 +45,10 @@ class Concat:
     def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise not_supported("The input")  # NumPy would otherwise join it, row by row
 
-    def __getitem__(self, index: int | slice | tuple[slice, ...] | Tensor) -> Any:
+    def __getitem__(self, index: Any) -> Any:
         """Return some rows as a tensor, or with ``[:, columns]`` another `Concat`."""
+        if isinstance(index, (np.ndarray, list)):  # as a NumPy result's indices come
+            return self[torch.as_tensor(np.array(index), device="cpu")]
         if isinstance(index, tuple) and index[0] == slice(None):
             return self.map_parts(lambda part: part[index])
         if isinstance(index, int):
@@ -57,7 +60,7 @@ class Concat:
                 return self._run(start, stop)
             index = torch.arange(start, stop, step, device="cpu")
         if not isinstance(index, Tensor) or index.dtype not in (torch.int32, torch.int64):
-            raise TypeError("A concat is indexed by an integer, a slice or a tensor of indices.")
+            raise TypeError("A concat is indexed by an integer, a slice or an array of indices.")
         return self.index_select(0, index.flatten()).view(*index.shape, *self.shape[1:])
 
     def index_select(self, dim: int, index: Tensor) -> Tensor:

@@ -156,6 +156,13 @@ def test_awkward_rows(kind, n_old):
     assert_nested(result, result.tree())
 
 
+def test_rows_of_zeros_share_a_label_under_cosine():
+    x = blobs(200)[0]
+    x[::10] = 0
+    labels = torchdp.stclu(x[:50], metric="cosine").update(x[50:]).labels
+    assert (labels[::10] == labels[0]).all()
+
+
 def test_rows_of_another_scale_keep_the_old_values():
     x = blobs(200)[0]
     first = torchdp.stclu(x)

@@ -26,7 +26,7 @@ from torchdp.methods.stclu.select import GraphModel
 from torchdp.metrics import Periodic
 from torchdp.neighbors.lists import Lists, ordered
 from torchdp.space.base import Space, true_indices
-from torchdp.space.duplicates import RowGroups, group_equal_rows, restricted
+from torchdp.space.duplicates import group_equal_rows, restricted
 
 _FIXED_METRICS = ("euclidean", "cosine", "manhattan", "sqeuclidean")
 _PART_BYTES = 2**24  # smaller parts are joined, so that many updates leave few parts
@@ -82,34 +82,35 @@ def updated_fields(
     `before` holds the old rows' ``labels``, ``outlier_scores`` and ``center_indices``.
     """
     space, work, state = old.fitted, old.work, old.state
-    n, m, k = len(state.peaks.inverse), len(old.members), len(old.reference_distances)
-    new = torch.arange(n, space.n_rows, device=work.device)
-    groups = RowGroups(*(e.to(work.device) for e in group_equal_rows(restricted(space, new))))
-    width = max(old.width(None, True), state.graph.indices.shape[1])
-    to_old = old.search(space.select(space.work.upload(new[groups.first])), width)
-    to_old = Lists(*(moved(each, work.device) for each in to_old))
-    found = old.predict(to_old)
-
-    is_fresh = to_old.distances[:, 0] > 0  # the others equal a fitted row
-    fresh, ids = true_indices(is_fresh), (is_fresh.cumsum(0) + m - 1).where(is_fresh, found.nearest)
-    state = _with_rows(state, new[groups.first[fresh]], ids[groups.inverse])
+    m, k = len(old.members), len(old.reference_distances)
+    state = _with_rows(state, space)
     members, distinct = old.members, restricted(space, state.peaks.first)
-    if len(fresh):
-        to_old, some = Lists(*(e[fresh] for e in to_old)), Prediction(*(e[fresh] for e in found))
-        state, members = _add_distinct(old, state, distinct, to_old, some, config)
+    labels, scores = (before[name][old.state.peaks.first] for name in ("labels", "outlier_scores"))
+    if distinct.n_rows > m:  # else all new rows are copies
+        queries = space.select(space.work.upload(state.peaks.first[m:]))
+        width = max(old.width(None, True), state.graph.indices.shape[1])
+        to_old = Lists(*(moved(each, work.device) for each in old.search(queries, width)))
+        found = old.predict(to_old)
+        state, members = _add_distinct(old, state, distinct, to_old, found, config)
+        labels, scores = (
+            torch.cat([labels, found.labels]),
+            torch.cat([scores, found.outlier_scores]),
+        )
     peaks, count = state.peaks, count_of(members)
-
     reference = membership.reference_distances(members, count, peaks, config)
     reference[:k] = old.reference_distances
-    scores = membership.outlier_scores(1 / peaks.density, reference[members]).float()
     centers = peaks.densest(members, count)[k:]
-    own, is_novel = members, members[ids] != old.members[found.nearest]
-    if state.noise and is_novel.any():  # `predict` judged these rows against other clusters
-        rule = state.noise_rule(distinct, work) if state.noise is True else None
-        noise = scores > state.noise if rule is None else rule.marks(members, count)
-        own = members.masked_fill(noise.index_fill_(0, centers, False), -1)
-    labels = torch.cat([before["labels"], own[ids].where(is_novel, found.labels)[groups.inverse]])
-    scores = scores[ids].where(is_novel, found.outlier_scores)[groups.inverse]
+
+    # `predict` judged the rows that went to an added cluster against another one.
+    if distinct.n_rows > m and len(rows := true_indices(members[m:] != members[found.nearest]) + m):
+        own = membership.outlier_scores(1 / peaks.density, reference[members]).float()
+        noise = own > (state.noise or 1)
+        if state.noise is True:
+            noise = state.noise_rule(distinct, work).marks(members, count)
+        labels[rows] = members.masked_fill(noise.index_fill_(0, centers, False), -1)[rows]
+        scores[rows] = own[rows]
+    added = peaks.inverse[len(before["labels"]) :]
+    labels, scores = torch.cat([before["labels"], labels[added]]), scores[added]
     kept = labels % (count + 1)
     sizes = sum_by_label(kept, None, count + 1)[:count]
     strengths = membership.strengths(
@@ -133,16 +134,19 @@ def updated_fields(
     }
 
 
-def _with_rows(state: FitState, first: Tensor, inverse: Tensor) -> FitState:
-    """Count in new rows of weight 1. `first` are those that equal no earlier row."""
+def _with_rows(state: FitState, space: Space) -> FitState:
+    """Count in the last rows of `space`, each of weight 1, and group those that are equal."""
     peaks, weights, unit = state.peaks, state.weights, 1.0
+    m, device = len(peaks.first), peaks.first.device
+    rows = torch.cat([peaks.first, torch.arange(len(peaks.inverse), space.n_rows, device=device)])
+    first, inverse, _ = (each.to(device)[m:] for each in group_equal_rows(restricted(space, rows)))
     if weights is not None:
         unit = weights.scale
         added = weights.values.new_full((len(inverse),), unit)
         weights = replace(weights, values=torch.cat([weights.values, added]))
-    totals = sum_by_label(inverse, None, len(peaks.first) + len(first)).float() * unit
-    totals[: len(peaks.first)] += peaks.weights
-    first, inverse = torch.cat([peaks.first, first]), torch.cat([peaks.inverse, inverse])
+    totals = sum_by_label(inverse, None, m + len(first)).float() * unit
+    totals[:m] += peaks.weights
+    first, inverse = torch.cat([peaks.first, rows[first]]), torch.cat([peaks.inverse, inverse])
     peaks = replace(peaks, first=first, inverse=inverse, weights=totals)
     return replace(state, peaks=peaks, weights=weights)
 

@@ -163,3 +163,8 @@ def test_tiles_keep_to_the_budget(measure, n, d, dtype, tf32):
         labels = cluster(batch, device="sim", memory_limit=least).labels
     assert least / 4 < cost.peak_bytes <= least
     np.testing.assert_array_equal(labels, cluster(batch).labels)
+
+
+def test_sets_of_several_lengths_are_told_of_the_mask():
+    with pytest.raises(ValueError, match=r"sets of 3 to 4 rows.*mask"):
+        stclu_batch([torch.ones(3, 2), torch.ones(4, 2)])

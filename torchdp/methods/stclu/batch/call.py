@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -121,6 +122,12 @@ def stclu_batch(
 
 
 def _read_sets(batch: Any) -> Tensor:
+    listed = isinstance(batch, (list, tuple)) and all(isinstance(e, Sized) for e in batch)
+    if listed and len(lengths := {len(each) for each in batch}) > 1:
+        raise ValueError(
+            f"batch holds sets of {min(lengths)} to {max(lengths)} rows. Pad them to one length, "
+            "as torch.nn.utils.rnn.pad_sequence does, and mark the real rows with mask."
+        )
     sets = as_tensor(batch, "batch")
     if sets.ndim != 3 or 0 in sets.shape[1:]:
         raise ValueError(
