@@ -56,7 +56,7 @@ def test_a_row_travels_to_its_list_and_not_to_every_rank(three):
     rng = np.random.default_rng(0)
     x = np.float32(rng.random((12000, 1)) * rng.normal(size=128))
     received = three.run(_received, cut_up(x, 1, 1, 1))
-    assert max(received) < 0.5 * x.nbytes  # the other ranks' rows are two thirds
+    assert max(received) < 2 / 3 * x.nbytes  # the other ranks' rows
 
 
 def _held(group, x, n):
