@@ -64,3 +64,20 @@ def test_levels_whose_means_no_rank_holds(two, n, options):
     assert sum(k > 8 for k in expected) > 3
     assert all(found == pytest.approx(expected, abs=1e-5) for (found,), _ in answers)
     np.testing.assert_array_equal(np.concatenate([own for _, own in answers]), labels)
+
+
+@pytest.mark.parametrize(
+    ("n", "options"),
+    [
+        (2, {}),
+        (40, {"noise": True}),
+        (400, {"selection": "outward"}),
+        (400, {"n_clusters": 20, "min_cluster_size": 8}),
+    ],
+)
+def test_ranks_that_own_no_list(three, n, options):
+    x, options = embeddings(n, 16, 4)[0], options | {"exact": False}
+    answers = three.run(call, ["stclu"] * 3, cut_up(x, 0, 1, 1), [options] * 3)
+    expected = torchdp.stclu(x, **options)
+    np.testing.assert_array_equal(joined(answers, "labels"), expected.labels)
+    np.testing.assert_array_equal(joined(answers, "parent"), expected.parent)
