@@ -26,9 +26,9 @@ K = 30
 STEPS = 10
 #: The functions behind each stage, under torchdp.methods.stclu.
 STAGES = {
-    "Search": ["fit.find_neighbors"],
+    "Search": ["fit.placed_neighbors"],
     "Peaks": ["fit.find_peaks"],
-    "Edge weights": ["rows.shared_neighbor_graph"],
+    "Edge weights": ["rows.graph_of"],
     "Merges": ["highdim.select.contract", "highdim.select.linkage"],
     "Levels": ["scoring.LevelScores.add", "highdim.select.scores_of"],
     "Refinement": [

@@ -53,6 +53,20 @@ def test_nothing_inside_a_public_call_is_traced(method, graphs):
     assert predicted is None or torch.equal(predicted, result.labels)
 
 
+def test_what_follows_a_fit_is_not_traced(graphs, tmp_path):
+    from torchdp.estimators import STClu
+
+    def step(x):
+        model = STClu().fit(x.neg())
+        model.result_.update(x[:5]).to("cpu").save(tmp_path / "fit")
+        labels = torchdp.load(tmp_path / "fit").tree().labels
+        return model.predict_proba(x), torchdp.scores.clustering_error(labels[0], labels[0])
+
+    shares, error = torch.compile(step, backend=graphs)(ROWS)
+    assert shares.shape == (len(ROWS), 3) and error == 0
+    assert {name for graph in graphs for name in graph} <= {"neg", "getitem"}
+
+
 def test_calls_do_not_use_up_each_others_limit_on_recompiling(graphs, caplog):
     def step(x):
         return torchdp.knn(x, k=2), torchdp.kmeans(x, 2).predict(x), torchdp.spatial_depth(x, x)

@@ -151,7 +151,7 @@ def test_images_keep_their_metric(path):
 
 def test_the_table_holds_every_record_that_a_result_can():
     for module in pkgutil.walk_packages(torchdp.__path__, "torchdp."):
-        if not re.match(r"torchdp\.(cli|estimators|plot|__main__)", module.name):
+        if not re.match(r"torchdp\.(cli|estimators|kernels|plot|__main__)", module.name):
             importlib.import_module(module.name)
 
     def family(base):

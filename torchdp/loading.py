@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchdp.core import archive
-from torchdp.core.calls import warn
+from torchdp.core.calls import public_call, warn
 from torchdp.core.migrations import migrated
 from torchdp.core.options import check_device
 from torchdp.core.result import Fit, Result
@@ -21,6 +21,7 @@ from torchdp.core.saved_names import record_of
 COLUMNS_MEMBER = "columns.json"
 
 
+@public_call
 def load(path: archive.Path, device: Any = None) -> Any:
     """Open a result that ``result.save(path)`` wrote. No code in the file is run.
 

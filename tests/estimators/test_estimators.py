@@ -130,9 +130,9 @@ def test_random_state_follows_scikit_learn():
 
 
 def test_a_classifier_is_a_nested_estimator():
-    model = estimators.DLCC(classifier=LogisticRegression()).set_params(classifier__C=3.0)
+    model = estimators.DLCC(classifier=LogisticRegression()).set_params(classifier__max_iter=333)
     assert same_partition(clone(model).fit_predict(X), Y)
-    assert model.fit(X).estimator_.C == 3 and not hasattr(model.classifier, "coef_")
+    assert model.fit(X).estimator_.max_iter == 333 and not hasattr(model.classifier, "coef_")
 
 
 def test_column_names_are_checked():

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchdp.core import archive, saved_names
+from torchdp.core.calls import public_call
 from torchdp.core.inputs import Array, Origin, to_host
 from torchdp.core.options import check_device, check_flag
 from torchdp.core.parts import Concat
@@ -192,6 +193,7 @@ class Result(Record):
         """Return this result without its reference to the fitted rows."""
         return dataclasses.replace(self, _fit=dataclasses.replace(self._fit, rows=None))
 
+    @public_call
     def save(self, path: archive.Path, data: bool = True) -> None:
         """Write this result to one file, which `torchdp.load` opens on any device.
 
@@ -211,6 +213,7 @@ class Result(Record):
             self._fit.checked_rows("save(data=True)")
         archive.write(path, _as_tree(self))
 
+    @public_call
     def to(self: _ResultT, device: str | torch.device) -> _ResultT:
         """Return this result with tensors on `device`, where later calls then compute."""
         target = check_device(device, torch.device("cpu"))

@@ -12,6 +12,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
+from torchdp.core.calls import public_call
 from torchdp.core.inputs import Origin, as_tensor, to_host
 from torchdp.core.parts import Concat
 from torchdp.core.result import Result, deliver
@@ -42,6 +43,7 @@ class Clusterer(ClusterMixin, BaseEstimator):
         """Cluster the rows of `X`, an array, data frame or tensor. `y` is ignored."""
         return self._fit(X)
 
+    @public_call
     def _fit(self: _Self, X: Any, **arguments: Any) -> _Self:
         self._forget()
         try:
@@ -69,6 +71,7 @@ class Clusterer(ClusterMixin, BaseEstimator):
         self.result_ = result
         return self
 
+    @public_call
     def predict(self, X: Any) -> np.ndarray:
         """Return the labels of new rows as a NumPy array, (n,) int64."""
         check_is_fitted(self, "result_")

@@ -11,7 +11,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from torchdp.core.calls import warn
+from torchdp.core.calls import public_call, warn
 from torchdp.core.inputs import to_host
 from torchdp.core.result import Result
 from torchdp.depth.similarity import DepthSimilarity
@@ -68,6 +68,7 @@ class STClu(_Seeded, WeightedClusterer):
     neighbors: Any = None
 
     @available_if(lambda model: can_update(model.metric))
+    @public_call
     def partial_fit(self, X: Any, y: Any = None) -> STClu:
         """Fit the first batch, and `STCluResult.update` the result with each later one.
 
@@ -81,6 +82,7 @@ class STClu(_Seeded, WeightedClusterer):
         result = self._fitted().update(self._checked(X, reset=False))
         return self._keep(result, **{n: to_host(getattr(result, n)[n_before:]) for n in _OF_A_ROW})
 
+    @public_call
     def predict_proba(self, X: Any) -> np.ndarray:
         """Return each row's share in each cluster, (n, n_clusters). They sum to 1, also for noise.
 

@@ -13,9 +13,11 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln
 
+from torchdp.core.calls import public_call
 from torchdp.scores.contingency import Table, read_pair
 
 
+@public_call
 def ari(labels_true: Any, labels_pred: Any) -> float:
     """Adjusted Rand index (Hubert and Arabie 1985): 1 for equal partitions, near 0 by chance.
 
@@ -31,6 +33,7 @@ def ari(labels_true: Any, labels_pred: Any) -> float:
     return 2 * (both * total - true * pred) / ((true + pred) * total - 2 * true * pred)
 
 
+@public_call
 def nmi(labels_true: Any, labels_pred: Any) -> float:
     """Mutual information over the mean of the two entropies, from 0 to 1.
 
@@ -47,6 +50,7 @@ def nmi(labels_true: Any, labels_pred: Any) -> float:
     return shared / mean_entropy
 
 
+@public_call
 def ami(labels_true: Any, labels_pred: Any) -> float:
     """`nmi` adjusted for chance (Vinh, Epps and Bailey 2010): near 0 for unrelated labels.
 
@@ -66,6 +70,7 @@ def ami(labels_true: Any, labels_pred: Any) -> float:
     return (shared - expected) / (mean_entropy - expected)
 
 
+@public_call
 def true_association(labels_true: Any, labels_pred: Any) -> float:
     """The fraction of the pairs within a class that share a cluster; 1 if there are none.
 
@@ -79,6 +84,7 @@ def true_association(labels_true: Any, labels_pred: Any) -> float:
     return both / true if true else 1.0
 
 
+@public_call
 def false_association(labels_true: Any, labels_pred: Any) -> float:
     """The fraction of the pairs across classes that share a cluster; 0 if there are none.
 
@@ -92,6 +98,7 @@ def false_association(labels_true: Any, labels_pred: Any) -> float:
     return (pred - both) / (total - true) if total > true else 0.0
 
 
+@public_call
 def error_rate(labels_true: Any, labels_pred: Any) -> float:
     """The fraction of rows outside their cluster's most common class: one minus the purity.
 
@@ -107,6 +114,7 @@ def error_rate(labels_true: Any, labels_pred: Any) -> float:
     return (table.n - int(largest.sum())) / table.n
 
 
+@public_call
 def clustering_error(labels_true: Any, labels_pred: Any) -> float:
     """The fraction of rows that the best one-to-one match of clusters to classes gets wrong.
 
@@ -123,6 +131,7 @@ def clustering_error(labels_true: Any, labels_pred: Any) -> float:
     return (table.n - int(table.counts[table.best_cells()].sum())) / table.n
 
 
+@public_call
 def partition_quality(labels_true: Any, labels_pred: Any) -> float:
     """The sum of p(class, cluster)^2 over the sum of p(class)^2 (Hamerly and Elkan 2003).
 

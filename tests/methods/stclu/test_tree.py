@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from scipy.cluster.hierarchy import fcluster, is_monotonic, is_valid_linkage
+from scipy.cluster.hierarchy import cut_tree, is_monotonic, is_valid_linkage
 from scipy.spatial.distance import cdist, pdist
 
 import torchdp
@@ -32,7 +32,7 @@ def assert_nested(result, tree):
         assert is_valid_linkage(tree.linkage, throw=True) and is_monotonic(tree.linkage)
         assert tree.linkage[-1, 3] == counts[-1]
         for level, count in zip(labels[:-1], counts):
-            cut = fcluster(tree.linkage, count, "maxclust")
+            cut = cut_tree(tree.linkage, count)[:, 0]
             assert same_partition(cut[labels[-1][kept]], level[kept])
 
 

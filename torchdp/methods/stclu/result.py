@@ -181,6 +181,7 @@ class STCluResult(Result):
         names = "_state", "_members", "_reference_distances"
         return dataclasses.replace(self, **{n: moved(getattr(self, n), device) for n in names})
 
+    @public_call
     def to(self, device: str | torch.device) -> STCluResult:
         """Return this result with tensors on `device`, where later calls then compute."""
         result = super().to(device)
