@@ -10,7 +10,6 @@ import multiprocessing
 import os
 import sys
 import tempfile
-import time
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -122,10 +121,8 @@ def peak(name: str, x: np.ndarray, n: int, group: Any) -> int:
 
 
 def seconds(name: str, x: np.ndarray, n: int, group: Any) -> float:
-    approximate(name, x[:_WARM_ROWS], group)
-    start = time.perf_counter()
-    approximate(name, x, group)
-    return time.perf_counter() - start
+    """Return the median time of three calls."""
+    return harness.timed(lambda: approximate(name, x, group), 3)[1]
 
 
 def answer(name: str, x: np.ndarray, n: int, group: Any) -> tuple[np.ndarray, float]:

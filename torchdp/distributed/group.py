@@ -16,6 +16,7 @@ from torch import Tensor
 from torchdp.core.workspace import even_slices
 
 _PIECE_BYTES = 2**24  # the most that is staged on another device at a time
+_FEW_ROWS = 256  # are sent sooner than the ranks agree on a smaller dtype
 _CPU = torch.device("cpu")
 _INTEGERS = torch.int8, torch.int16, torch.int32, torch.int64
 
@@ -100,7 +101,7 @@ class Group:
 
     def gather_narrow(self, values: Tensor, counts: np.ndarray) -> Tensor:
         """`gather`, with small integers in few bytes."""
-        return self.gather(values.to(self.narrowest(values)), counts).to(values.dtype)
+        return self.gather(values.to(self.narrowest(values, counts.sum())), counts).to(values.dtype)
 
     def send_back(self, values: Tensor, counts: np.ndarray) -> Tensor:
         """Answer a `gather`. Returns (size, own count, ...): what each rank says of our rows."""
@@ -130,9 +131,9 @@ class Group:
         """Return the greatest of all ranks' `values`, entry by entry."""
         return self._reduce(values, "MAX")
 
-    def narrowest(self, values: Tensor) -> torch.dtype:
-        """Return the smallest dtype in which all ranks' `values` can travel unchanged."""
-        if values.dtype != torch.int64:
+    def narrowest(self, values: Tensor, n_rows: int) -> torch.dtype:
+        """Return the smallest dtype that holds all ranks' `values`, of `n_rows` in all."""
+        if values.dtype != torch.int64 or n_rows <= _FEW_ROWS:
             return values.dtype
         low, high = torch.stack(values.aminmax()).tolist() if values.numel() else (0, 0)
         most = self.counts(max(high, ~low)).max()

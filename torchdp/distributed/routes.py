@@ -34,7 +34,8 @@ class Route:
 
     def send_narrow(self, values: Tensor) -> Tensor:
         """`send`, with small integers in few bytes."""
-        return self.send(values.to(self._group.narrowest(values))).to(values.dtype)
+        dtype = self._group.narrowest(values, self._table.sum())
+        return self.send(values.to(dtype)).to(values.dtype)
 
     def back(self, answers: Tensor) -> Tensor:
         """Given `answers` to the items that arrived, return those to this rank's items."""

@@ -40,7 +40,7 @@ class Sharding(Placement):
         return take(values, self._rows)
 
     def collect(self, table: Tensor) -> Tensor:
-        gathered = self.group.gather(table.to(self.group.narrowest(table)), self.counts)
+        gathered = self.group.gather(table.to(self.group.narrowest(table, self.n)), self.counts)
         order = order_by_rank(self.holders.to(table.device))
         return torch.empty_like(gathered).index_copy_(0, order, gathered).to(table.dtype)
 

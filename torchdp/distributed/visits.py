@@ -49,9 +49,11 @@ def most_visitors(space: Shards, width: int) -> int:
 
 
 def rounds(space: Shards, width: int, stage: str | None) -> Iterator[Round]:
-    """Yield the rounds in which the rows of `space` visit all ranks. Their number is even."""
+    """Yield the rounds in which the rows of `space` visit all ranks: one, or an even number."""
     own, split = space.own_rows()
-    step = max(MIN_ROUNDS, 2 * -(-space.n_rows // (2 * most_visitors(space, width))))
+    most = most_visitors(space, width)
+    few = space.n_rows <= min(most, space.n_cols // MIN_ROUNDS)
+    step = 1 if few else max(MIN_ROUNDS, 2 * -(-space.n_rows // (2 * most)))
     for at in space.work.track(range(min(step, split.counts.max())), stage):
         yield Round(space, own, split, at, step)
 
