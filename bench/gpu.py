@@ -29,7 +29,7 @@ STAGES = {
     "Search": ["fit.placed_neighbors"],
     "Peaks": ["fit.find_peaks"],
     "Edge weights": ["rows.graph_of"],
-    "Merges": ["highdim.select.contract", "highdim.select.linkage"],
+    "Merges": ["highdim.select.coarsen", "highdim.select.linkage"],
     "Levels": ["scoring.LevelScores.add", "highdim.select.scores_of"],
     "Refinement": [
         f"highdim.select.{name}"

@@ -29,8 +29,6 @@ LAYERS = [
 ]
 #: The only import between methods: LDPS refines its seeds by k-means or k-medoids.
 METHOD_IMPORTS = {("ldps", "kmeans")}
-#: The one import that may close a circle: it names a type, and never runs.
-TYPE_ONLY_IMPORTS = {("torchdp.methods.stclu.ranks", "torchdp.methods.stclu.result")}
 
 
 def import_graph(package):
@@ -85,8 +83,7 @@ def test_imports_point_down(graph):
 
 
 def test_no_circle_of_imports(graph):
-    edges = {a: {b for b in graph[a] if (a, b) not in TYPE_ONLY_IMPORTS} for a in graph}
-    graphlib.TopologicalSorter(edges).prepare()  # its CycleError names the files
+    graphlib.TopologicalSorter(graph).prepare()  # its CycleError names the files
 
 
 def test_methods_do_not_import_each_other(graph):

@@ -42,6 +42,23 @@ def test_bad_input_on_one_rank(three, name, rows, options, message):
     check_refused(three, name, [PARTS[0], rows, PARTS[2]], [usual, usual | options, usual], message)
 
 
+@pytest.mark.parametrize("name", ["stclu", "kmeans"])
+def test_weights_are_refused(three, name):
+    options = [USUAL[name] | {"sample_weight": np.abs(part[:, 0])} for part in PARTS]
+    check_refused(three, name, PARTS, options, "sample_weight does not work with process_group")
+
+
+def _after_a_fit(group, x, name):
+    result = torchdp.stclu(x, process_group=group)
+    return getattr(result, name)(*{"tree": (), "sample": (5,)}.get(name, (x,)))
+
+
+@pytest.mark.parametrize("name", ["tree", "sample", "update", "score_outliers"])
+def test_what_needs_one_process_says_so(three, name):
+    for error in three.errors(_after_a_fit, PARTS, [name] * 3):
+        assert f"{name} does not work on a fit with process_group" in str(error)
+
+
 def test_what_only_the_ranks_together_can_tell(three):
     check_refused(three, "stclu", [X[:0]] * 3, [{}] * 3, "no rows on any rank")
     check_refused(three, "knn", PARTS, [{"k": 120}] * 3, "119 others")

@@ -34,10 +34,13 @@ class Row(NamedTuple):
     @property
     def extent(self) -> int:
         """The number of cells, less the empty ones at the end."""
-        return max(place + 1 for place, cell in enumerate(self.cells) if cell.strip())
+        return max(position + 1 for position, cell in enumerate(self.cells) if cell.strip())
 
-    def at(self, places: Iterable[int]) -> list[str]:
-        return [self.cells[place].strip() if place < len(self.cells) else "" for place in places]
+    def at(self, positions: Iterable[int]) -> list[str]:
+        return [
+            self.cells[position].strip() if position < len(self.cells) else ""
+            for position in positions
+        ]
 
 
 def _body(head: Sequence[Row]) -> Sequence[Row]:
@@ -56,23 +59,27 @@ def read_delimited(lines: list[bytes], request: Request) -> Table:
     if start == len(head):
         raise ValueError("It has no rows below its header.")
     width = len(names) if names else statistics.mode(len(row.cells) for row in _body(head[start:]))
-    places, columns = _gather(itertools.chain(head[start:], rows), width)
+    positions, columns = _gather(itertools.chain(head[start:], rows), width)
 
     if titles := head[: start - bool(names)]:
         note(f"skipped: {len(titles)} line(s) above the table, from {titles[0].cells[0][:40]!r}")
     if names is None:
         note("no header: the columns are called column1, column2, ...")
     first = head[start - 1].number + 1 if names else head[start].number if titles else 0
-    numbers = places[:, 1] - first
+    numbers = positions[:, 1] - first
     if empty := np.setdiff1d(np.arange(numbers[-1]), numbers).tolist():
         note(f"warning: {len(empty)} empty row(s) get no label: row {listed(empty)}")
     given = names or [""] * width
-    kept = [place for place in range(width) if given[place] or pc.max(columns[place]).as_py()]
+    kept = [
+        position
+        for position in range(width)
+        if given[position] or pc.max(columns[position]).as_py()
+    ]
     return Table(
         pa.table([columns[i] for i in kept], [given[i] or f"column{i + 1}" for i in kept]),
         index=["column1"] if names and not names[0] and kept[0] == 0 else [],
         width=None if names else len(kept),
-        lines=places[:, 0],
+        lines=positions[:, 0],
         rows=numbers.tolist(),
         usual_mark="." if separator in ", " else None,
     )
@@ -133,7 +140,7 @@ def _find_start(
         named = row.extent == extent and (separator != " " or head[-1].cells[0].isdigit())
         return separator.join(row.cells).startswith("# ") and not named
 
-    skip = next((place for place, row in enumerate(head) if not is_comment(row)), 0)
+    skip = next((position for position, row in enumerate(head) if not is_comment(row)), 0)
     if skip and header is not False and head[skip - 1].line + 1 == head[skip].line:
         names = re.findall(r"[^,;\s]+", " ".join(head[skip - 1].cells)[1:])
         if len(names) == head[skip].extent and any(map(is_number, head[skip].cells)):
@@ -148,10 +155,10 @@ def _find_header(
     body = _body(head)
     extent = statistics.mode(row.extent for row in body) if body else 0
     columns = list(zip(*(row.at(range(extent)) for row in body)))
-    numeric = [place for place, cells in enumerate(columns) if mostly_numbers(cells)]
+    numeric = [position for position, cells in enumerate(columns) if mostly_numbers(cells)]
     if not numeric:
         raise ValueError("It has no rows of numbers. Embed or encode text as numbers first.")
-    used = [place for place, cells in enumerate(columns) if any(cells)]
+    used = [position for position, cells in enumerate(columns) if any(cells)]
 
     def is_full(row: Row) -> bool:  # an index column may lack its name
         return row.extent > numeric[-1] and row.at(used).count("") <= 1
@@ -160,7 +167,7 @@ def _find_header(
         cells = [cell for cell in row.at(numeric) if not is_missing(cell)]
         return bool(cells) and all(map(is_text, cells))
 
-    first = next((place for place, row in enumerate(head) if is_full(row)), 0)
+    first = next((position for position, row in enumerate(head) if is_full(row)), 0)
     if header is None and (is_words(head[first]) or _is_header(head[first], body, numeric)):
         header = True
     if header:
@@ -172,8 +179,8 @@ def _find_header(
         return first + 1, head[first].at(range(max(extent, head[first].extent)))
 
     start = next(
-        place
-        for place, row in enumerate(head)
+        position
+        for position, row in enumerate(head)
         if any(is_number(cell) or is_vector(cell) for cell in row.at(range(extent))) or is_full(row)
     )
     if header is None and start and head[start - 1].line + 1 == head[start].line:
@@ -216,7 +223,7 @@ def _is_header(row: Row, body: Sequence[Row], numeric: list[int]) -> bool:
 
 def _gather(rows: Iterator[Row], width: int) -> tuple[np.ndarray, list[pa.ChunkedArray]]:
     """Return each row's line and number, and Arrow columns: Python's strings are much larger."""
-    places: list[tuple[int, int]] = []
+    positions: list[tuple[int, int]] = []
     chunks: list[list[pa.Array]] = [[] for _ in range(width)]
     while batch := list(itertools.islice(rows, _BATCH_CELLS // width + 1)):
         for row in batch:
@@ -225,7 +232,7 @@ def _gather(rows: Iterator[Row], width: int) -> tuple[np.ndarray, list[pa.Chunke
                     f"Line {row.line} ({row.cells[0][:40]!r}) has {len(row.cells)} cell(s), but "
                     f"the table has {width} columns. Mend or delete the line."
                 )
-        places += [(row.line, row.number) for row in batch]
+        positions += [(row.line, row.number) for row in batch]
         for chunk, cells in zip(chunks, zip(*(row.cells for row in batch))):
             chunk.append(pc.utf8_trim_whitespace(pa.array(cells, pa.large_string())))
-    return np.array(places), [pa.chunked_array(chunk) for chunk in chunks]
+    return np.array(positions), [pa.chunked_array(chunk) for chunk in chunks]

@@ -58,8 +58,8 @@ class Table:
         """Return up to 100 cells that hold anything, from all over a column of text."""
         column = self.columns[name]
         present = pc.filter(column, pc.not_equal(column, ""))
-        places = np.arange(0, len(present), len(present) // _SAMPLE_ROWS + 1)
-        return [cell.strip() for cell in present.take(places).to_pylist()]
+        positions = np.arange(0, len(present), len(present) // _SAMPLE_ROWS + 1)
+        return [cell.strip() for cell in present.take(positions).to_pylist()]
 
     def _kind(self, name: str) -> str:
         """Return "numbers", "vectors", "text", "empty", or another type's name."""
@@ -106,13 +106,15 @@ class Table:
             self._refuse(0, name, f"holds {values.type}, not numbers")
         finite = np.isfinite(numbers)
         if not finite.all():
-            place = int(finite.argmin())
-            cell = values[place].as_py()
+            position = int(finite.argmin())
+            cell = values[position].as_py()
             fault = "is empty" if cell in ("", None) else f"holds {str(cell)[:40]!r}"
-            if isinstance(cell, str) and numerals.is_number(cell) and np.isnan(numbers[place]):
+            if isinstance(cell, str) and numerals.is_number(cell) and np.isnan(numbers[position]):
                 fault += f", but the decimal mark is {mark!r} elsewhere"
             count = np.count_nonzero(~finite)
-            self._refuse(place // width, name, f"{fault} ({count} value(s) are no finite number)")
+            self._refuse(
+                position // width, name, f"{fault} ({count} value(s) are no finite number)"
+            )
         return numbers.reshape(-1, width)
 
     def _vectors(self, name: str) -> np.ndarray:
@@ -128,7 +130,7 @@ class Table:
         return self._numbers(name, lists, ".", width)
 
     def _refuse(self, row: int, name: str, fault: str) -> NoReturn:
-        place = f"Row {row}" if self.lines is None else f"Line {self.lines[row]}"
+        position = f"Row {row}" if self.lines is None else f"Line {self.lines[row]}"
         raise ValueError(
             f"{place}, column {name!r}, {fault}. Mend the value, delete the row, "
             "or leave the column out with --ignore."

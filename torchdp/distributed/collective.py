@@ -29,7 +29,7 @@ _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
 _EACH_RANKS_OWN = ("x", "device", "progress", "process_group")
-_GIVEN_BY_ALL_OR_NONE = ("query", "neighbors")
+_GIVEN_BY_ALL_OR_NONE = ("query", "neighbors", "sample_weight")
 
 
 def collective(function: Callable[_P, _R]) -> Callable[_P, _R]:

@@ -25,7 +25,7 @@ def mutual_search(space: Shards, k: int, width: int) -> tuple[Lists, Tensor]:
     higher one the rest. So in every round each rank scores half of its rows against each visitor.
     """
     own, split = space.own_rows()
-    work, numbers = own.work, own.work.upload(split.places)
+    work, numbers = own.work, own.work.upload(split.positions)
     best = unfilled(own.n_rows, width, torch.float32, work)
 
     def accept(rows: slice, scores: Tensor, columns: Tensor) -> None:
@@ -107,7 +107,7 @@ def _redo(view: Vectors, visit: Round, best: Lists) -> None:
     work = view.work
     for part in work.slices(len(best.indices), 128 * best.indices.shape[1]):
         distances, columns = (work.upload(each[part]) for each in best)
-        places = torch.searchsorted(visit.numbers, columns).clamp_(max=view.n_rows - 1)
-        at, to = (visit.numbers[places] == columns).nonzero().T
-        distances[at, to] = view.exact_pairs(places[at, to], at[:, None] + part.start)[:, 0]
+        positions = torch.searchsorted(visit.numbers, columns).clamp_(max=view.n_rows - 1)
+        at, to = (visit.numbers[positions] == columns).nonzero().T
+        distances[at, to] = view.exact_pairs(positions[at, to], at[:, None] + part.start)[:, 0]
         best.distances[part] = distances.to(best.distances.device)

@@ -95,10 +95,10 @@ def _placed_graph(
         rows = slice(m * at // n_rounds, m * (at + 1) // n_rounds)
         needed = needed if n_rounds == 1 else sharding.listed(sets[rows, :k])
         (table,) = sharding.fetch(true_indices(needed), sets)
-        places = needed.cumsum(0, dtype=torch.int32).sub_(1)
+        positions = needed.cumsum(0, dtype=torch.int32).sub_(1)
         own, counts = sets[rows], shared[rows]
         for part in even_slices(len(own), work.tile_bytes // (16 * k)):
-            lines = take(places, own[part, :k].flatten()).view(-1, k)
+            lines = take(positions, own[part, :k].flatten()).view(-1, k)
             counts[part] = count_shared(own[part], lines, table, n, work)
         del table
     weights = edge_weights(shared, lengths, work)

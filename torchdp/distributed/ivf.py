@@ -76,12 +76,12 @@ def _assign(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the probes of this rank's rows, its columns' lists (m, 1), and all lists' sizes."""
     count, group = ivf.list_count(columns, k), rows.group
-    cells = quantizer.train(columns, count, rng)
-    probes = quantizer.nearest_lists(cells, rows, min(count, ivf.PROBES[1] * (2 - rows.fitted)))
-    assigned = probes[:, :1] if rows.fitted else quantizer.nearest_lists(cells, columns, 1)
+    index = quantizer.train(columns, count, rng)
+    probes = quantizer.nearest_lists(index, rows, min(count, ivf.PROBES[1] * (2 - rows.fitted)))
+    assigned = probes[:, :1] if rows.fitted else quantizer.nearest_lists(index, columns, 1)
     pieces = quantizer.pieces_of(quantizer.count_by_list(assigned, count, group), k)
-    probes = quantizer.to_pieces(probes, pieces, rows.row_split().places)
-    assigned = quantizer.to_pieces(assigned, pieces, columns.row_split().places)
+    probes = quantizer.to_pieces(probes, pieces, rows.row_split().positions)
+    assigned = quantizer.to_pieces(assigned, pieces, columns.row_split().positions)
     return probes, assigned, quantizer.count_by_list(assigned, int(pieces.sum()), group)
 
 
@@ -99,8 +99,8 @@ def _probes_needed(
         some, lines = Sharding.of(space.row_split()).select(torch.from_numpy(numbers))
         return some.collect(torch.from_numpy(table)[lines].long()).numpy()
 
-    neighbors, places = np.unique(to_host(truth.indices).ravel(), return_inverse=True)
-    truth = truth._replace(indices=torch.from_numpy(places).view(truth.indices.shape))
+    neighbors, positions = np.unique(to_host(truth.indices).ravel(), return_inverse=True)
+    truth = truth._replace(indices=torch.from_numpy(positions).view(truth.indices.shape))
     if rows.fitted:
         known = lines(rows, np.r_[neighbors, sample], probes)
         asked = len(neighbors) + np.arange(len(sample))
@@ -114,7 +114,7 @@ def _move(space: Shards, probes: np.ndarray, owners: np.ndarray) -> _Held:
     split, to = space.row_split(), torch.from_numpy(owners[probes[:, 0]])
     raw = Route(space.group, to, torch.from_numpy(split.own)).send(space.row_points.raw)
     route, work = Route(space.group, to), copy.copy(space.work.own)
-    numbers, arrived = (route.send(torch.from_numpy(each)) for each in (split.places, probes))
+    numbers, arrived = (route.send(torch.from_numpy(each)) for each in (split.positions, probes))
     held = Vectors(Points(raw, work, frame=space.frame))
     return _Held(held, work.upload(numbers), arrived.numpy())
 
@@ -126,10 +126,10 @@ def _search_at_home(queries: _Held, members: _Held, k: int) -> Lists:
         return unfilled(queries.space.n_rows, k, view.dtype, work)
     if queries is not members:
         view = view.with_queries(queries.space.row_points.raw)
-    home = work.storage_device(view.n_rows * k * (8 + view.dtype.itemsize))
-    lists = ivf.rerank(view, *ivf.scan(view, k, queries.probes, members.probes[:, 0], home))
+    storage = work.storage_device(view.n_rows * k * (8 + view.dtype.itemsize))
+    lists = ivf.rerank(view, *ivf.scan(view, k, queries.probes, members.probes[:, 0], storage))
     for part in work.slices(view.n_rows, 16 * k):
-        lists.indices[part] = members.numbers[work.upload(lists.indices[part])].to(home)
+        lists.indices[part] = members.numbers[work.upload(lists.indices[part])].to(storage)
     return lists
 
 
@@ -174,8 +174,8 @@ def _visits(
     """
     order = np.argsort(probes[:, 0], kind="stable")
     ranks = np.sort(owners[probes[order]], axis=1)
-    rows, places = np.nonzero((np.diff(ranks, axis=1, prepend=-1) > 0) & (ranks != rank))
-    to = ranks[rows, places]
+    rows, positions = np.nonzero((np.diff(ranks, axis=1, prepend=-1) > 0) & (ranks != rank))
+    to = ranks[rows, positions]
     by_rank, counts = np.argsort(to, kind="stable"), np.bincount(to)
     steps = np.arange(len(to)) - (counts.cumsum() - counts).repeat(counts)
     return order[rows[by_rank]], to[by_rank], steps / counts.repeat(counts)
@@ -215,8 +215,8 @@ def _meet(
         after = batch._replace(cols=batch.cols._replace(indices=batch.cols.indices + n))
         ivf.offer_better(top, after, ivf.score_batch(view, batch), all_probes)
     found = top.finish().indices
-    places = true_indices(found != UNFILLED)
-    line, other = work.upload(places // k), work.upload(found.take(places))
+    positions = true_indices(found != UNFILLED)
+    line, other = work.upload(positions // k), work.upload(found.take(positions))
     visitor, member = line.minimum(other), line.maximum(other) - n
     pairs = _Pairs(visitor, numbers[member], view.exact_pairs(visitor, member[:, None])[:, 0])
     count = int((line < n).sum())

@@ -31,14 +31,14 @@ def _nearest_centers(space: Shards, centers: Tensor) -> Tensor:
 @cluster_means.register
 def _cluster_means(space: Shards, labels: Tensor, k: int) -> tuple[Tensor, Tensor]:
     own, split = space.own_rows()
-    totals = _SharedTotals(space, own, labels[own.work.upload(split.places)], k)
+    totals = _SharedTotals(space, own, labels[own.work.upload(split.positions)], k)
     return totals.means().nan_to_num_(), totals.sizes
 
 
 @cluster_sums.register
 def _cluster_sums(space: Shards, labels: Tensor, k: int) -> Tensor:
     own, split = space.own_rows()
-    return space.group.sum(cluster_sums(own, labels[:, own.work.upload(split.places)], k))
+    return space.group.sum(cluster_sums(own, labels[:, own.work.upload(split.positions)], k))
 
 
 @nearest_means.register
@@ -50,7 +50,7 @@ def _nearest_means(space: Shards, means: Tensor, offsets: Tensor) -> Tensor:
 @own_distances.register
 def _own_distances(space: Shards, centers: Tensor, labels: Tensor) -> Tensor:
     own, split = space.own_rows()
-    return split.collect(own_distances(own, centers, labels[own.work.upload(split.places)]))
+    return split.collect(own_distances(own, centers, labels[own.work.upload(split.positions)]))
 
 
 @lloyd.register

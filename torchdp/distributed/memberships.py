@@ -19,7 +19,7 @@ def edges_to_clusters(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Sum the edges from each of the rising `rows` to each cluster in `labels` (n,).
 
-    Each rank chooses its `rows`. Returns the place among them, the cluster and the sum of each pair
+    Each rank chooses its `rows`. Returns the index among them, the cluster and the sum of each pair
     that has an edge, and of each row with its own cluster.
     """
     sharding, edges = graph.sharding, graph.edges()

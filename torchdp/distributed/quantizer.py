@@ -33,27 +33,29 @@ def train(space: Shards, count: int, rng: np.random.Generator) -> Quantizer:
     coarser = train(space, count // BRANCHING, rng) if count > MAX_FLAT else None
     drawn = draw_training_rows(space.n_rows, count, rng)
     sample = space.select(work.upload(np.sort(drawn)))
-    cells = Quantizer(space.centered(work.upload(drawn[:count])), coarser)
+    quantizer = Quantizer(space.centered(work.upload(drawn[:count])), coarser)
     for _ in range(ITERATIONS):
-        labels = work.upload(nearest_lists(cells, sample, 1)[:, 0], torch.int64)
+        labels = work.upload(nearest_lists(quantizer, sample, 1)[:, 0], torch.int64)
         means, sizes = cluster_means(sample.own_rows()[0], labels, count)
         sums, sizes = group.sum(means.mul_(sizes[:, None])), group.sum(sizes)[:, None]
-        cells = Quantizer(torch.where(sizes > 0, sums / sizes, cells.centers), coarser)
-    return cells
+        quantizer = Quantizer(torch.where(sizes > 0, sums / sizes, quantizer.centers), coarser)
+    return quantizer
 
 
-def nearest_lists(cells: Quantizer, space: Shards, count: int) -> np.ndarray:
+def nearest_lists(quantizer: Quantizer, space: Shards, count: int) -> np.ndarray:
     """`Quantizer.nearest` for this rank's rows. The ranks share out the coarser shortlists."""
     own = space.own_rows()[0]
-    regions, choices = Groups.single(own.n_rows), Groups.single(len(cells.centers))
-    if cells.coarser is not None:
-        coarse = cells.coarser.centers
-        regions = Groups.inverting(nearest_lists(cells.coarser, space, 1), len(coarse))
+    regions, choices = Groups.single(own.n_rows), Groups.single(len(quantizer.centers))
+    if quantizer.coarser is not None:
+        coarse = quantizer.coarser.centers
+        regions = Groups.inverting(nearest_lists(quantizer.coarser, space, 1), len(coarse))
         mine, counts = space.work.parts(len(coarse))
         asked = Groups.single(len(coarse[mine]))
-        table = cells.nearest_among(own, lambda rows: coarse[mine][rows], asked, choices, SHORTLIST)
+        table = quantizer.nearest_among(
+            own, lambda rows: coarse[mine][rows], asked, choices, SHORTLIST
+        )
         choices = Groups.of_table(space.group.gather(torch.from_numpy(table), counts).numpy())
-    return cells.nearest_among(own, own.centered, regions, choices, count)
+    return quantizer.nearest_among(own, own.centered, regions, choices, count)
 
 
 def count_by_list(lists: np.ndarray, count: int, group: Group) -> np.ndarray:
@@ -94,15 +96,15 @@ def list_owners(probes: np.ndarray, sizes: np.ndarray, group: Group) -> np.ndarr
 
 def cut_into_runs(order: np.ndarray, probes: np.ndarray, load: np.ndarray, size: int) -> np.ndarray:
     """Return each list's run. Each cut lies near a `load` of 1, where fewest `probes` cross it."""
-    count, places = len(order), np.argsort(order)
-    home, other = places[probes[:, :1]], places[probes[:, 1:]]
-    low, high = np.minimum(home, other).ravel(), np.maximum(home, other).ravel()
+    count, positions = len(order), np.argsort(order)
+    own, other = positions[probes[:, :1]], positions[probes[:, 1:]]
+    low, high = np.minimum(own, other).ravel(), np.maximum(own, other).ravel()
     crossing = np.cumsum(np.bincount(low, minlength=count) - np.bincount(high, minlength=count))
     filled, ends = load[order].cumsum(), []
     for run in range(1, size):
         off = np.abs(filled - run)
         ends.append(np.where(off <= max(_SLACK, off.min()), crossing + off, np.inf).argmin())
-    return np.searchsorted(ends, places).astype(np.int16)
+    return np.searchsorted(ends, positions).astype(np.int16)
 
 
 def straighten(owners: np.ndarray, probes: np.ndarray, load: np.ndarray, size: int) -> np.ndarray:

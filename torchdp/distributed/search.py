@@ -33,9 +33,9 @@ def placed_neighbors(
 def _placed_neighbors(
     space: Shards, k: int, *, exact: bool | None, rng: np.random.Generator
 ) -> tuple[Found, Sharding]:
-    work, places = space.work.own, torch.from_numpy(space.row_split().places)
+    work, positions = space.work.own, torch.from_numpy(space.row_split().positions)
     if not k or not space.n_rows:
-        lists = Lists.empty(len(places), k, space.dtype, work.device)
+        lists = Lists.empty(len(positions), k, space.dtype, work.device)
     elif not (exact_is_affordable(space, k) if exact is None else exact):
         return approximate_search(space, k, rng)
     elif space.symmetric and not has_few_columns(space):
@@ -43,7 +43,7 @@ def _placed_neighbors(
     else:
         lists = _exact(space, k + space.fitted, None, "neighbors")
     if k and space.fitted:
-        lists = without_self(lists, places.to(lists.indices.device))
+        lists = without_self(lists, positions.to(lists.indices.device))
     return Found(lists, True, 1.0), Sharding.of(space.row_split())
 
 
@@ -52,8 +52,8 @@ def own_neighbors(space: Shards, k: int, *, exact: bool | None, rng: np.random.G
     found, sharding = _placed_neighbors(space, k, exact=exact, rng=rng)
     if found.exact:
         return found
-    places = torch.from_numpy(space.row_split().places)
-    return found._replace(lists=Lists(*sharding.fetch(places, *found.lists)))
+    positions = torch.from_numpy(space.row_split().positions)
+    return found._replace(lists=Lists(*sharding.fetch(positions, *found.lists)))
 
 
 @find_neighbors.register
@@ -102,7 +102,7 @@ def _collected(space: Shards, lists: Lists, storage: torch.device) -> Lists:
 
 def _exact(space: Shards, k: int, ranks: tuple[Tensor, Tensor] | None, stage: str | None) -> Lists:
     if ranks is not None:
-        ranks = ranks[0], ranks[1][space.work.upload(space.col_split().places)]
+        ranks = ranks[0], ranks[1][space.work.upload(space.col_split().positions)]
 
     def search(view: Vectors, count: int, rows: Tensor) -> Lists:
         here = None if ranks is None else (ranks[0][rows], ranks[1])

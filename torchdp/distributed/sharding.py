@@ -63,14 +63,14 @@ class Sharding(Placement):
         """Find the median's bytes one by one, from the ranks' counts of each byte's values."""
         whole = {4: torch.int32, 8: torch.int64}[values.itemsize]
         keys = values.cpu()[~values.isnan().cpu()].clamp_(min=0).abs_().view(whole).long()
-        place, found = (int(self.group.counts(len(keys)).sum()) - 1) // 2, 0
-        if place < 0:
+        position, found = (int(self.group.counts(len(keys)).sum()) - 1) // 2, 0
+        if position < 0:
             return values.new_full((), torch.nan)
         for shift in range(8 * values.itemsize - 8, -1, -8):
             digits = keys >> shift & 255
             counts = self.group.sum(digits.bincount(minlength=256))
-            digit = int((counts.cumsum(0) <= place).sum())
-            place, found = place - int(counts[:digit].sum()), found | digit << shift
+            digit = int((counts.cumsum(0) <= position).sum())
+            position, found = position - int(counts[:digit].sum()), found | digit << shift
             keys = keys[digits == digit]
         return torch.tensor(found, dtype=whole).view(values.dtype).to(values.device)
 
@@ -84,12 +84,12 @@ class Sharding(Placement):
         return table.new_zeros(self.n).index_copy_(0, rows, *self.fetch(rows, table))
 
     def merged(self, old: Tensor, new: Tensor) -> Tensor:
-        places = true_indices(old != new)
-        counts = self.group.counts(len(places))
-        places, values = (
-            self.group.gather_narrow(each, counts) for each in (places, new.take(places))
+        positions = true_indices(old != new)
+        counts = self.group.counts(len(positions))
+        positions, values = (
+            self.group.gather_narrow(each, counts) for each in (positions, new.take(positions))
         )
-        return old.flatten().index_copy(0, places, values).view_as(old)
+        return old.flatten().index_copy(0, positions, values).view_as(old)
 
     def edges(self, ends: Tensor, weights: Tensor) -> Edges:
         return ShardedEdges(Edges(self.rows(ends.device), ends, weights), self)
@@ -105,10 +105,10 @@ class Sharding(Placement):
         """
         rows = self.rows(sums.device)
         own = sums[:, rows]
-        places = true_indices(sums.index_fill_(1, rows, 0) != 0)
-        route = Route(self.group, take(self.holders, places % self.n))
-        places, values = route.send_narrow(places), route.send_narrow(sums.take(places))
-        lines = self.lines(places % self.n).add_(places // self.n, alpha=len(rows))
+        positions = true_indices(sums.index_fill_(1, rows, 0) != 0)
+        route = Route(self.group, take(self.holders, positions % self.n))
+        positions, values = route.send_narrow(positions), route.send_narrow(sums.take(positions))
+        lines = self.lines(positions % self.n).add_(positions // self.n, alpha=len(rows))
         return own.flatten().index_add_(0, lines, values).view(own.shape)
 
     def listed(self, ends: Tensor) -> Tensor:

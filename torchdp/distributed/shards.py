@@ -131,7 +131,7 @@ class Shards(Vectors):
             return None
         route = Route(self.group, (keys >> 16) % self.group.size)
         _, inverse, counts = route.send(keys).unique(return_inverse=True, return_counts=True)
-        shared = self.work.upload(split.places)[route.back(counts[inverse] > 1)]
+        shared = self.work.upload(split.positions)[route.back(counts[inverse] > 1)]
         shared = self.group.gather_narrow(shared, self.group.counts(len(shared)))
         return torch.arange(self.n_rows, device=keys.device).index_fill_(0, shared, -1)
 
@@ -141,8 +141,8 @@ class Shards(Vectors):
 
     def blank_rows(self) -> Tensor | None:
         own, split = self.own_rows()
-        blank = own.blank_rows()
-        return None if blank is None else split.collect(blank)
+        zero_norm = own.blank_rows()
+        return None if zero_norm is None else split.collect(zero_norm)
 
     def centered(self, rows: Index) -> Tensor:
         split = Split(self.group, self._row_starts, self.stored_rows(rows))
@@ -156,7 +156,7 @@ class Shards(Vectors):
 
     def exact_pairs(self, rows: Tensor, cols: Tensor) -> Tensor:
         split = Split(self.group, self._row_starts, self.stored_rows(rows))
-        mine = self.work.upload(split.places)
+        mine = self.work.upload(split.positions)
         return split.collect(self.own_pairs(rows[mine], cols[mine]))
 
     def own_pairs(self, rows: Tensor, cols: Tensor) -> Tensor:
@@ -194,7 +194,7 @@ class Shards(Vectors):
         if split.counts.max() <= _UNEVEN * self.n_rows / size + _FEW_ROWS:
             return self.row_points, self._row_map, self._row_starts
         starts = self.n_rows * np.arange(size + 1) // size
-        to = torch.from_numpy(starts.searchsorted(split.places, "right") - 1)
+        to = torch.from_numpy(starts.searchsorted(split.positions, "right") - 1)
         raw = Route(self.group, to, torch.from_numpy(split.own)).send(self.row_points.raw)
         points = Points(raw, self.work.own, frame=self.frame)
         _share_blanks(points, self.group)

@@ -20,14 +20,14 @@ class Split:
         start, stop = starts[group.rank : group.rank + 2]
         if numbers is None:
             self.counts = np.diff(starts)
-            #: This rank's rows: their places among `numbers`, rising, and those in its shard.
-            self.places, self.own = np.arange(start, stop), np.arange(stop - start)
+            #: This rank's rows: their indices in `numbers`, rising, and those in its shard.
+            self.positions, self.own = np.arange(start, stop), np.arange(stop - start)
             return
         wanted = np.r_[numbers] if isinstance(numbers, slice) else to_host(numbers)
         holders = starts.searchsorted(wanted, "right") - 1
         self.counts = np.bincount(holders, minlength=group.size)
-        self.places = np.flatnonzero(holders == group.rank)
-        self.own = wanted[self.places] - start
+        self.positions = np.flatnonzero(holders == group.rank)
+        self.own = wanted[self.positions] - start
         if (np.diff(holders) < 0).any():
             self._order = torch.from_numpy(np.argsort(np.argsort(holders, kind="stable")))
 

@@ -31,7 +31,7 @@ class Round:
         self.sent = space.work.upload(np.arange(at, own.n_rows, step))
         #: The visitors as the caller stored them, in rank order, and their rows in `space`.
         self.raw = self.gather(take(own.row_points.raw, own.stored_rows(self.sent)))
-        self.numbers = self.gather(space.work.upload(split.places[at::step]))
+        self.numbers = self.gather(space.work.upload(split.positions[at::step]))
 
     def gather(self, values: Tensor) -> Tensor:
         return self.group.gather(values, self.counts)
@@ -62,7 +62,7 @@ def search_shards(space: Shards, k: int, search: Search, stage: str | None = Non
     """Return the `k` nearest columns of this rank's rows: the best of each rank's `search`."""
     work = space.work.own
     hosts, split = space.own_cols()
-    columns = work.upload(split.places)
+    columns = work.upload(split.positions)
     best = unfilled(len(space.row_split().own), k, space.dtype, work)
     for visit in rounds(space, k, stage):
         found = unfilled(len(visit.raw), k, space.dtype, work, work.device)
@@ -77,10 +77,10 @@ def search_shards(space: Shards, k: int, search: Search, stage: str | None = Non
 
 
 def unfilled(
-    n: int, k: int, dtype: torch.dtype, work: Workspace, home: torch.device | None = None
+    n: int, k: int, dtype: torch.dtype, work: Workspace, storage: torch.device | None = None
 ) -> Lists:
     """Return lists in which any neighbor finds a place."""
-    lists = Lists.empty(n, k, dtype, home or work.storage_device(n * k * (8 + dtype.itemsize)))
+    lists = Lists.empty(n, k, dtype, storage or work.storage_device(n * k * (8 + dtype.itemsize)))
     return Lists(lists.distances.fill_(torch.inf), lists.indices.zero_())
 
 

@@ -95,8 +95,10 @@ def contract(edges: Edges, labels: Tensor, count: int, work: Workspace) -> Edges
     """
     if 32 * count**2 <= min(work.tile_bytes, 32 * edges.ends.numel()):  # a table spares the sort
         table = as_table(edges, labels, count, work).triu_(1)
-        places = true_indices(table > 0)
-        return Edges(places // count, (places % count).int()[:, None], table.take(places)[:, None])
+        positions = true_indices(table > 0)
+        return Edges(
+            positions // count, (positions % count).int()[:, None], table.take(positions)[:, None]
+        )
     passes, pieces = work.passes(SORT_BYTES * edges.ends.numel()), []
     for at in range(passes):
         keys, weights = [labels[:0]], [labels[:0]]
@@ -105,10 +107,10 @@ def contract(edges: Edges, labels: Tensor, count: int, work: Workspace) -> Edges
             wanted = (a != b).logical_and_(part.weights)
             if passes > 1:
                 wanted &= (a + b).remainder_(passes) == at
-            places = true_indices(wanted)
-            keys.append(torch.add(a.maximum(b), a.minimum(b), alpha=count).take(places))
-            weights.append(part.weights.take(places))
-            del a, b, wanted, places
+            positions = true_indices(wanted)
+            keys.append(torch.add(a.maximum(b), a.minimum(b), alpha=count).take(positions))
+            weights.append(part.weights.take(positions))
+            del a, b, wanted, positions
         joined = torch.cat(keys), torch.cat(weights)
         del keys, weights
         pieces.append(sum_by_key(*joined))

@@ -105,7 +105,7 @@ def list_lengths(
 ) -> Tensor:
     """Return how many of each row's neighbors come before a jump in its `distances` (n, K).
 
-    A group of fewer than K rows has strangers in its lists. Among evenly spread rows, neighbor
+    A group of fewer than K rows has far rows in its lists . Among evenly spread rows, neighbor
     j + 1 is t times as far as j with chance t^(-D j). A step counts if minus the log of that chance
     is above `surprise`, and t is above `jump`.
     """
@@ -160,9 +160,9 @@ def _shared_on_device(sets: Tensor, lines: Tensor, table: Tensor, work: Workspac
     for rows in work.slices(m, 13 * k * (k + 1), "graph"):
         own = sets[rows].sort(dim=1).values
         theirs = take(table, lines[rows].flatten()).view(len(own), -1)
-        places = torch.searchsorted(own, theirs, out_int32=True)
-        found = torch.searchsorted(own, theirs, out_int32=True, right=True) > places
-        del theirs, places
+        positions = torch.searchsorted(own, theirs, out_int32=True)
+        found = torch.searchsorted(own, theirs, out_int32=True, right=True) > positions
+        del theirs, positions
         torch.sum(
             found.view(torch.uint8).view(-1, k, k + 1), 2, dtype=torch.uint8, out=shared[rows]
         )
@@ -171,14 +171,14 @@ def _shared_on_device(sets: Tensor, lines: Tensor, table: Tensor, work: Workspac
 
 def _shared_on_cpu(sets: Tensor, lines: Tensor, table: Tensor, n: int) -> Tensor:
     """The CPU's shortcut: 32 rows at a time mark their members with a bit, to look them up."""
-    (m, k), ours, places, theirs = lines.shape, sets.numpy(), lines.numpy(), table.numpy()
+    (m, k), ours, positions, theirs = lines.shape, sets.numpy(), lines.numpy(), table.numpy()
     marks, shared = np.zeros(n, np.uint32), np.empty((m, k), np.uint8)
     bits = np.uint32(1) << np.arange(32, dtype=np.uint32)
     for rows in even_slices(m, len(bits)):
         own = ours[rows]
         members, mine = own.ravel(), bits[: len(own)]
         np.add.at(marks, members, mine.repeat(k + 1))
-        found = marks.take(theirs.take(places[rows], axis=0))
+        found = marks.take(theirs.take(positions[rows], axis=0))
         found &= mine[:, None, None]
         shared[rows] = np.einsum("ijk->ij", (found != 0).view(np.uint8))
         marks[members] = 0

@@ -80,13 +80,13 @@ class Pooling(NamedTuple):
 
 
 def leading(groups: Tensor, values: Tensor, n_groups: int, count: int) -> Tensor:
-    """Return (n_groups, count): the places of each group's largest `values`, padded with -1."""
+    """Return (n_groups, count): the indices of each group's largest `values`, padded with -1."""
     order = values.argsort(descending=True, stable=True)
     order = take(order, take(groups, order).argsort(stable=True))
     sizes = sum_by_label(groups, None, n_groups)[:, None]
     steps = torch.arange(count, device=groups.device)
-    places = (sizes.cumsum(0) - sizes + steps).masked_fill_(steps >= sizes, len(order))
-    return torch.cat([order, order.new_full((1,), -1)]).take(places)
+    positions = (sizes.cumsum(0) - sizes + steps).masked_fill_(steps >= sizes, len(order))
+    return torch.cat([order, order.new_full((1,), -1)]).take(positions)
 
 
 def _run_starts(keys: Tensor) -> Tensor:

@@ -81,7 +81,7 @@ def to_other_clusters(
 def sums_to_other_clusters(
     edges: Edges, labels: Tensor, k: int, asked: Tensor, work: Workspace
 ) -> tuple[Tensor, Tensor]:
-    """One pass of `to_other_clusters`. Returns ``place * k + cluster`` and the sums."""
+    """One pass of `to_other_clusters`. Returns ``index * k + cluster`` and the sums."""
     (c, n), narrow = labels.shape, labels.T.int().contiguous()
     marks = torch.zeros(c * n, dtype=torch.bool, device=work.device).index_fill_(0, asked, True)
     marks, keys, weights = marks.view(c, n).T.contiguous(), [], []
@@ -89,8 +89,8 @@ def sums_to_other_clusters(
         a, b = part.labelled(narrow)
         crossing = (a != b).logical_and_(part.weights[:, :, None])
         for outgoing, marked in zip((True, False), part.labelled(marks)):
-            places = true_indices(crossing & marked)
-            edge, which = places // c, places % c
+            positions = true_indices(crossing & marked)
+            edge, which = positions // c, positions % c
             ends = take(part.starts, edge // b.shape[1]), part.ends.take(edge).long()
             row, other = (each.add_(which, alpha=n) for each in ends[:: 1 if outgoing else -1])
             keys.append(labels.take(other).add_(row, alpha=k))
@@ -114,9 +114,9 @@ def _dense_ballot(
     (c, k), (n, width) = shares.shape, ends.shape
     table = torch.zeros(c, n, k, dtype=torch.int32, device=labels.device)
     table.scatter_add_(2, labels[:, ends], weights.expand(c, n, width))
-    places = torch.add(labels[:, :, None], ends, alpha=k).view(c, -1)
-    table.view(c, -1).scatter_add_(1, places, weights.reshape(1, -1).expand(c, -1))
-    del places
+    positions = torch.add(labels[:, :, None], ends, alpha=k).view(c, -1)
+    table.view(c, -1).scatter_add_(1, positions, weights.reshape(1, -1).expand(c, -1))
+    del positions
     return _preferred(_gains(table, degrees[:, None], shares[:, None]), labels)
 
 
@@ -150,10 +150,12 @@ def best_moves(
     """Return the labels in which each `tempted` row has moved, if that beats `staying`."""
     n, k = labels.shape[1], shares.shape[1]
     best, moved = staying.flatten().clone(), torch.full_like(labels, k).flatten()
-    for places, clusters, sums in to_other_clusters(edges, labels, k, tempted, work):
-        gains = _gains(sums, take(degrees, places % n), shares.take(places // n * k + clusters))
-        losers = gains < take(best.scatter_reduce_(0, places, gains, "amax"), places)
-        moved.scatter_reduce_(0, places, clusters.masked_fill_(losers, k), "amin")
+    for positions, clusters, sums in to_other_clusters(edges, labels, k, tempted, work):
+        gains = _gains(
+            sums, take(degrees, positions % n), shares.take(positions // n * k + clusters)
+        )
+        losers = gains < take(best.scatter_reduce_(0, positions, gains, "amax"), positions)
+        moved.scatter_reduce_(0, positions, clusters.masked_fill_(losers, k), "amin")
     return torch.where(best.view_as(labels) > staying, moved.view_as(labels), labels)
 
 
@@ -195,6 +197,8 @@ class _RunningTable:
             counts, weights = np.diff(reached.indptr), torch.from_numpy(reached.data)
             lines = reached.indices.astype(np.int64) * k
             for own, signed in ((self._labels, -weights), (labels, weights)):
-                places = lines + (movers // n * (n * k) + own.take(movers)).numpy().repeat(counts)
-                self._table.view(-1).scatter_add_(0, torch.from_numpy(places), signed)
+                positions = lines + (movers // n * (n * k) + own.take(movers)).numpy().repeat(
+                    counts
+                )
+                self._table.view(-1).scatter_add_(0, torch.from_numpy(positions), signed)
         self._labels = labels

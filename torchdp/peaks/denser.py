@@ -126,8 +126,10 @@ class _Search:
             paths, ends = map(work.upload, placement.fetch(between.flatten(), *lists))
             paths, ends = paths.add_(near.view(-1, 1)).view(-1, k * k), ends.view(-1, k * k)
             paths.masked_fill_(self.ranks[ends] >= self.ranks[some.own(rows), None], torch.inf)
-            paths, places = paths.topk(min(_SECOND_HAND, k * k), dim=1, largest=False, sorted=False)
-            ends, unfit = some.collect(ends.gather(1, places)), some.collect(paths.isinf())
+            paths, positions = paths.topk(
+                min(_SECOND_HAND, k * k), dim=1, largest=False, sorted=False
+            )
+            ends, unfit = some.collect(ends.gather(1, positions)), some.collect(paths.isinf())
             distances = self.space.exact_pairs(rows, ends).masked_fill_(unfit, torch.inf)
             distances, links = ordered(distances, ends, 1)
             self.found.put(rows, Lists(distances, links.masked_fill_(distances.isinf(), -1)))

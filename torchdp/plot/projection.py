@@ -32,10 +32,10 @@ def sample_rows(labels: np.ndarray, limit: int, needed: np.ndarray | None = None
         return order
     shuffled = labels[order] + 1
     sizes = np.bincount(shuffled)
-    places = np.empty(len(labels), np.int64)  # how many rows of its cluster come before each row
+    positions = np.empty(len(labels), np.int64)  # how many rows of its cluster come before each row
     starts = np.repeat(np.cumsum(sizes) - sizes, sizes)
-    places[np.argsort(shuffled, kind="stable")] = np.arange(len(labels)) - starts
-    kept = places < limit // 2 // len(sizes)
+    positions[np.argsort(shuffled, kind="stable")] = np.arange(len(labels)) - starts
+    kept = positions < limit // 2 // len(sizes)
     kept[np.flatnonzero(~kept)[: limit - kept.sum()]] = True
     return order[kept if needed is None else kept | np.isin(order, needed)]
 

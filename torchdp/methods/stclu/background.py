@@ -67,17 +67,17 @@ def is_background(distances: np.ndarray, n: int, few_dimensions: bool, max_hopki
         return False
     radii = squares[:, :n].mean(1) / variance - 1  # squared, from the mean of the n rows
     gram = (radii[:, None] + radii - squares / variance) / 2
-    reach, offset = np.median(radii[n:]), gram[n:, n:].mean()
-    # The corners of a box have a reach of 3. In few dimensions the others leave holes in the cloud.
-    if not reach < 3 or _hopkins(gram if few_dimensions else gram[:n, :n], n) > max_hopkins:
+    radius, offset = np.median(radii[n:]), gram[n:, n:].mean()
+    # The corners of a box have a radius of 3. In few dimensions the others leave holes in it.
+    if not radius < 3 or _hopkins(gram if few_dimensions else gram[:n, :n], n) > max_hopkins:
         return False
     shape = radii[:n].var() / np.mean(gram[:n, :n][~np.eye(n, dtype=bool)] ** 2)
     if shape > _PEAKED:  # a cluster, unless the others share its center
         return bool(offset < _MAX_OFFSET + 3 / n)
     if few_dimensions:  # a shell about the others is their tail, or a cluster
-        return bool(shape > _HOLLOW or reach > 0.5)
+        return bool(shape > _HOLLOW or radius > 0.5)
     # A wide cluster of unit rows is flat too, but the others lie off to one side of it.
-    return bool(reach < 1.3 or offset < 3 * _MAX_OFFSET)
+    return bool(radius < 1.3 or offset < 3 * _MAX_OFFSET)
 
 
 def _hopkins(gram: np.ndarray, n: int) -> float:

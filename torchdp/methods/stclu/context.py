@@ -40,12 +40,12 @@ class Context:
     def n_rows(self) -> int:
         return self.space.n_rows
 
-    def among(self, kept: Tensor, place: Tensor) -> Context:
-        """Return the leaders `kept`, to which all edges lead, given each row's leader's `place`."""
+    def among(self, kept: Tensor, position: Tensor) -> Context:
+        """Return the leaders `kept`, to which all edges lead, given each row's leader's `position`."""
         assert self.outlier_proxy is not None
         ranks = self.peaks.ranks[kept].argsort().argsort()
         peaks = replace(self.peaks, ranks=ranks)  # refinement reads no more of them
-        graph, proxies = self.graph.mapped(kept, place), place[self.outlier_proxy[kept]]
+        graph, proxies = self.graph.mapped(kept, position), position[self.outlier_proxy[kept]]
         return Context(restricted(self.space, kept), graph, peaks, proxies, self.work, self.config)
 
     def within(self, groups: Tensor) -> Context:

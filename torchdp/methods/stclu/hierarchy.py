@@ -64,9 +64,9 @@ def ascent_parents(graph: KnnGraph, ranks: Tensor, count: int) -> Tensor:
     """Link each row to the denser of its `count` nearest with the heaviest edge, or to itself."""
     near, placement = graph.indices[:, :count].long(), graph.placement
     denser = ranks[near] < placement.own(ranks)[:, None]
-    weight, place = (graph.weights[:, :count] * denser).max(1, True)
+    weight, position = (graph.weights[:, :count] * denser).max(1, True)
     own = placement.rows(ranks.device)
-    return placement.collect(torch.where(weight[:, 0] > 0, near.gather(1, place)[:, 0], own))
+    return placement.collect(torch.where(weight[:, 0] > 0, near.gather(1, position)[:, 0], own))
 
 
 def merged_roots(merges: Tensor, n_basins: int) -> Tensor:

@@ -87,7 +87,7 @@ def edge_shares(
         own = inside.scatter_reduce(0, lines[len(border) :], weights, "amax")
         degrees[border] += own - inside
         weights = torch.cat([own, weights])
-        places = leading(lines, weights, len(border), top)
-        sums[border] = weights[places].masked_fill_(places < 0, 0)
-        clusters[border] = torch.cat([labels[border], others])[places]
+        positions = leading(lines, weights, len(border), top)
+        sums[border] = weights[positions].masked_fill_(positions < 0, 0)
+        clusters[border] = torch.cat([labels[border], others])[positions]
     return clusters.masked_fill_(sums == 0, -1), sums.float() / degrees[:, None]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -24,8 +24,7 @@ from torchdp.methods.stclu.labels import FitState
 from torchdp.peaks.decision import Peaks
 from torchdp.space.base import Space
 
-if TYPE_CHECKING:
-    from torchdp.methods.stclu.result import STCluResult
+STCluResult: TypeAlias = Any  # its class is built on this file
 
 _OF_EACH_LEVEL = ("labels", "strengths", "outlier_scores")
 _OF_EACH_ROW = (*_OF_EACH_LEVEL, "density", "delta", "gamma", "parent")
@@ -49,8 +48,8 @@ class Rankings(NamedTuple):
 
     def exemplars(self, count: Any) -> Tensor:
         steps, sizes = torch.arange(check_integer("count", count)), self.sizes[:, None]
-        places = (sizes.cumsum(0) - sizes + steps).clamp_(max=len(self.typical) - 1)
-        return self.typical[places].long().masked_fill_(steps >= sizes, -1)
+        positions = (sizes.cumsum(0) - sizes + steps).clamp_(max=len(self.typical) - 1)
+        return self.typical[positions].long().masked_fill_(steps >= sizes, -1)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -89,11 +89,11 @@ def _by_setting(
 def _among_neighbors(labels: Tensor, wishes: Tensor, context: Context) -> Tensor:
     """Grant each row its wish if one of its neighbors is in that cluster."""
     graph, n, moved = context.graph, context.n_rows, labels.clone()
-    places = true_indices(wishes != labels)
-    some, lines = graph.placement.select(places % n)
-    places = some.own(places)
-    for part in context.work.slices(len(places), 32 * graph.indices.shape[1]):
-        at, line = places[part], lines[part]
+    positions = true_indices(wishes != labels)
+    some, lines = graph.placement.select(positions % n)
+    positions = some.own(positions)
+    for part in context.work.slices(len(positions), 32 * graph.indices.shape[1]):
+        at, line = positions[part], lines[part]
         wish = wishes.take(at)
         theirs = labels.take(take(graph.indices, line) + (at - at % n)[:, None])
         granted = (theirs == wish[:, None]).logical_and_(take(graph.weights, line)).any(1)

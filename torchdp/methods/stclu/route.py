@@ -141,9 +141,9 @@ def _step(rows: Rows, fewer: Rows) -> float:
 
 def _spread(fit: _Fit, plain: Rows) -> tuple[KnnGraph, GraphModel]:
     """Give each row its leader's edges and label. Many copies make their groups a level."""
-    kept, place = fit.rows.peaks.first, fit.rows.peaks.inverse
-    model = fit.model.spread(kept, place)
+    kept, position = fit.rows.peaks.first, fit.rows.peaks.inverse
+    model = fit.model.spread(kept, position)
     if len(kept) < (1 - MANY) * len(plain) and len(kept) > model.levels[-1].n_clusters:
         groups = Level(n_clusters=len(kept), score=max(1 - _step(plain, fit.rows) ** 2, 0))
         model = dataclasses.replace(model, levels=(*model.levels, groups))
-    return fit.graph.mapped(place, kept), model
+    return fit.graph.mapped(position, kept), model

@@ -98,7 +98,7 @@ class Rows:
     def among(self, leaders: Tensor) -> Rows:
         """Keep only the `leaders` (m,), each of which weighs as much as all its rows."""
         is_kept = leaders == torch.arange(len(self), device=leaders.device)
-        kept, place = true_indices(is_kept), renumbered(leaders)
+        kept, position = true_indices(is_kept), renumbered(leaders)
         space = restricted(self.space, kept)
         # Lists shorter by a sixth spare most rows a second search.
         width = self.indices.shape[1]
@@ -111,7 +111,7 @@ class Rows:
             near, others = (take(each, lines[part]) for each in (self.distances, self.indices))
             gone, order = (~is_kept[others]).view(torch.uint8).sort(dim=1, stable=True)
             order, short[part] = order[:, :k], gone[:, k - 1]
-            lists.put(part, Lists(near.gather(1, order), place[others.gather(1, order)]))
+            lists.put(part, Lists(near.gather(1, order), position[others.gather(1, order)]))
         stale, exact = true_indices(placement.collect_marks(short)), self.exact
         if 2 * len(stale) > len(kept):
             lists, placement, exact = self.search.run(space, k)
@@ -121,8 +121,8 @@ class Rows:
             found = Lists(*where.fetch(some.rows(stale.device), *found))
             lists.put(lines, without_self(found, some.own(stale).to(found.indices.device)))
             exact &= also
-        weights = sum_by_label(place, self.peaks.weights, len(kept))
-        groups = RowGroups(self.peaks.first[kept], place[self.peaks.inverse], weights)
+        weights = sum_by_label(position, self.peaks.weights, len(kept))
+        groups = RowGroups(self.peaks.first[kept], position[self.peaks.inverse], weights)
         return self._with(space, lists, placement, groups, exact)
 
     def nearest_outside(self, aside: Tensor, count: int) -> Tensor:

@@ -49,24 +49,24 @@ class GraphModel(Record):
             return labels
         if len(kept := true_indices(leads)) == len(own):
             return self._refined(labels, k, context)
-        place = renumbered(self.leaders)
-        return self._refined(labels[kept], k, context.among(kept, place))[place]
+        position = renumbered(self.leaders)
+        return self._refined(labels[kept], k, context.among(kept, position))[position]
 
     def _refined(self, labels: Tensor, k: int, context: Context) -> Tensor:
         if self.low_dimensional:
             return refine_by_weights(labels, k, context)
         return refine_by_votes(refine_by_means(labels[None], [k], context), [k], context)[0]
 
-    def spread(self, kept: Tensor, place: Tensor) -> GraphModel:
-        """Extend this model of the rows `kept` to all rows, given their leaders' `place`."""
-        leaders = kept[place]
+    def spread(self, kept: Tensor, position: Tensor) -> GraphModel:
+        """Extend this model of the rows `kept` to all rows, given their leaders' `position`."""
+        leaders = kept[position]
         parents = leaders.index_copy(0, kept, kept[self.hierarchy.ascent_parent])
         return replace(
             self,
             hierarchy=replace(self.hierarchy, ascent_parent=parents),
             leaders=leaders,
-            outlier_proxy=kept[self.outlier_proxy][place],
-            best=self.best[place],
+            outlier_proxy=kept[self.outlier_proxy][position],
+            best=self.best[position],
         )
 
     def best_within(self, low: int, high: int) -> int:

@@ -65,9 +65,9 @@ class ShardedVectors(RowVectors):
         holders = ((2 * held.cumsum(0) - held) * group.size // (2 * count))[clusters[-1]]
         sharding = Sharding(group, holders.short().cpu())
         groups = self._dealt_moments(labels, sharding)
-        known, places = sharding.own(clusters.T).T.contiguous().unique(return_inverse=True)
+        known, positions = sharding.own(clusters.T).T.contiguous().unique(return_inverse=True)
         # One more cluster, at a level of its own, stands for all that lie on other ranks.
-        pooling = Pooling.of(places, groups.sizes, len(known) + 1)
+        pooling = Pooling.of(positions, groups.sizes, len(known) + 1)
         levels = torch.cat([level_of[known], level_of.new_full((1,), n_levels)])
         own = clusters[:, labels[rows]]
         at = torch.searchsorted(known, own)

@@ -109,13 +109,15 @@ def stclu_batch(
     labels = torch.full((count, n), -1, dtype=torch.int64, device=work.device)
     for chosen, width in work.track(_tiles(sizes, sets, bounds[0], room, work), "sets"):
         which = torch.from_numpy(chosen).to(sets.device)[:, None]
-        kept, places = real[which[:, 0]].to(torch.uint8).sort(dim=1, descending=True, stable=True)
-        kept, places = kept[:, :width].bool(), places[:, :width]
-        rows = sets[which, places.where(kept, places[:, :1])]
-        which, kept, places = (each.to(work.device) for each in (which, kept, places))
+        kept, positions = (
+            real[which[:, 0]].to(torch.uint8).sort(dim=1, descending=True, stable=True)
+        )
+        kept, positions = kept[:, :width].bool(), positions[:, :width]
+        rows = sets[which, positions.where(kept, positions[:, :1])]
+        which, kept, positions = (each.to(work.device) for each in (which, kept, positions))
         measured = measure(rows, kept, cosine, work)
         del rows
-        labels[which, places] = fit(measured, *bounds, DEFAULT).masked_fill_(~kept, -1)
+        labels[which, positions] = fit(measured, *bounds, DEFAULT).masked_fill_(~kept, -1)
         del measured
     found = STCluBatchResult(labels=labels, n_clusters=labels.amax(1) + 1)
     return deliver(found, Origin.of(batch))

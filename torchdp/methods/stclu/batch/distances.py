@@ -65,9 +65,9 @@ def follow(parent: Tensor) -> Tensor:
 def _unit_rows(rows: Tensor) -> Tensor:
     """Rows of zeros get an axis of their own, which makes them orthogonal to all others."""
     rows = rows.to(float_dtype(rows))
-    reach = torch.maximum(rows.amax(2, True), -rows.amin(2, True))
-    blank = reach == 0
-    rows = torch.cat([rows / reach.masked_fill_(blank, 1), blank], 2)
+    largest_value = torch.maximum(rows.amax(2, True), -rows.amin(2, True))
+    is_zero = largest_value == 0
+    rows = torch.cat([rows / largest_value.masked_fill_(is_zero, 1), is_zero], 2)
     return rows.div_(torch.linalg.vector_norm(rows, dim=2, keepdim=True))
 
 
@@ -79,9 +79,9 @@ def _centered(rows: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
     a, b, c = rows.gather(1, ends).split(1, dim=1)
     middle = torch.maximum(a.minimum(b), a.maximum(b).minimum(c))
     points = torch.add(middle / -2, rows, alpha=0.5)  # halves cannot overflow
-    reach = torch.maximum(points.amax((1, 2), True), -points.amin((1, 2), True))
+    largest_value = torch.maximum(points.amax((1, 2), True), -points.amin((1, 2), True))
     largest = 1000 if rows.dtype == torch.float64 else 120
-    scale = (_EXPONENT - reach.log2_().ceil_()).clamp_(max=largest).exp2_()
+    scale = (_EXPONENT - largest_value.log2_().ceil_()).clamp_(max=largest).exp2_()
     return points.mul_(scale).float(), scale[:, 0].clamp(max=2.0**60).float() / 2
 
 

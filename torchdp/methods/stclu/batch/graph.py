@@ -125,10 +125,10 @@ def find_basins(sets: Sets, graph: Graph, at_least: int, config: Config) -> tupl
     table = (rank[:, None] - (rank - 1)[:, :, None]).mul_(_FAR)
     squares, parent = table.clamp_(min=sets.squares).sub_(graph.noise[:, None]).min(2)
     gamma = (squares.add_(graph.noise).sqrt_() / graph.radius).where(sets.distinct, -1)
-    place = gamma.argsort(dim=1, descending=True, stable=True).argsort(dim=1)
-    is_center = place < n_basins(sets.distinct.sum(1, keepdim=True), at_least, config)
+    position = gamma.argsort(dim=1, descending=True, stable=True).argsort(dim=1)
+    is_center = position < n_basins(sets.distinct.sum(1, keepdim=True), at_least, config)
     root = follow(torch.where(is_center, own, parent))
-    return place.gather(1, root), int(n_basins(torch.tensor(n), at_least, config))
+    return position.gather(1, root), int(n_basins(torch.tensor(n), at_least, config))
 
 
 def raise_near_distances(sets: Sets, graph: Graph, config: Config) -> None:

@@ -55,8 +55,8 @@ def separation(labels: Tensor, groups: Groups, sets: Sets) -> Tensor:
 
 def _components(linked: Tensor, most: int) -> Tensor:
     """Return the first item (B, k) that a path of links leads to. Products of 0 and 1 are exact."""
-    reach = linked.float()
-    reach.diagonal(dim1=1, dim2=2).fill_(1)
+    reachable = linked.float()
+    reachable.diagonal(dim1=1, dim2=2).fill_(1)
     for _ in range((most - 1).bit_length()):
-        reach = (reach @ reach).clamp_(max=1)
-    return reach.argmax(2)
+        reachable = (reachable @ reachable).clamp_(max=1)
+    return reachable.argmax(2)

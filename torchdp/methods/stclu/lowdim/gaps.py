@@ -39,13 +39,13 @@ def split_at_gaps(
     np.add.at(table, (groups, labels[sample]), 1)
     table = table[:-1]  # the outliers
     # A cluster stays with the group that holds most of it. Its other rows join their own group's.
-    home = np.where(table.any(0), table.argmax(0), -1)
-    owned = table * (home == np.arange(len(table))[:, None])
+    main_group = np.where(table.any(0), table.argmax(0), -1)
+    owned = table * (main_group == np.arange(len(table))[:, None])
     if (owned == table).all():
         return labels
     main = np.where(owned.any(1), owned.argmax(1), table.shape[1] + np.arange(len(table)))
     groups = groups[cKDTree(coordinates[sample]).query(coordinates)[1]]
-    stays = (groups < 0) | (home[labels] < 0) | (home[labels] == groups)
+    stays = (groups < 0) | (main_group[labels] < 0) | (main_group[labels] == groups)
     return np.where(stays, labels, main[groups])
 
 

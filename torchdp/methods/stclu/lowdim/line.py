@@ -43,7 +43,7 @@ def _chances(line: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     spacing = (line[high] - line[low]) / counts
     thinner = np.arange(len(sizes) - 1) + (spacing[1:] > spacing[:-1])
     room = np.minimum(sizes[1:], sizes[:-1])
-    reach = np.minimum(2 ** np.arange(int(room.max()).bit_length())[:, None], (room + 1) // 2)
-    across = (line[bounds[1:-1] + reach - 1] - line[bounds[1:-1] - reach]) / (2 * reach - 1)
+    span = np.minimum(2 ** np.arange(int(room.max()).bit_length())[:, None], (room + 1) // 2)
+    across = (line[bounds[1:-1] + span - 1] - line[bounds[1:-1] - span]) / (2 * span - 1)
     ratios = across / np.maximum(spacing[thinner], 1e-30)
-    return fdtrc(2 * (2 * reach - 1), 2 * counts[thinner], ratios).min(0)
+    return fdtrc(2 * (2 * span - 1), 2 * counts[thinner], ratios).min(0)

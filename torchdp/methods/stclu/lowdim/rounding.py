@@ -84,7 +84,9 @@ def _copies(weights: Tensor, around: Tensor, most: int) -> Tensor:
     usual = ratios.sort().values[min(len(ratios) - 2, int(0.98 * len(ratios)))].clamp(min=2)
     weights = torch.where(ratios > 4 * usual, tallest, weights)
     expected = around.sum(1) / (around > 0).sum(1).amax()
-    say = weights / (1 + expected) ** 3  # among heavy cells, a summit would pass for variation
-    dispersion = (say * (weights - expected)).sum() / (say.sum() + _PRIOR)
+    influence = (
+        weights / (1 + expected) ** 3
+    )  # among heavy cells, a summit would pass for variation
+    dispersion = (influence * (weights - expected)).sum() / (influence.sum() + _PRIOR)
     unit = dispersion.maximum(weights.sum() / (most + len(weights))).clamp_(min=1)
     return (weights / unit).round_().sub_(1).clamp_(min=0).long()

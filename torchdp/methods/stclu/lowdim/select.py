@@ -12,11 +12,11 @@ from torchdp.core.inputs import to_host
 from torchdp.graph.components import count_of, renumbered
 from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.hierarchy import Basins, join_components, levels
+from torchdp.methods.stclu.lowdim.density import Density, of_rows, outward_trees, with_paper_peaks
 from torchdp.methods.stclu.lowdim.gaps import split_at_gaps
 from torchdp.methods.stclu.lowdim.line import join_along_line
 from torchdp.methods.stclu.lowdim.mixture import mixture_labels
 from torchdp.methods.stclu.lowdim.rounding import unrounded
-from torchdp.methods.stclu.lowdim.survey import Survey, of_rows, outward_trees, with_paper_peaks
 from torchdp.methods.stclu.lowdim.valleys import (
     Valleys,
     count_parted,
@@ -38,13 +38,13 @@ def select(
     `alpha` is the level of the outward test, or None for no test. `centers` are that test's, if the
     caller has run it on the peaks of `context`.
     """
-    given = Survey(basins, distances, context, centers)
+    given = Density(basins, distances, context, centers)
     coordinates = context.vectors.principal_coordinates(_AXES, float(distances[:, -1].median()))
-    survey, places = _fair_survey(given, coordinates, alpha)
-    valleys = merge_across_valleys(*survey[:2], places.shape[1], survey.context)
-    merges = _all_merges(valleys, survey)
-    labels, selection = _clusters(survey, merges, valleys.n_level, places, alpha)
-    if survey is not given:
+    density, positions = _density_without_copies(given, coordinates, alpha)
+    valleys = merge_across_valleys(*density[:2], positions.shape[1], density.context)
+    merges = _all_merges(valleys, density)
+    labels, selection = _clusters(density, merges, valleys.n_level, positions, alpha)
+    if density is not given:
         labels = renumbered(labels[: context.n_rows], len(labels))
         of_basin = to_host(labels[context.peaks.densest(basins.of_row, basins.size)])
         merges = _all_merges(merge_within(of_basin, basins, distances, context), given)
@@ -55,10 +55,10 @@ def select(
     return Choice(labels, float(scores_of(labels[None], k, context)[0]), selection, scores)
 
 
-def _fair_survey(
-    given: Survey, coordinates: np.ndarray, alpha: float | None
-) -> tuple[Survey, np.ndarray]:
-    """Return a survey in which copies count only as far as they come from rounding.
+def _density_without_copies(
+    given: Density, coordinates: np.ndarray, alpha: float | None
+) -> tuple[Density, np.ndarray]:
+    """Return a density in which copies count only as far as they come from rounding.
 
     Also returns the coordinates of its rows, which begin with the given ones.
     """
@@ -73,18 +73,18 @@ def _fair_survey(
     return given, coordinates
 
 
-def _all_merges(valleys: Valleys, survey: Survey) -> Tensor:
-    context = survey.context
-    return join_components(context.work.upload(valleys.merges), survey.basins, context.peaks)
+def _all_merges(valleys: Valleys, density: Density) -> Tensor:
+    context = density.context
+    return join_components(context.work.upload(valleys.merges), density.basins, context.peaks)
 
 
 def _clusters(
-    survey: Survey, merges: Tensor, n_level: int, coordinates: np.ndarray, alpha: float | None
+    density: Density, merges: Tensor, n_level: int, coordinates: np.ndarray, alpha: float | None
 ) -> tuple[Tensor, str]:
     """Part clusters at valleys and at gaps; if there are none, try a Gaussian mixture."""
-    basins, distances, context, _ = survey
+    basins, distances, context, _ = density
     config, k, selection = context.config, basins.size - n_level, "outward"
-    found = None if alpha is None or k == 1 else _by_outward_test(survey, k, coordinates, alpha)
+    found = None if alpha is None or k == 1 else _by_outward_test(density, k, coordinates, alpha)
     if found is None:
         found = refine_by_weights(levels(merges, [k])[0][basins.of_row], k, context)
         selection = "graph"
@@ -103,7 +103,7 @@ def _clusters(
 
 
 def _by_outward_test(
-    survey: Survey, at_least: int, coordinates: np.ndarray, alpha: float
+    density: Density, at_least: int, coordinates: np.ndarray, alpha: float
 ) -> Tensor | None:
     """Return the outward test's clusters, `at_least` so many, if the rows thin out between most.
 
@@ -111,12 +111,12 @@ def _by_outward_test(
     shallow to pass one by one. But it also takes the ripples along a curve for peaks, and its last
     center or two can be spare.
     """
-    context, (of_row, parents) = survey.context, outward_trees(survey, coordinates, alpha)
+    context, (of_row, parents) = density.context, outward_trees(density, coordinates, alpha)
     count = len(parents) + 1
     if count < at_least:
         return None
     trees, needed = Basins.of(of_row, context), context.config.outward_agreement * count
-    if count_parted(trees, survey.distances, context) < max(2, needed):
+    if count_parted(trees, density.distances, context) < max(2, needed):
         return None
     merges = torch.stack([torch.arange(1, count, device=parents.device), parents], 1).flip(0)
     k = LevelScores(merges, trees, context).best(max(at_least, math.ceil(needed)), count)

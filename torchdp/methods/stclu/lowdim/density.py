@@ -27,8 +27,8 @@ from torchdp.space.duplicates import RowGroups, restricted
 from torchdp.space.vectors import Vectors
 
 
-class Survey(NamedTuple):
-    """What the choice of clusters reads."""
+class Density(NamedTuple):
+    """A density estimate on a graph, with its basins: what the choice of clusters reads."""
 
     basins: Basins
     distances: Tensor  # (m, K) behind the graph
@@ -36,15 +36,15 @@ class Survey(NamedTuple):
     centers: Tensor | None  # of the outward test, if it ran on these peaks
 
 
-def with_paper_peaks(distances: Tensor, alpha: float | None, context: Context) -> Survey:
+def with_paper_peaks(distances: Tensor, alpha: float | None, context: Context) -> Density:
     """Keep the graph, but find the peaks again: with the paper's K if there is a test to run."""
     k = distances.shape[1] if alpha is None else paper_k(context.n_rows)
     peaks = _peaks(context.space, _lists(context.space, k), k, context.work)
-    return _survey(distances, alpha, replace(context, peaks=peaks))
+    return _with_basins(distances, alpha, replace(context, peaks=peaks))
 
 
-def of_rows(rows: Tensor, alpha: float | None, context: Context) -> Survey:
-    """Survey other `rows`, under the settings of `context`."""
+def of_rows(rows: Tensor, alpha: float | None, context: Context) -> Density:
+    """Estimate the density of other `rows`, under the settings of `context`."""
     config, work, n = context.config, context.work, len(rows)
     space = Vectors.of(rows, context.space.work)
     width = min(graph_width(n, None, config), n - 1)
@@ -54,15 +54,15 @@ def of_rows(rows: Tensor, alpha: float | None, context: Context) -> Survey:
     distances = lists.distances[:, :width].to(work.device)
     graph = graph_of(distances, lists.indices[:, :width], Placement(n), work, config)
     peaks = _peaks(space, lists, k, work)
-    return _survey(distances, alpha, Context(space, graph, peaks, None, work, config))
+    return _with_basins(distances, alpha, Context(space, graph, peaks, None, work, config))
 
 
-def outward_trees(survey: Survey, coordinates: np.ndarray, alpha: float) -> tuple[Tensor, Tensor]:
+def outward_trees(density: Density, coordinates: np.ndarray, alpha: float) -> tuple[Tensor, Tensor]:
     """Return each row's center, the strongest being 0, and that of each further center's parent.
 
-    If the survey has no centers, the test runs on an even sample, whose nearest row others follow.
+    If `density` has no centers, the test runs on an even sample, whose nearest row others follow.
     """
-    _, _, context, centers = survey
+    _, _, context, centers = density
     if centers is not None:
         trees = follow_parents(context.peaks.parent, centers)
         return trees, trees[context.peaks.parent[centers[1:]]]
@@ -77,11 +77,11 @@ def outward_trees(survey: Survey, coordinates: np.ndarray, alpha: float) -> tupl
     return trees[nearest.to(trees.device)], trees[peaks.parent[centers[1:]]]
 
 
-def _survey(distances: Tensor, alpha: float | None, context: Context) -> Survey:
+def _with_basins(distances: Tensor, alpha: float | None, context: Context) -> Density:
     parents = ascent_parents(context.graph, context.peaks.ranks, context.config.ascent_neighbors)
     basins = Basins.of(renumbered(roots(parents)), context)
     centers = None if alpha is None else _centers(context.peaks, alpha)
-    return Survey(basins, distances, context, centers)
+    return Density(basins, distances, context, centers)
 
 
 def _lists(space: Space, k: int) -> Lists:
