@@ -132,7 +132,7 @@ class Table:
     def _refuse(self, row: int, name: str, fault: str) -> NoReturn:
         position = f"Row {row}" if self.lines is None else f"Line {self.lines[row]}"
         raise ValueError(
-            f"{place}, column {name!r}, {fault}. Mend the value, delete the row, "
+            f"{position}, column {name!r}, {fault}. Mend the value, delete the row, "
             "or leave the column out with --ignore."
         )
 

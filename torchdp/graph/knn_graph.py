@@ -105,7 +105,7 @@ def list_lengths(
 ) -> Tensor:
     """Return how many of each row's neighbors come before a jump in its `distances` (n, K).
 
-    A group of fewer than K rows has far rows in its lists . Among evenly spread rows, neighbor
+    A group of fewer than K rows has far rows in its lists. Among evenly spread rows, neighbor
     j + 1 is t times as far as j with chance t^(-D j). A step counts if minus the log of that chance
     is above `surprise`, and t is above `jump`.
     """

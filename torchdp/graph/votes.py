@@ -69,7 +69,7 @@ def to_other_clusters(
 ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
     """Sum the edges from the rows `asked` to each cluster but their own.
 
-    `asked` holds rising flat places in `labels` (c, n). Yields, for one share of them after
+    `asked` holds rising flat indices in `labels` (c, n). Yields, for one share of them after
     another, the place, the cluster and the sum of each pair that has an edge, in rising order.
     """
     passes = work.passes(2 * edges.ends.shape[1] * len(asked) * SORT_BYTES)
@@ -130,7 +130,7 @@ def _sparse_ballot(
 def tempted_rows(
     outside: Tensor, degrees: Tensor, labels: Tensor, shares: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Return each row's gain where it is, and the flat places of those with more weight `outside`.
+    """Return each row's gain where it is, and the flat indices of those with more weight `outside`.
 
     No other row can gain by a move.
     """

@@ -32,7 +32,7 @@ class Denser(NamedTuple):
 
 
 def density_ranks(density: Tensor) -> Tensor:
-    """Return each row's place from the densest (0) down. The lower index counts as denser."""
+    """Return each row's rank from the densest (0) down. The lower index counts as denser."""
     order = density.argsort(descending=True, stable=True)
     return torch.empty_like(order).scatter_(0, order, torch.arange(len(order), device=order.device))
 

@@ -150,5 +150,14 @@ class Config:
     #: The nearest fitted rows that vote in `predict`.
     predict_neighbors: int = 10
 
+    # Updates
+    #: A new row is novel below this share of its expected old neighbors. Higher finds more of a new
+    #: topic's border, and takes more rows from its neighbors.
+    novel_share: float = 2 / 3
+    #: The share of a novel group's links to new rows that must stay within it.
+    novel_closure: float = 0.75
+    #: Further evidence that it needs, in nats. Lower finds smaller topics, and some by chance.
+    novel_surprise: float = 2
+
 
 DEFAULT = Config()

@@ -41,7 +41,7 @@ class Context:
         return self.space.n_rows
 
     def among(self, kept: Tensor, position: Tensor) -> Context:
-        """Return the leaders `kept`, to which all edges lead, given each row's leader's `position`."""
+        """Return the leaders `kept`, to which all edges lead, given each leader's `position`."""
         assert self.outlier_proxy is not None
         ranks = self.peaks.ranks[kept].argsort().argsort()
         peaks = replace(self.peaks, ranks=ranks)  # refinement reads no more of them

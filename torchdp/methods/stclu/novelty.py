@@ -21,15 +21,8 @@ from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu.config import Config
 from torchdp.neighbors.lists import Lists
 
-#: The share of its expected old neighbors below which a row is novel. Higher finds more of a new
-#: topic's border, and takes more rows from its neighbors.
-_NOVEL_SHARE = 2 / 3
 #: Rounds in which that share is averaged over new neighbors, and the weight of a row's own.
 _ROUNDS, _OWN_WEIGHT = 3, 0.2
-#: Further evidence that a group needs, in nats. Lower finds smaller topics, and some by chance.
-_SURPRISE = 2
-#: The share of its links to new rows that must stay within a group.
-_MIN_CLOSURE = 0.75
 _MIN_ROWS = 4
 
 
@@ -57,7 +50,7 @@ def novel_rows(
         smooth = (_OWN_WEIGHT * own + (weights * smooth[ends]).sum(1)) / (
             _OWN_WEIGHT + weights.sum(1)
         )
-    suspect, rows = smooth < _NOVEL_SHARE, torch.arange(len(ends), device=work.device)
+    suspect, rows = smooth < config.novel_share, torch.arange(len(ends), device=work.device)
     if not suspect.any():
         return suspect
     linked = (weights > 0) & suspect[:, None] & suspect[ends]
@@ -66,17 +59,19 @@ def novel_rows(
     within, to_new = (
         sum_by_label(groups, e.sum(1), len(rows)) for e in (weights * linked, weights)
     )
-    stands = (within > _MIN_CLOSURE * to_new) & _beyond_chance(groups, observed, expected)
+    stands = (within > config.novel_closure * to_new) & _beyond_chance(
+        groups, observed, expected, config.novel_surprise
+    )
     return suspect & stands[groups]
 
 
-def _beyond_chance(groups: Tensor, observed: Tensor, expected: Tensor) -> Tensor:
+def _beyond_chance(groups: Tensor, observed: Tensor, expected: Tensor, surprise: float) -> Tensor:
     """Test each group's share of old neighbors by a binomial likelihood ratio.
 
-    The bar rises with the number of new rows, since a chance group could form around any of them.
+    The threshold rises with the number of new rows, since a chance group could form around any of them.
     """
     n = len(groups)
     sizes = sum_by_label(groups, None, n)
     p, q = (sum_by_label(groups, each, n) / sizes.clamp(min=1) for each in (observed, expected))
     evidence = sizes * (torch.xlogy(p, p / q) + torch.xlogy(1 - p, (1 - p) / (1 - q)))
-    return (sizes >= _MIN_ROWS) & (p < q) & (evidence > math.log(n) + _SURPRISE)
+    return (sizes >= _MIN_ROWS) & (p < q) & (evidence > math.log(n) + surprise)

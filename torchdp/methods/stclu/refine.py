@@ -36,7 +36,7 @@ def refine_by_means(labels: Tensor, counts: Sequence[int], context: Context) -> 
 def refine_by_votes(labels: Tensor, counts: Sequence[int], context: Context) -> Tensor:
     """Refine `labels` by votes with all edges alike, since the heavy ones only repeat the basins.
 
-    No more neighbors vote than a cluster has rows on average, or strangers would outvote them.
+    No more neighbors vote than a cluster has rows on average, or other clusters would win.
     """
     n, width = context.n_rows, context.graph.indices.shape[1]
     rounds = _affordable(context.config.vote_rounds, context)

@@ -105,7 +105,7 @@ def _dimension(distances: Tensor) -> Tensor:
 
 
 def _before_jump(distances: Tensor, dimension: Tensor, config: Config) -> Tensor:
-    """Mark the neighbors before a step that is too long for chance, and so leads to strangers."""
+    """Mark the neighbors before a step that is too long for chance, and so leaves their group."""
     ranks = torch.arange(distances.shape[2], device=distances.device)
     factors = (config.list_surprise / (dimension[:, None, None] * ranks)).exp_()
     usual = distances[:, :, :1].nanmedian(1, True).values

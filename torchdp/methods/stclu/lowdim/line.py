@@ -33,7 +33,7 @@ def join_along_line(labels: np.ndarray, positions: np.ndarray, level: float) -> 
 def _chances(line: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     """Return the chance that the rows about each border lie as far apart without a dip.
 
-    A density with one summit is nowhere between two clusters thinner than at the thinner one's
+    A density with one mode is nowhere between two clusters thinner than at the thinner one's
     core. Spacings at even density are exponential, so the ratio of two mean spacings has Fisher's F
     distribution. Windows of 1, 3, 7, ... spacings about the border are tried.
     """

@@ -16,7 +16,7 @@ from torchdp.methods.stclu.context import Context
 _PROBES = 256  # the rows with most copies, whose neighbors show the lattice
 _SLACK = 0.05  # of a step
 _MAX_ASPECT = 4  # a step this many times as long as the shortest is a gap
-_PRIOR = 0.2  # the say of independent rows, where there are few light cells
+_PRIOR = 0.2  # the influence of independent rows, where there are few light cells
 
 
 def unrounded(coordinates: np.ndarray, context: Context) -> Tensor | None:
@@ -84,9 +84,7 @@ def _copies(weights: Tensor, around: Tensor, most: int) -> Tensor:
     usual = ratios.sort().values[min(len(ratios) - 2, int(0.98 * len(ratios)))].clamp(min=2)
     weights = torch.where(ratios > 4 * usual, tallest, weights)
     expected = around.sum(1) / (around > 0).sum(1).amax()
-    influence = (
-        weights / (1 + expected) ** 3
-    )  # among heavy cells, a summit would pass for variation
+    influence = weights / (1 + expected) ** 3  # among heavy cells, a peak would pass for variation
     dispersion = (influence * (weights - expected)).sum() / (influence.sum() + _PRIOR)
     unit = dispersion.maximum(weights.sum() / (most + len(weights))).clamp_(min=1)
     return (weights / unit).round_().sub_(1).clamp_(min=0).long()
