@@ -68,7 +68,7 @@ def novel_rows(
 def _beyond_chance(groups: Tensor, observed: Tensor, expected: Tensor, surprise: float) -> Tensor:
     """Test each group's share of old neighbors by a binomial likelihood ratio.
 
-    The threshold rises with the number of new rows, since a chance group could form around any of them.
+    The threshold rises with the number of new rows, as a chance group could form around each.
     """
     n = len(groups)
     sizes = sum_by_label(groups, None, n)
