@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -123,8 +122,12 @@ def stclu_batch(
     return deliver(found, Origin.of(batch))
 
 
+def _is_set(rows: Any) -> bool:
+    return isinstance(rows, list) or (isinstance(rows, (Tensor, np.ndarray)) and rows.ndim == 2)
+
+
 def _read_sets(batch: Any) -> Tensor:
-    listed = isinstance(batch, (list, tuple)) and all(isinstance(e, Sized) for e in batch)
+    listed = isinstance(batch, (list, tuple)) and all(map(_is_set, batch))
     if listed and len(lengths := {len(each) for each in batch}) > 1:
         raise ValueError(
             f"batch holds sets of {min(lengths)} to {max(lengths)} rows. Pad them to one length, "
