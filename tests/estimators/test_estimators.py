@@ -107,6 +107,11 @@ def test_cross_validation_cuts_a_precomputed_matrix_both_ways(metric):
     assert cross_val_score(model, cdist(X, X), Y, scoring="adjusted_rand_score", cv=2).min() == 1
 
 
+def test_distances_may_be_below_zero_by_rounding():
+    model = estimators.STClu(metric="precomputed").fit(cdist(X, X) - 1e-7)
+    assert same_partition(model.labels_, Y)
+
+
 def test_other_names_for_fields():
     model = estimators.STClu().fit(X, y=Y)
     assert np.array_equal(model.probabilities_, model.result_.strengths)

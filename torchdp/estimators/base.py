@@ -90,8 +90,7 @@ class Clusterer(ClusterMixin, BaseEstimator):
             return validate_data(self, X, reset=reset, skip_check_array=True)
         has_tensors = isinstance(X, (list, tuple)) and len(X) > 0 and isinstance(X[0], Tensor)
         if not (has_tensors or isinstance(X, Tensor) or np.ma.is_masked(X)):
-            distances = self.__sklearn_tags__().input_tags.positive_only
-            return validate_data(self, X, reset=reset, allow_nd=True, ensure_non_negative=distances)
+            return validate_data(self, X, reset=reset, allow_nd=True)
         rows = as_tensor(X, "X")
         if rows.ndim < 2:
             return rows  # for the function to refuse

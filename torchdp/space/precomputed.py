@@ -77,9 +77,9 @@ def check_not_negative(smallest: float, largest: float, dtype: torch.dtype, sour
     """Refuse distances that are negative by more than rounding in `dtype` explains."""
     coarse = dtype.is_floating_point and dtype.itemsize < 4
     if smallest < -(_ROUNDING if coarse else _NEGATIVE_ROUNDING) * largest:
-        raise ValueError(
-            f"{source} negative values (down to {smallest:g}), but distances are needed. "
-            "If it is a similarity, convert it, for example with 1 - x."
+        raise ValueError(  # scikit-learn's checks look for the first four words
+            f"Negative values in data: {source} negative values (down to {smallest:g}), but "
+            "distances are needed. If it is a similarity, convert it, for example with 1 - x."
         )
 
 
