@@ -82,7 +82,7 @@ def count_shared(sets: Tensor, lines: Tensor, table: Tensor, n: int, work: Works
     """Count the members (below `n`) that each of the `sets` shares with its `lines` of `table`."""
     if work.on_cpu:
         return _shared_on_cpu(sets, lines, table, n)
-    return _shared_on_device(sets, lines, table, work)
+    return shared_by_sorting(sets, lines, table, work)
 
 
 def edge_weights(shared: Tensor, lengths: Tensor, work: Workspace) -> Tensor:
@@ -154,7 +154,8 @@ def dimension_across_gaps(
     return min(max(math.log(2) / max(median, 1e-6), 1), 100)
 
 
-def _shared_on_device(sets: Tensor, lines: Tensor, table: Tensor, work: Workspace) -> Tensor:
+def shared_by_sorting(sets: Tensor, lines: Tensor, table: Tensor, work: Workspace) -> Tensor:
+    """`count_shared` on any device. Unlike the CPU's shortcut, it allows repeats within a set."""
     m, k = lines.shape
     shared = torch.empty(m, k, dtype=torch.uint8, device=work.device)
     for rows in work.slices(m, 13 * k * (k + 1), "graph"):

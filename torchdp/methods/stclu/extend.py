@@ -13,18 +13,17 @@ from torch import Tensor
 
 from torchdp.core.workspace import Workspace
 from torchdp.graph.components import renumbered
-from torchdp.graph.edges import contract
-from torchdp.graph.knn_graph import ONE, KnnGraph, list_lengths
+from torchdp.graph.knn_graph import KnnGraph, edge_weights, list_lengths, shared_by_sorting
 from torchdp.methods.stclu.config import Config
 from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.hierarchy import Basins, Hierarchy, merged_roots
-from torchdp.methods.stclu.highdim.linkage import linkage
+from torchdp.methods.stclu.highdim.linkage import link_clusters
 from torchdp.methods.stclu.select import GraphModel
 from torchdp.neighbors.exact import nearest_columns
 from torchdp.neighbors.lists import Lists
 from torchdp.peaks.decision import Peaks
 from torchdp.peaks.denser import density_ranks
-from torchdp.space.base import Space, take, true_indices
+from torchdp.space.base import Space, true_indices
 
 
 def extend_peaks(peaks: Peaks, space: Space, lists: Lists, k: int) -> Peaks:
@@ -62,15 +61,9 @@ def extend_graph(
     m, k = graph.indices.shape
     indices = torch.cat([graph.indices, leaders[lists.indices[:, :k]].int()])
     sets = torch.cat([indices, torch.arange(len(indices), device=work.device)[:, None].int()], 1)
-    weights = graph.weights.new_empty(len(indices) - m, k)
-    for rows in work.slices(len(weights), 16 * k * (k + 1)):
-        own = sets[m:][rows].sort(dim=1).values
-        theirs = take(sets, indices[m:][rows].flatten()).view(len(own), -1)
-        ends = (torch.searchsorted(own, theirs, out_int32=True, right=end) for end in (False, True))
-        shared = torch.lt(*ends).view(-1, k, k + 1).sum(2, dtype=torch.float32)
-        weights[rows] = (ONE * shared / (2 * (k + 1) - shared)).round_()
+    shared = shared_by_sorting(sets[m:], indices[m:], sets, work)  # neighbors may share a leader
     lengths = list_lengths(lists.distances[:, :k], config.list_jump, config.list_surprise, work)
-    weights.masked_fill_(torch.arange(k, device=work.device) >= lengths[:, None], 0)
+    weights = edge_weights(shared, lengths, work)
     return KnnGraph(indices=indices, weights=torch.cat([graph.weights, weights]))
 
 
@@ -104,6 +97,5 @@ def graft(old: Hierarchy, k: int, new: GraphModel, rows: Tensor, context: Contex
     held_by = merged_roots(early, old.n_basins + new.hierarchy.n_basins)
     basins = replace(old, ascent_parent=parents).basins()
     groups = Basins.of(renumbered(held_by)[basins], context)
-    edges = contract(context.graph.edges(), groups.of_row, groups.size, context.work)
-    late = held_by.unique()[linkage(groups, edges, context)]
+    late = held_by.unique()[link_clusters(groups, context)]
     return Hierarchy(ascent_parent=parents, merges=torch.cat([early, late]))

@@ -54,6 +54,12 @@ class FitState(Record):
         limit = self.min_cluster_size * self.weights.scale * (1 - _SUM_ERROR)
         return limit if self.min_cluster_size > 1 else 0
 
+    def labels(self, k: int, context: Context) -> Tensor:
+        """Return `k` clusters of the distinct rows, before small ones are dissolved."""
+        if self.model is not None:
+            return self.model.labels(k, context)
+        return follow_parents(self.peaks.parent, strongest(self.peaks.gamma, self.peaks.parent, k))
+
     def noise_rule(self, space: Space, work: Workspace) -> NoiseRule:
         """Return the rule of ``noise=True``, given the `space` of the distinct rows."""
         leaders = self.graph_leaders
@@ -124,10 +130,7 @@ def _large_clusters(
     """Return level `k` without its small or outlying clusters, and the rows that those held."""
     peaks, count = state.peaks, k
     for tries in range(_MAX_TRIES + 1):  # split on until enough are large
-        if state.model is None:
-            labels = follow_parents(peaks.parent, strongest(peaks.gamma, peaks.parent, count))
-        else:
-            labels = state.model.labels(count, context)
+        labels = state.labels(count, context)
         sizes = sum_by_label(labels, peaks.weights, count)
         unwanted = sizes < state.min_weight
         missing = at_least - int((~unwanted).sum()) if at_least > 1 else 0

@@ -7,21 +7,19 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.cluster.hierarchy import DisjointSet
 from torch import Tensor
 
 from torchdp.core.inputs import Array, to_host
 from torchdp.core.result import Record
 from torchdp.graph.components import count_of
-from torchdp.graph.edges import contract
 from torchdp.graph.sums import leading, sum_by_label
+from torchdp.graph.union_find import UnionFind
 from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.hierarchy import Basins, levels
-from torchdp.methods.stclu.highdim.linkage import linkage
+from torchdp.methods.stclu.highdim.linkage import link_clusters
 from torchdp.methods.stclu.labels import FitState
 from torchdp.methods.stclu.membership import absorb
 from torchdp.methods.stclu.scoring import LevelScores
-from torchdp.peaks.links import follow_parents, strongest
 
 _HANDFUL = 6  # clusters, at which the top level is coarse enough
 _MIN_LEVELS = 3
@@ -57,27 +55,20 @@ def nested_levels(
     `listed` are the numbers of clusters that the fit found to suit the data.
     """
     own = Basins.of(members, context)
-    merges = [_merges(own, context)]
+    merges = [link_clusters(own, context)]
     table = [*levels(merges[0], _coarser_counts(merges[0], own, listed, context))[:, members]]
     first = len(table) - 1
     weights = state.peaks.weights.masked_fill(is_noise, 0)
     for count in _finer_counts(own.size, listed, len(table), context.n_rows):
-        finer = _split(table[-1], _level(count, state, context), weights, state.min_weight, context)
+        finer = _split(table[-1], state.labels(count, context), weights, state.min_weight, context)
         if count_of(finer) > count_of(table[-1]):
             table.append(finer)
-            merges.append(_merges(Basins.of(finer, context), context))
+            merges.append(link_clusters(Basins.of(finer, context), context))
     above = [torch.full_like(members, -1), *table]
     parents = [_of_cluster(labels, values) for labels, values in zip(table, above)]
     steps = zip(merges, [members.new_zeros(own.size), *parents[first + 1 :]])
     matrix = _linkage_matrix([(to_host(order), to_host(groups)) for order, groups in steps])
     return Tree(labels=torch.stack(table), parents=tuple(parents), linkage=matrix)
-
-
-def _merges(clusters: Basins, context: Context) -> Tensor:
-    if clusters.size == 1:
-        return clusters.of_row.new_empty(0, 2)
-    edges = contract(context.graph.edges(), clusters.of_row, clusters.size, context.work)
-    return linkage(clusters, edges, context)
 
 
 def _coarser_counts(
@@ -104,12 +95,6 @@ def _finer_counts(k: int, listed: Sequence[int], n_levels: int, n_rows: int) -> 
         k *= _GROWTH
         if k * _MIN_MEAN_SIZE <= n_rows:
             yield k
-
-
-def _level(k: int, state: FitState, context: Context) -> Tensor:
-    if state.model is not None:
-        return state.model.labels(k, context)
-    return follow_parents(state.peaks.parent, strongest(state.peaks.gamma, state.peaks.parent, k))
 
 
 def _split(
@@ -158,12 +143,13 @@ def _linkage_matrix(steps: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
 
 def _among_siblings(merges: np.ndarray, parents: np.ndarray) -> Iterator[tuple[int, int]]:
     """Yield the pairs of siblings as `merges` bring them together. The second stands for both."""
-    groups = DisjointSet(range(len(parents)))
+    groups = UnionFind(len(parents))
     held = [{parent: child} for child, parent in enumerate(parents.tolist())]
-    for a, b in merges.tolist():
-        smaller, larger = sorted((held[groups[a]], held[groups[b]]), key=len)
+    for pair in merges.tolist():
+        a, b = map(groups.find, pair)
+        smaller, larger = sorted((held[a], held[b]), key=len)
         for parent, child in smaller.items():
             if larger.setdefault(parent, child) != child:
                 yield child, larger[parent]
-        groups.merge(a, b)
-        held[groups[a]] = larger
+        groups.union(a, into=b)
+        held[b] = larger

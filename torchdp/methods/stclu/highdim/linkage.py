@@ -8,7 +8,7 @@ from torch import Tensor
 from torchdp.core.keys import index_of, pack, value_of
 from torchdp.core.workspace import Workspace
 from torchdp.graph.components import renumbered, roots
-from torchdp.graph.edges import Edges, as_table, coarsen
+from torchdp.graph.edges import Edges, as_table, coarsen, contract
 from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu.config import Config
 from torchdp.methods.stclu.context import Context
@@ -45,6 +45,14 @@ def linkage(basins: Basins, edges: Edges, context: Context) -> Tensor:
     )
     names = true_indices(held_by == torch.arange(n, device=held_by.device), count)
     return torch.cat([early, names[late.to(names.device)]])
+
+
+def link_clusters(clusters: Basins, context: Context) -> Tensor:
+    """Order all merges of finished `clusters`, as `linkage` does those of basins."""
+    if clusters.size == 1:
+        return clusters.of_row.new_empty(0, 2)
+    edges = contract(context.graph.edges(), clusters.of_row, clusters.size, context.work)
+    return linkage(clusters, edges, context)
 
 
 def average_linkage(
