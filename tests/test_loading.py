@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
+import gzip
 import importlib
+import io
 import pickle
 import pkgutil
 import re
@@ -95,6 +97,34 @@ def test_a_numpy_result_stays_numpy_and_computes_on_the_device(path, accelerator
     assert isinstance(loaded.cut(2).labels, np.ndarray)
 
 
+def test_file_objects(path):
+    result, buffer = fitted("stclu"), io.BytesIO()
+    buffer.write(b"a header of the caller's")
+    start = buffer.tell()
+    result.save(buffer)
+    with pytest.raises(ValueError, match=r"stands at its end.*seek\(0\)"):
+        torchdp.load(buffer)
+    buffer.seek(start)
+    assert_same(result, torchdp.load(buffer))
+    path.write_bytes(buffer.getvalue()[start:])
+    assert_same(result, torchdp.load(path))
+    with gzip.open(path, "wb") as file:  # which cannot seek back
+        result.save(file)
+    with gzip.open(path) as file:
+        assert_same(result, torchdp.load(file))
+    with pytest.raises(ValueError, match="The file object is cut short"):
+        torchdp.load(io.BytesIO(buffer.getvalue()[start:-40]))
+
+
+def test_a_file_object_in_the_wrong_mode(path):
+    path.touch()
+    calls = {fitted("kmeans").save: ("w", "rb"), torchdp.load: ("r", "ab")}
+    for call, modes in calls.items():
+        for mode in modes:
+            with path.open(mode) as file, pytest.raises(ValueError, match="open in the mode"):
+                call(file)
+
+
 def test_without_the_rows(path):
     fitted("stclu").save(path, data=False)
     assert X.tobytes() not in path.read_bytes()
@@ -160,7 +190,7 @@ def test_the_table_holds_every_record_that_a_result_can():
     records = {kind.__name__: kind for kind in family(Record)}
     assert len(records) == len(family(Record)), "two records share a name"
     # The metrics stand in a field of type Any, so no annotation leads to them.
-    waiting = ["Geodesic", "CWSSIM", "Mahalanobis", "Periodic", "UnsavedFunction"]
+    waiting = ["Geodesic", "CWSSIM", "Mahalanobis", "Periodic", "Standardized", "UnsavedFunction"]
     waiting += [kind.__name__ for kind in family(Result) if not kind.__subclasses__()]
     reached = set()
     while waiting:

@@ -4,30 +4,33 @@ from __future__ import annotations
 
 import dataclasses
 import json
-import zipfile
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchdp.core import archive
-from torchdp.core.calls import public_call, warn
+from torchdp.core.calls import public_call
 from torchdp.core.migrations import migrated
 from torchdp.core.options import check_device
 from torchdp.core.result import Fit, Result
 from torchdp.core.saved_names import record_of
+from torchdp.space.standardized import Standardized
 
-#: The member that the command line adds to a saved file: the fit's columns, and their scaling.
+#: The member that the command line adds to a saved file: the columns that it clustered.
 COLUMNS_MEMBER = "columns.json"
 
 
 @public_call
-def load(path: archive.Path, device: Any = None) -> Any:
+def load(path: archive.File, device: Any = None) -> Any:
     """Open a result that ``result.save(path)`` wrote. No code in the file is run.
+
+    A model from ``torchdp cluster --standardize`` scales new rows itself, so pass it raw ones.
 
     Parameters
     ----------
-    path : str or pathlib.Path
+    path : str, pathlib.Path or binary file object
+        A file object is read from where it stands to its end, and is left open.
     device : optional
         Where the result's tensors go, and where `cut` and `predict` compute. The CPU by default,
         wherever the result was made. A result that held NumPy arrays still does.
@@ -41,11 +44,6 @@ def load(path: archive.Path, device: Any = None) -> Any:
     ValueError
         If the file is no saved result, is cut short or damaged, or is from a newer release.
 
-    Warns
-    -----
-    UserWarning
-        If ``torchdp cluster --standardize`` saved the file: the result expects standardized rows.
-
     Examples
     --------
     >>> import tempfile, torchdp
@@ -54,39 +52,33 @@ def load(path: archive.Path, device: Any = None) -> Any:
     ...     torchdp.load(f"{folder}/model").sizes.tolist()
     [2, 2]
     """
-    result, columns = load_with_columns(path, device)
-    if "scaler" in columns:
-        warn(
-            f"{path} was fitted with --standardize, and the loaded result does not scale new rows: "
-            "raw rows get wrong labels. Use `torchdp predict`, or pass (x - mean) / scale, with "
-            f"both from json.loads(zipfile.ZipFile(path).read({COLUMNS_MEMBER!r}))['scaler']."
-        )
-    return result
+    return load_with_columns(path, device)[0]
 
 
-def load_with_columns(path: archive.Path, device: Any) -> tuple[Any, dict[str, Any]]:
+def load_with_columns(path: archive.File, device: Any) -> tuple[Any, dict[str, Any]]:
     """Return the result, and what the command line saved beside it, if anything."""
-    result = _load_result(path, device)
-    try:
-        with zipfile.ZipFile(path) as members:
-            found = COLUMNS_MEMBER in members.namelist()
-            return result, dict(json.loads(members.read(COLUMNS_MEMBER))) if found else {}
-    except (zipfile.BadZipFile, ValueError, TypeError) as error:
-        raise archive.damaged(path, f"{COLUMNS_MEMBER}: {error}") from None
-
-
-def _load_result(path: archive.Path, device: Any) -> Any:
     target = check_device(device, torch.device("cpu"))
-    tree, version = archive.read(path)
+    tree, version, beside = archive.read(path, COLUMNS_MEMBER)
     try:
         result = _build(tree, version)
         _check_whole(result)
     except (TypeError, ValueError, LookupError, AttributeError, RecursionError) as error:
         raise archive.damaged(path, str(error)) from None
+    try:
+        columns = {} if beside is None else dict(json.loads(beside))
+        if version < 5 and "scaler" in columns:  # these formats kept the scaling beside the result
+            metric = Standardized(**columns.pop("scaler"), base=result._fit.metric)
+            result = with_fit(result, metric=metric)
+    except (ValueError, TypeError) as error:
+        raise archive.damaged(path, f"{COLUMNS_MEMBER}: {error}") from None
     if isinstance(result.labels, Tensor):
-        return result.to(target)
-    where = None if target.type == "cpu" else str(target)
-    return dataclasses.replace(result, _fit=dataclasses.replace(result._fit, device=where))
+        return result.to(target), columns
+    return with_fit(result, device=None if target.type == "cpu" else str(target)), columns
+
+
+def with_fit(result: Any, **changes: Any) -> Any:
+    """Return `result` with these changes to what it remembers of its call."""
+    return dataclasses.replace(result, _fit=dataclasses.replace(result._fit, **changes))
 
 
 def _build(tree: Any, version: int) -> Any:

@@ -19,6 +19,7 @@ from torchdp.space.derived import Mahalanobis, MahalanobisSpace, SquaredSpace
 from torchdp.space.differences import ManhattanSpace, Periodic, PeriodicSpace
 from torchdp.space.function import FunctionSpace
 from torchdp.space.precomputed import Precomputed
+from torchdp.space.standardized import Standardized
 from torchdp.space.vectors import Vectors
 
 VECTOR_METRICS = ("euclidean", "cosine")
@@ -69,17 +70,32 @@ class Geodesic(Record):
 _OBJECT_NAMES = {"mahalanobis": Mahalanobis, "cwssim": CWSSIM, "geodesic": Geodesic}
 
 
+def unscaled(metric: Any) -> Any:
+    """Return the metric between a result's own rows, which are standardized already if at all."""
+    return metric.base if isinstance(metric, Standardized) else metric
+
+
 def base_metric(metric: Any) -> Any:
-    """Return the metric that reads the items: a geodesic's base, or `metric` itself."""
+    """Return the metric that compares two items: `metric` without a geodesic or a scaling."""
+    metric = unscaled(metric)
     return metric.base if isinstance(metric, Geodesic) else metric
+
+
+def has_fixed_distances(metric: Any) -> bool:
+    """Whether new rows have distances to each other, and leave those of the fitted rows alone."""
+    metric = _resolved(unscaled(metric))
+    return metric != "precomputed" and not isinstance(metric, (Geodesic, Mahalanobis, CWSSIM))
 
 
 def read_items(x: Any, metric: Any, name: str = "x", *, allow_empty: bool = False) -> Tensor:
     """Check `metric`, and return `x` as the checked tensor of the items that it compares.
 
     Items are rows, except under CW-SSIM (images) and the caller's function (any shape). A
-    `Concat` stays as it is, and stands in for the tensor.
+    `Concat` stays as it is, and stands in for the tensor. Under a result's `Standardized` metric,
+    `x` holds raw rows, and comes back scaled.
     """
+    if isinstance(metric, Standardized):
+        return metric.scaled(read_items(x, metric.base, name, allow_empty=allow_empty), name)
     metric = _resolved(metric)
     if isinstance(metric, Geodesic):
         return read_items(x, metric.base, name, allow_empty=allow_empty)
@@ -95,6 +111,7 @@ def read_items(x: Any, metric: Any, name: str = "x", *, allow_empty: bool = Fals
 
 def make_space(rows: Tensor, metric: Any, work: Workspace) -> Space:
     """Return the space of `rows`, which come from `read_items`."""
+    metric = unscaled(metric)
     match _resolved(metric):
         case "euclidean" | "cosine":
             return Vectors.of(rows, work, cosine=metric == "cosine")

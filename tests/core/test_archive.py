@@ -45,7 +45,7 @@ def test_odd_values_come_back(path, monkeypatch):
     grid = np.arange(35.0).reshape(5, 7)
     arrays = (grid, grid.T, grid[::-2], grid.astype(">f4"), grid[:0], grid[:, :0], np.array(True))
     archive.write(path, (arrays, (math.inf, -math.inf, 0.1, np.float32(2), 2**70, "é", None, ())))
-    (loaded, plain), _ = archive.read(path)
+    (loaded, plain), *_ = archive.read(path)
     assert plain == (math.inf, -math.inf, 0.1, 2.0, 2**70, "é", None, ())
     for old, new in zip(arrays, loaded, strict=True):
         assert np.array_equal(old, new) and new.dtype == old.dtype.newbyteorder("=")

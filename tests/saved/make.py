@@ -13,6 +13,8 @@ import torch
 import torchdp
 from tests.samples import blobs
 from torchdp.core.archive import VERSION
+from torchdp.loading import with_fit
+from torchdp.space.standardized import Standardized
 
 FOLDER = Path(__file__).parent
 _ROWS, _ = blobs(n=132, d=4, k=3)
@@ -30,6 +32,19 @@ def city_blocks(a, b):
     return torch.cdist(a, b, p=1)
 
 
+def in_units(x):
+    """Give each column a unit and an origin of its own."""
+    return x * np.float32([1, 100, 0.01, 10]) + np.float32([5, 1000, 0, -300])
+
+
+def standardized(method, x, metric="euclidean", **options):
+    """Fit `x` in other units as ``torchdp cluster --standardize`` does."""
+    rows = torch.from_numpy(in_units(x))
+    scaling = Standardized.of(rows, metric)
+    result = method(scaling.scaled(rows, "x").numpy(), metric=metric, **options)
+    return with_fit(result, metric=scaling)
+
+
 #: Between them, these hold every record that a result can.
 FITS = {
     "stclu": lambda x: torchdp.stclu(x, selection="graph", noise=True),
@@ -39,6 +54,7 @@ FITS = {
     "stclu_updated": lambda x: torchdp.stclu(x[:90]).update(np.r_[x[90:], x[:30] + 100]),
     "dpc": lambda x: torchdp.dpc(x, halo=True, metric=torchdp.Periodic(1000.0)),
     "kmeans": lambda x: torchdp.kmeans(x, 3),
+    "kmeans_standardized": lambda x: standardized(torchdp.kmeans, x, "cosine", n_clusters=3),
     "kmedoids": lambda x: torchdp.kmedoids(
         x, 3, metric=torchdp.Geodesic(base=torchdp.Mahalanobis(np.eye(4)))
     ),
@@ -65,6 +81,8 @@ def answers(result, new_x):
     found, metric = {"labels": result.labels.tolist()}, result._fit.metric
     if isinstance(metric, torchdp.CWSSIM):
         new_x = as_images(new_x)
+    if isinstance(metric, Standardized):
+        new_x = in_units(new_x)
     if not callable(metric):  # a function is never saved
         found["predicted"] = result.predict(new_x).tolist()
     if hasattr(result, "cut"):

@@ -20,12 +20,14 @@ import torchdp
 from torchdp.cli import METHODS
 from torchdp.cli.outputs import check_outputs, write_outputs
 from torchdp.cli.readers import list_files, read_files
-from torchdp.cli.scaling import Scaler, warn_of_scale
+from torchdp.cli.scaling import warn_of_scale
 from torchdp.cli.source import Layout, Request, listed, note
 from torchdp.core.archive import damaged
-from torchdp.core.inputs import to_host
+from torchdp.core.inputs import Origin, to_host
 from torchdp.core.options import check_choice, check_device, import_extra
-from torchdp.loading import COLUMNS_MEMBER, load_with_columns
+from torchdp.loading import COLUMNS_MEMBER, load_with_columns, with_fit
+from torchdp.metrics import read_items
+from torchdp.space.standardized import Standardized
 
 _FLAGS = ("method", "metric", "n_clusters", "noise", "device", "progress")
 _METRIC_OBJECTS = ("Geodesic", "CWSSIM", "Periodic", "Mahalanobis")
@@ -42,17 +44,22 @@ def cluster(args: argparse.Namespace) -> None:
     source = read_files(files, _request(args, Layout()))
     x = source.x
     tiled = method.__name__ in ("stclu", "kmeans") and options.get("metric") != "precomputed"
-    if len(files) > 1 and (args.standardize or not tiled):
+    metric, scaling = options.get("metric", "euclidean"), None
+    if args.standardize:
+        rows = read_items(x, "euclidean")
+        scaling = Standardized.of(rows, metric)
+        x = Origin.of(x).restore(scaling.scaled(rows, "x"))
+    elif len(files) > 1 and not tiled:
         x = x[:]  # one array
-    if scaler := Scaler.fit(x) if args.standardize else None:
-        x = scaler.transform(x)
 
     start = time.perf_counter()
     result = method(x, **options)
     labels = to_host(result.labels)
     seconds = time.perf_counter() - start
-    if not scaler:
-        warn_of_scale(source, options.get("metric", "euclidean"))
+    if scaling:
+        result = with_fit(result, metric=scaling)
+    else:
+        warn_of_scale(source, metric)
 
     columns = {"label": labels}
     if args.scores:
@@ -61,7 +68,7 @@ def cluster(args: argparse.Namespace) -> None:
     figure: Any = _draw(result, x, args.projection) if args.plot else None
     writers = {
         args.plot: lambda path: figure.savefig(path, format=args.plot.suffix[1:], dpi=150),
-        args.save: lambda path: _save_model(path, result, source.layout, scaler),
+        args.save: lambda path: _save_model(path, result, source.layout),
     }
     write_outputs(source, columns, args.out, writers)
     note(f"{method.__name__}: {_summary(labels)}, {seconds:.2f} s")
@@ -70,7 +77,7 @@ def cluster(args: argparse.Namespace) -> None:
 
 def predict(args: argparse.Namespace) -> None:
     files = _check_files(args, args.model)
-    result, layout, scaler = _load_model(args.model, args.device)
+    result, layout = _load_model(args.model, args.device)
     options = {} if args.noise is None else {"noise": args.noise}
     if options and "noise" not in inspect.signature(result.predict).parameters:
         raise ValueError(f"--noise needs a model of stclu, and {args.model} is none. Drop it.")
@@ -81,7 +88,6 @@ def predict(args: argparse.Namespace) -> None:
             "columns in the array's order with --features, or pass --features '*' for all."
         )
     parts = source.x.parts if len(files) > 1 else [source.x]
-    parts = map(scaler.transform, parts) if scaler else parts
     labels = np.concatenate([to_host(result.predict(part, **options)) for part in parts])
     write_outputs(source, {"label": labels}, args.out, {})
     note(f"predict: {_summary(labels)}")
@@ -135,21 +141,18 @@ def _check_files(args: argparse.Namespace, other_input: Path | None) -> list[Pat
     return files
 
 
-def _save_model(path: Path, result: Any, layout: Layout, scaler: Scaler | None) -> None:
+def _save_model(path: Path, result: Any, layout: Layout) -> None:
     """Save the result, with the fitted file's layout as one more member of its zip."""
     result.save(path)
-    # A release that cannot scale new rows refuses a model with this key, and opens all others.
-    fields = layout._asdict() | ({"scaler": scaler._asdict()} if scaler else {})
     with zipfile.ZipFile(path, "a") as members:
-        members.writestr(zipfile.ZipInfo(COLUMNS_MEMBER), json.dumps(fields))
+        members.writestr(zipfile.ZipInfo(COLUMNS_MEMBER), json.dumps(layout._asdict()))
 
 
-def _load_model(path: Path, device: str | None) -> tuple[Any, Layout, Scaler | None]:
-    """Return the result, its layout and its scaler. ``result.save`` implies a bare array's."""
+def _load_model(path: Path, device: str | None) -> tuple[Any, Layout]:
+    """Return the result and its layout. ``result.save`` implies a bare array's."""
     result, fields = load_with_columns(path, device)
     try:
-        scaler = Scaler(**fields.pop("scaler")) if "scaler" in fields else None
-        return result, Layout(**fields), scaler
+        return result, Layout(**fields)
     except TypeError as error:
         raise damaged(path, f"{COLUMNS_MEMBER}: {error}") from None
 

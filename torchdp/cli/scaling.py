@@ -1,41 +1,16 @@
-"""``--standardize``, and the warning that a table needs it."""
+"""The warning that a table needs ``--standardize``."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from torchdp.cli.source import Source, note
-from torchdp.core.inputs import as_rows, as_tensor, to_host
+from torchdp.core.inputs import as_tensor, to_host
 
 _DOMINANT_SHARE = 0.95  # of the variance; the other columns then hardly change who is near whom
 _SAMPLE_ROWS = 2_000
-
-
-class Scaler(NamedTuple):
-    """Each column's mean and standard deviation at the fit."""
-
-    mean: list[float]
-    scale: list[float]
-
-    @classmethod
-    def fit(cls, x: Any) -> Scaler:
-        values = to_host(as_rows(x))
-        mean, scale = values.mean(0, np.float64), values.std(0, np.float64)
-        rounding = np.finfo(values.dtype if values.dtype == np.float32 else float).eps * abs(mean)
-        constant = values.max(0) <= values.min(0) + 2 * rounding
-        return cls(mean.tolist(), np.where(constant, 1, scale).tolist())
-
-    def transform(self, x: Any) -> np.ndarray:
-        values = to_host(as_rows(x, allow_empty=True))
-        if values.shape[1] != len(self.mean):
-            raise ValueError(
-                f"The input has {values.shape[1]} columns, but the model was fitted on "
-                f"{len(self.mean)}. Pass the same features."
-            )
-        scaled = (values - np.array(self.mean)) / self.scale
-        return scaled.astype(np.result_type(values, np.float32), copy=False)
 
 
 def warn_of_scale(source: Source, metric: Any) -> None:

@@ -6,10 +6,13 @@ Reading one parses JSON and array headers and copies bytes. Nothing in a file is
 
 from __future__ import annotations
 
+import io
 import json
 import math
 import os
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from tokenize import TokenError
 from typing import IO, Any, TypeAlias
@@ -23,9 +26,9 @@ from torchdp.core.atomic import replacing
 from torchdp.core.parts import Concat
 
 #: Raise it whenever a record gains, loses or changes a field; add a migration and tests/saved.
-VERSION = 4
+VERSION = 5
 
-Path: TypeAlias = "str | os.PathLike[str]"
+File: TypeAlias = "str | os.PathLike[str] | IO[bytes]"
 _Array: TypeAlias = Tensor | np.ndarray | Concat  # the last is read back as one tensor
 
 _FORMAT = "torchdp"
@@ -45,28 +48,28 @@ class Node:
     fields: dict[str, Any]
 
 
-def write(path: Path, tree: Any) -> None:
-    """Write `tree` to `path`, which changes only once the whole file is on disk."""
+def write(path: File, tree: Any) -> None:
+    """Write `tree` to a file object, or to a path, which changes only once all is on disk."""
     arrays: dict[str, _Array] = {}
     header = {"format": _FORMAT, "version": VERSION, "result": _encode(tree, "result", arrays)}
-    with replacing(_checked_path(path)) as (draft,), zipfile.ZipFile(draft, "w") as archive:
+    with _writing(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, indent=1, allow_nan=False))
         for name, values in arrays.items():
             with archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as member:
                 _write_array(member, values)
 
 
-def read(path: Path) -> tuple[Any, int]:
-    """Return the tree in `path`, with its tensors on the CPU, and the version of its format."""
-    path = _checked_path(path)
-    with open(path, "rb") as file:
+def read(path: File, beside: str = "") -> tuple[Any, int, bytes | None]:
+    """Return the tree with its tensors on the CPU, its version, and the member named `beside`."""
+    with _reading(path) as file:
         # The header's name stands at a fixed place, so a file that lost its end is still known.
         start, name = file.read(30), file.read(len(_HEADER))
         if not start:
             raise damaged(path, "it is empty")
         if not (b"PK\x03\x04".startswith(start[:4]) and _HEADER.encode().startswith(name)):
             raise ValueError(
-                f"{path} is not a saved torchdp result. Pass a file that result.save() wrote."
+                f"{_name(path)} is not a saved torchdp result. "
+                "Pass a file that result.save() wrote."
             )
         try:
             archive = _Reader(file)
@@ -75,23 +78,67 @@ def read(path: Path) -> tuple[Any, int]:
             if header["format"] != _FORMAT or type(version) is not int or version < 1:
                 raise ValueError("its header names no version of the format")
             if version <= VERSION:
-                return archive.decode(header["result"]), version
+                return archive.decode(header["result"]), version, archive.member(beside)
         except _DAMAGE as error:
             raise damaged(path, f"{type(error).__name__}: {error}") from None
     raise ValueError(
-        f"{path} was saved by a newer torchdp, in format version {version}; this release reads "
-        f"up to version {VERSION}. Upgrade torchdp, or fit and save again with this release."
+        f"{_name(path)} was saved by a newer torchdp, in format version {version}; this release "
+        f"reads up to version {VERSION}. Upgrade torchdp, or fit and save again with this release."
     )
 
 
-def damaged(path: Path, cause: str) -> ValueError:
-    return ValueError(f"{path} is cut short or damaged ({cause}). Copy or save it again.")
+def damaged(path: File, cause: str) -> ValueError:
+    return ValueError(f"{_name(path)} is cut short or damaged ({cause}). Copy or save it again.")
 
 
-def _checked_path(path: Any) -> str:
-    if not isinstance(path, (str, os.PathLike)) or not os.fspath(path):
-        raise ValueError(f"path={path!r} is not valid. Pass a file's name or a pathlib.Path.")
-    return os.fsdecode(path)
+def _name(path: File) -> str:
+    if isinstance(path, (str, os.PathLike)):
+        return os.fsdecode(path)
+    return name if isinstance(name := getattr(path, "name", None), str) else "The file object"
+
+
+def _is_path(path: Any, verb: str, mode: str) -> bool:
+    """Tell a path from a binary file object that can `verb`, and refuse anything else."""
+    if isinstance(path, (str, os.PathLike)) and os.fspath(path):
+        return True
+    able = hasattr(path, verb) and not isinstance(path, io.TextIOBase)
+    if able and isinstance(path, io.IOBase):
+        able = not path.closed and (path.readable() if verb == "read" else path.writable())
+    if not able:
+        raise ValueError(
+            f"path={path!r} is not valid. Pass a file's name, a pathlib.Path, or a file object "
+            f"that is open in the mode {mode!r}."
+        )
+    return False
+
+
+@contextmanager
+def _writing(path: Any) -> Iterator[Any]:
+    if _is_path(path, "write", "wb"):
+        with replacing(path) as (draft,):
+            yield draft
+    else:
+        yield _Forward(path)
+
+
+class _Forward:
+    """Hides a file object's `seek`, since one that appends or compresses cannot go back."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self.write, self.flush = file.write, file.flush
+
+
+@contextmanager
+def _reading(path: Any) -> Iterator[IO[bytes]]:
+    if _is_path(path, "read", "rb"):
+        with open(path, "rb") as file:
+            yield file
+    elif data := path.read():  # a zip is read from its end, which a stream does not allow
+        yield io.BytesIO(data)
+    else:
+        raise ValueError(
+            f"{_name(path)} is empty, or stands at its end. After save(), call its seek(0) first."
+        )
 
 
 def _encode(value: Any, place: str, arrays: dict[str, _Array]) -> Any:
@@ -149,6 +196,12 @@ class _Reader:
     def header(self) -> Any:
         with self._open(_HEADER) as member:
             return json.load(member)
+
+    def member(self, name: str) -> bytes | None:
+        if name not in self._archive.namelist():
+            return None
+        with self._open(name) as member:
+            return member.read()
 
     def decode(self, data: Any) -> Any:
         match data:

@@ -61,8 +61,13 @@ def _to_4(node: Node) -> Node:
     return Node(node.name, {**node.fields, "weights": None, "n_fitted": n_fitted})
 
 
+def _to_5(node: Node) -> Node:
+    """A metric can be `Standardized`. `loading` makes one from an earlier file's scaling."""
+    return node
+
+
 #: What turns a record of each version into one of the next.
-MIGRATIONS: dict[int, Callable[[Node], Node]] = {1: _to_2, 2: _to_3, 3: _to_4}
+MIGRATIONS: dict[int, Callable[[Node], Node]] = {1: _to_2, 2: _to_3, 3: _to_4, 4: _to_5}
 
 
 def migrated(node: Node, version: int) -> Node:

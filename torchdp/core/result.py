@@ -194,7 +194,7 @@ class Result(Record):
         return dataclasses.replace(self, _fit=dataclasses.replace(self._fit, rows=None))
 
     @public_call
-    def save(self, path: archive.Path, data: bool = True) -> None:
+    def save(self, path: archive.File, data: bool = True) -> None:
         """Write this result to one file, which `torchdp.load` opens on any device.
 
         A file already at `path` is replaced only once the new one is whole. A function or
@@ -202,8 +202,8 @@ class Result(Record):
 
         Parameters
         ----------
-        path : str or pathlib.Path
-            Used as it is; no suffix is added.
+        path : str, pathlib.Path or binary file object
+            No suffix is added. A file object is written from where it stands, and is left open.
         data : bool
             Whether to include the fitted rows, if this result keeps them for `predict` or `cut`.
         """

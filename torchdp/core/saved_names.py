@@ -18,6 +18,7 @@ RECORDS = {
     "CWSSIM": "space.cwssim.CWSSIM",
     "Mahalanobis": "space.derived.Mahalanobis",
     "Periodic": "space.differences.Periodic",
+    "Standardized": "space.standardized.Standardized",
     "Graph": "graph.knn_graph.KnnGraph",
     "STCluResult": "methods.stclu.result.STCluResult",
     "Evidence": "methods.stclu.labels.FitState",

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchdp.core.inputs import Array, as_rows, to_host
+from torchdp.core.inputs import Array, as_tensor, to_host
 from torchdp.core.result import Fit
 from torchdp.core.workspace import Workspace
 from torchdp.depth.centered import CenteredPoints
 from torchdp.depth.ellipsoids import Ellipsoids
 from torchdp.depth.similarity import Measure, measure_of
 from torchdp.depth.spatial import Anchors
+from torchdp.metrics import base_metric, read_items
 from torchdp.space.duplicates import hash_rows
 
 
@@ -21,9 +22,10 @@ def read_queries(
     fit: Fit, model: Anchors | Ellipsoids | None, new_x: Any, labels: Array
 ) -> tuple[Measure, CenteredPoints, np.ndarray]:
     """Return the fitted depth, the new rows, and the label of each one's fitted copy or -2."""
-    new_rows, rows = as_rows(new_x, "new_x", allow_empty=True), fit.checked_rows("predict")
+    new_rows = as_tensor(read_items(new_x, fit.metric, "new_x", allow_empty=True), "new_x")
+    rows = fit.checked_rows("predict")
     work = Workspace(rows, device=fit.device, memory_limit=fit.memory_limit)
-    data = CenteredPoints.of(rows, work, fit.metric)
+    data = CenteredPoints.of(rows, work, base_metric(fit.metric))
     queries = data.with_queries(new_rows, "new_x")
     fitted_keys, query_keys = _keys(data), _keys(queries)
     order = np.argsort(fitted_keys)

@@ -15,7 +15,7 @@ from torchdp.core.inputs import Array, Origin, as_rows, as_tensor, float_dtype, 
 from torchdp.core.options import check_n_clusters
 from torchdp.core.result import Fit, Result
 from torchdp.core.workspace import Workspace
-from torchdp.metrics import VECTOR_METRICS, read_items
+from torchdp.metrics import VECTOR_METRICS, base_metric, read_items
 from torchdp.space.assign import nearest_centers
 from torchdp.space.base import check_width
 from torchdp.space.duplicates import distinct_rows
@@ -147,9 +147,10 @@ def nearest_centroids(fit: Fit, centroids: Array, new_x: Any) -> tuple[Vectors, 
     check_width(new_rows, fit.shape, "new_x")
     work = Workspace(centers, device=fit.device, memory_limit=fit.memory_limit)
     frame = Points(centers, work).frame
-    if fit.metric == "cosine":  # unit rows are never rescaled
+    cosine = base_metric(fit.metric) == "cosine"
+    if cosine:  # unit rows are never rescaled
         frame = dataclasses.replace(frame, unit=1.0, center=frame.center * frame.unit)
-    query_frame = dataclasses.replace(frame, normalize=fit.metric == "cosine")
+    query_frame = dataclasses.replace(frame, normalize=cosine)
     space = Vectors(Points(new_rows, work, frame=query_frame))
     if len(centers) == 1:  # one centroid gives no scale at which squares are safe
         return space, torch.zeros(len(new_rows), dtype=torch.int64, device=work.device)
