@@ -12,6 +12,7 @@ from tests.distributed.calls import call, cut_up, joined, together
 from tests.samples import blobs
 from torchdp.distributed.collective import own_device
 from torchdp.distributed.group import Group, wires
+from torchdp.distributed.shards import Shards
 
 X = blobs(120)[0]
 PARTS = cut_up(X, 1, 1, 1)
@@ -98,6 +99,27 @@ def test_an_error_in_the_midst_of_the_search(two):
     other, own = two.errors(_run_out_of_memory, cut_up(X, 1, 1))
     assert isinstance(own, torch.cuda.OutOfMemoryError)
     assert isinstance(other, RuntimeError) and "On rank 1: OutOfMemoryError" in str(other)
+
+
+def _run_out_of_memory_once_after_a_fit(group, x, name):
+    result, space = torchdp.stclu(x, process_group=group), Shards.__init__
+    failures = [torch.cuda.OutOfMemoryError("no room")] * group.rank()
+
+    def once(*args, **kwargs):
+        if failures:
+            raise failures.pop()
+        space(*args, **kwargs)
+
+    with mock.patch.object(Shards, "__init__", once):
+        getattr(result, name)(x if name == "predict" else 2)
+
+
+@pytest.mark.parametrize("name", ["predict", "cut"])
+def test_no_rank_tries_again_on_its_own(two, name):
+    other, own = two.errors(_run_out_of_memory_once_after_a_fit, cut_up(X, 1, 1), [name] * 2)
+    assert isinstance(own, torch.cuda.OutOfMemoryError) and "On rank 1" in str(other)
+    found = joined(together(two, "knn", cut_up(X, 1, 1), k=1), "indices")
+    np.testing.assert_array_equal(found, torchdp.knn(X, 1).indices)
 
 
 def _decide_differently(group, x):

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import functools
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import ParamSpec, TypeVar
 
 import torch
@@ -18,12 +20,39 @@ _R = TypeVar("_R")
 _AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu", "privateuseone")
 _INNER_MODULES = ("torchdp.", "torch._compile", "torch._dynamo.")
 _MAX_SHRINK = 4**7
-_shrink: ContextVar[int | None] = ContextVar("shrink", default=None)
+#: How CUDA's runtime, its libraries and Triton say that they found no memory. They allocate outside
+#: torch's pool, and cuBLAS and cuSOLVER blame themselves if that fails while they start up.
+_NO_MEMORY = re.compile(
+    r"(CUDA|HIP)\b.*out of memory|CUDA_ERROR_OUT_OF_MEMORY|_STATUS_ALLOC_FAILED"
+    r"|_STATUS_(NOT_INITIALIZED|INTERNAL_ERROR).*(cublas|cusolverDn)Create"
+)
+
+
+@dataclass
+class _Attempt:
+    divisor: int
+    collective: bool = False
+
+
+_attempt: ContextVar[_Attempt | None] = ContextVar("attempt", default=None)
 
 
 def memory_divisor() -> int:
     """By how much the running call has cut its budget after the device ran out of memory."""
-    return _shrink.get() or 1
+    return attempt.divisor if (attempt := _attempt.get()) else 1
+
+
+def mark_collective() -> None:
+    """Note that the running call has joined other ranks, and must stay in step with them."""
+    if attempt := _attempt.get():
+        attempt.collective = True
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether `error` says that the device has run out of memory."""
+    if isinstance(error, torch.cuda.OutOfMemoryError):
+        return True
+    return isinstance(error, RuntimeError) and bool(_NO_MEMORY.search(str(error)))
 
 
 def warn(message: str) -> None:
@@ -41,24 +70,26 @@ def public_call(function: Callable[_P, _R]) -> Callable[_P, _R]:
     ``torch.compile`` breaks its graph at the call, and traces nothing inside.
 
     If the device runs out of memory, the call starts again with a quarter of the tile size. Ranks
-    of a process group must stay in step, so a call that has one is not repeated.
+    of a process group must stay in step, so a call that has joined them is not repeated.
     """
 
     def run(*args: _P.args, **kwargs: _P.kwargs) -> _R:
-        if _shrink.get() is not None:  # inside another public call
+        if _attempt.get() is not None:  # inside another public call
             return function(*args, **kwargs)
-        divisor = 1
+        attempt = _Attempt(1)
         while True:
-            token = _shrink.set(divisor)
+            token = _attempt.set(attempt)
             try:
                 with _plain_modes():
                     return function(*args, **kwargs)
-            except torch.cuda.OutOfMemoryError:
-                if divisor >= _MAX_SHRINK or kwargs.get("process_group") is not None:
+            except RuntimeError as error:
+                last = attempt.collective or attempt.divisor >= _MAX_SHRINK
+                if last or not is_out_of_memory(error):
                     raise
-                divisor *= 4
             finally:
-                _shrink.reset(token)
+                _attempt.reset(token)
+            attempt.divisor *= 4
+            torch.cuda.empty_cache()  # what torch's pool holds is lost to cuBLAS and Triton
 
     # As torch.compiler.disable, but it imports the compiler, a second's work, only when called.
     untraced = torch._disable_dynamo(run)

@@ -13,6 +13,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchdp.core.calls import mark_collective
 from torchdp.core.workspace import even_slices
 
 _PIECE_BYTES = 2**24  # the most that is staged on another device at a time
@@ -42,6 +43,7 @@ class Group:
         self._in_step = True
 
     def __enter__(self) -> Group:
+        mark_collective()
         return self
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
