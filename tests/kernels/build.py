@@ -7,6 +7,7 @@ from triton.compiler import ASTSource
 from triton.runtime.jit import mangle_type
 
 from torchdp.kernels import all_pairs, assign, dispatch, ivf_scan, rerank, settle
+from torchdp.kernels.source import Source
 
 
 def compile_launch(kernel, grid, *args, **options):
@@ -28,7 +29,7 @@ def compile_launch(kernel, grid, *args, **options):
 
 if __name__ == "__main__":
     dispatch.launch = compile_launch
-    source = dispatch.Source(torch.zeros(256, 384), torch.ones(256), 1.0)
+    source = Source(torch.zeros(256, 384), torch.ones(256), 1.0)
     lifted, table = torch.zeros(4096, 392).half(), torch.zeros(4, 128, dtype=torch.int64)
     rerank.run(source, source, table[:, 0], table)
     all_pairs.run(lifted, lifted, 4096)

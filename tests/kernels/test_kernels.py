@@ -15,11 +15,20 @@ from bench.synthetic import embeddings
 from tests.samples import awkward, host
 from torchdp.core.workspace import Workspace
 from torchdp.kernels import dispatch
+from torchdp.kernels.source import Layout
 from torchdp.neighbors import ivf_blocks
 from torchdp.space.assign import nearest_centers
 from torchdp.space.vectors import Vectors
 
-KERNELS = ("rerank", "all_pairs", "ivf_scan", "assign", "settle")
+ODD = Layout(torch.bfloat16, aligned_start=False, aligned_stride=False, has_factors=True)
+#: A variant of each kernel.
+KERNELS = {
+    "rerank": (ODD, ODD._replace(dtype=torch.float32), 141),
+    "all_pairs": (200,),
+    "ivf_scan": (ODD._replace(dtype=torch.float16), 101, 112, 16, 32),
+    "assign": (40,),
+    "settle": (99, 104),
+}
 
 
 def space_of(x, device, cosine=False, dtype=torch.float32):
@@ -28,7 +37,7 @@ def space_of(x, device, cosine=False, dtype=torch.float32):
 
 
 def switch_off(device, *names):
-    dispatch._works.update({(name, device): False for name in names})
+    dispatch._failed.update((name, device) for name in names)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float16])
@@ -90,14 +99,14 @@ def test_neighbors_that_share_a_bin_send_the_search_to_the_lists(launches, accel
 @pytest.mark.parametrize("name", KERNELS)
 def test_a_kernel_checks_itself(launches, accelerator, name, monkeypatch):
     module, launch = importlib.import_module(f"torchdp.kernels.{name}"), dispatch.launch
-    assert module.check(accelerator)
+    assert module.check(accelerator, *KERNELS[name])
 
     def faulty(kernel, grid, out, *args, **options):
         launch(kernel, grid, out, *args, **options)
         out.view(-1)[:3] += 1
 
     monkeypatch.setattr(dispatch, "launch", faulty)
-    assert not module.check(accelerator)
+    assert not module.check(accelerator, *KERNELS[name])
 
 
 @pytest.mark.parametrize("fault", ["wrong answer", "no compiler"])
@@ -113,6 +122,30 @@ def test_a_failed_kernel_warns_once_and_gives_way(launches, accelerator, fault, 
         found = [torchdp.knn(x, 3, device=accelerator).indices for _ in range(2)]
     assert len(caught) == 1
     np.testing.assert_array_equal(found, [torchdp.knn(x, 3).indices] * 2)
+
+
+def test_a_lack_of_memory_in_a_launch_is_no_failed_kernel(launches, accelerator, monkeypatch):
+    errors, launch = [RuntimeError("Triton Error [CUDA]: out of memory")], dispatch.launch
+
+    def once(*args, **options):
+        if errors:
+            raise errors.pop()
+        launch(*args, **options)
+
+    monkeypatch.setattr(dispatch, "launch", once)
+    torchdp.knn(awkward("plain", 20), 3, device=accelerator)
+    assert launches == ["_distances"] * 2 and not dispatch._failed
+
+
+@pytest.mark.parametrize(
+    ("has_triton", "has_compiler", "runs"), [(1, 1, True), (0, 1, False), (1, 0, False)]
+)
+def test_kernels_need_triton_and_a_c_compiler(has_triton, has_compiler, runs, monkeypatch):
+    monkeypatch.delenv("CC", raising=False)
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (9, 0))
+    monkeypatch.setattr("importlib.util.find_spec", lambda name: name if has_triton else None)
+    monkeypatch.setattr("shutil.which", lambda name: name if has_compiler else None)
+    assert dispatch.runs_on.__wrapped__(torch.device("cuda", 0)) is runs
 
 
 def test_the_kernels_compile_for_ampere_and_hopper(tmp_path):

@@ -3,8 +3,10 @@ import pytest
 import torch
 from scipy.spatial.distance import cdist
 
+import torchdp
 from tests.samples import blobs, host
 from torchdp.core.workspace import Workspace
+from torchdp.space.points import Points
 from torchdp.space.vectors import Vectors
 
 
@@ -69,3 +71,20 @@ def test_views_of_views(device):
     np.testing.assert_allclose(table(view.select(None, cols)), cdist(some, some[:5]), rtol=2e-4)
     among = view.select(None, cols).among_columns()
     np.testing.assert_allclose(table(among), cdist(some[:5], some[:5]), rtol=2e-4)
+
+
+@pytest.mark.parametrize("scale", [1, 1e20, 1e-20])
+def test_a_devices_lengths_do_not_depend_on_the_order_of_adding(accelerator, scale):
+    """A GPU's order depends on a row's address, and equal rows must stay equal under cosine."""
+    rng = np.random.default_rng(0)
+    x = np.float32(scale * rng.permuted(np.tile(rng.normal(size=150), (200, 1)), axis=1))
+    rows = torch.from_numpy(x).to(accelerator)
+    unit = host(Points(rows, Workspace(rows), normalize=True).exact(slice(0, 200)))
+    assert len(np.unique(np.sort(unit), axis=0)) == 1
+    np.testing.assert_allclose(np.linalg.norm(np.float64(unit), axis=1), 1, 3e-7)
+
+
+def test_rows_whose_length_is_past_float32_keep_their_direction(device):
+    x = np.random.default_rng(0).uniform(-1, 1, (50, 150))
+    found = torchdp.knn(np.float32(x * 1e38), 3, metric="cosine", device=device)
+    np.testing.assert_allclose(found.distances, torchdp.knn(x, 3, metric="cosine").distances, 1e-4)

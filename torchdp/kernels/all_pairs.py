@@ -10,7 +10,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdp.kernels import dispatch
-from torchdp.kernels.dispatch import trial_rows
+from torchdp.kernels.trial import trial_rows
 
 _ROWS, _LANES, _DEPTH = 128, 128, 64
 _MAX_TILES = 1024  # a score's last ten bits hold its tile's number
@@ -60,7 +60,7 @@ def run(queries: Tensor, lifted: Tensor, bins: int) -> Tensor:
     dispatch.launch(
         _bin_minima,
         (triton.cdiv(len(queries), _ROWS), bins // _LANES),
-        *(out, queries, lifted, len(queries), len(lifted) // bins),
+        *(out, *dispatch.aligned(queries, lifted), len(queries), len(lifted) // bins),
         *(queries.shape[1], _ROWS, _LANES, _DEPTH),
         num_warps=8,
         num_stages=3,
@@ -69,9 +69,13 @@ def run(queries: Tensor, lifted: Tensor, bins: int) -> Tensor:
     return out
 
 
-def check(device: torch.device) -> bool:
-    queries, lifted = trial_rows(20, 72, device), trial_rows(768, 72, device, 1)
-    table = (queries[:, None] * lifted).sum(2).view(20, 3, 256)
-    scores = run(queries.half(), lifted.half(), 256)
+def variant(queries: Tensor, lifted: Tensor, bins: int) -> tuple[int]:
+    return (queries.shape[1],)
+
+
+def check(device: torch.device, width: int) -> bool:
+    queries, lifted = trial_rows(20, width), trial_rows(768, width, 1)
+    table = (queries @ lifted.T).view(20, 3, 256)
+    scores = run(queries.half().to(device), lifted.half().to(device), 256).cpu()
     named = table.gather(1, (scores.view(torch.int32) & 1023).long().clamp_(max=2)[:, None])[:, 0]
     return torch.equal(scores.round(), table.amin(1)) and torch.equal(named, table.amin(1))

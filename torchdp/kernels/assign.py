@@ -6,7 +6,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdp.kernels import dispatch
-from torchdp.kernels.dispatch import trial_rows
+from torchdp.kernels.trial import trial_rows
 
 _ROWS, _LANES, _DEPTH = 128, 128, 64
 
@@ -59,7 +59,7 @@ def run(lifted: Tensor, centers: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     dispatch.launch(
         _two_smallest,
         (triton.cdiv(len(lifted), _ROWS),),
-        *(labels, smallest, lifted, centers, len(lifted), len(centers)),
+        *(labels, smallest, *dispatch.aligned(lifted, centers), len(lifted), len(centers)),
         *(lifted.shape[1], _ROWS, _LANES, _DEPTH),
         num_warps=4,
         num_stages=3,
@@ -68,9 +68,13 @@ def run(lifted: Tensor, centers: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return labels, smallest[0], smallest[1]
 
 
-def check(device: torch.device) -> bool:
-    rows, centers = trial_rows(140, 72, device), trial_rows(150, 72, device, 1)
-    table = (rows[:, None] * centers).sum(2)
-    labels, best, second = run(rows.half(), centers.half())
+def variant(lifted: Tensor, centers: Tensor) -> tuple[int]:
+    return (lifted.shape[1],)
+
+
+def check(device: torch.device, width: int) -> bool:
+    rows, centers = trial_rows(140, width), trial_rows(150, width, 1)
+    table = rows @ centers.T
+    labels, best, second = (a.cpu() for a in run(rows.half().to(device), centers.half().to(device)))
     found = torch.stack([table.gather(1, labels[:, None])[:, 0], best, second], 1)
     return torch.equal(found.round(), table.sort(1).values[:, [0, 0, 1]])

@@ -1,29 +1,29 @@
-"""Dispatch to the kernels: each is built and checked on first use, and dropped if that fails."""
+"""Dispatch to the kernels: each build is checked on first use, and dropped if that fails.
+
+Triton builds a kernel again for other constants, dtypes and alignments. So a kernel's module has
+``variant(*args)``, which names all that decides the build, ``check(device, *variant)``, which
+tries that very build on known numbers, and ``run(*args)``. No variant depends on a number of rows.
+"""
 
 from __future__ import annotations
 
 import functools
 import importlib
 import importlib.util
-from typing import Any, NamedTuple
+import os
+import shutil
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchdp.core.calls import warn
+from torchdp.core.calls import is_out_of_memory, warn
 
-#: Multiplications below which a kernel saves nothing, so that small calls never wait for a build.
-MIN_WORK = 2**22
+#: Values in an input, below which kernels save a millisecond or so. Their builds take seconds.
+MIN_VALUES = 2**22
 
-_works: dict[tuple[str, torch.device], bool] = {}
-
-
-class Source(NamedTuple):
-    """The caller's rows, which a kernel reads as ``raw[i] * factors[i]`` or ``raw[i] * factor``."""
-
-    raw: Tensor  # (n, d) floating point of up to 32 bits, with adjacent columns
-    factors: Tensor | None
-    factor: float
+_checked: set[tuple[Any, ...]] = set()
+_failed: set[tuple[str, torch.device]] = set()
 
 
 @functools.cache
@@ -33,33 +33,40 @@ def runs_on(device: torch.device) -> bool:
         device.type == "cuda"
         and not torch.version.hip
         and torch.cuda.get_device_capability(device)[0] >= 8
-        and importlib.util.find_spec("triton") is not None
+        and _can_build()
     )
 
 
-def fused(name: str, device: torch.device, work: int, *args: Any) -> Any:
-    """Return ``run(*args)`` of the module `name`, or None if the tensor path is to do the job.
+def _can_build() -> bool:
+    """Whether Triton is installed, and finds the C compiler that it needs for its launchers."""
+    compiler = os.environ.get("CC") or shutil.which("gcc") or shutil.which("clang")
+    return bool(compiler) and importlib.util.find_spec("triton") is not None
 
-    `work` counts the job's multiplications.
-    """
-    if work < MIN_WORK or not runs_on(device) or not _works.get((name, device), True):
-        return None
+
+def offers(name: str, device: torch.device, n_values: int) -> bool:
+    """Whether to try the kernel `name` in a call whose whole input has `n_values`."""
+    return n_values >= MIN_VALUES and runs_on(device) and (name, device) not in _failed
+
+
+def fused(name: str, device: torch.device, *args: Any) -> Any:
+    """Return ``run(*args)`` of a kernel that `offers` allows, or None if it fails."""
     try:
         module = importlib.import_module(f"torchdp.kernels.{name}")
-        if (name, device) not in _works:
-            if not module.check(device):
+        variant = module.variant(*args)
+        if (name, device, variant) not in _checked:
+            if not module.check(device, *variant):
                 raise ArithmeticError("it gave a wrong answer on a test input")
-            _works[name, device] = True
+            _checked.add((name, device, variant))
         return module.run(*args)
-    except torch.cuda.OutOfMemoryError:
-        raise
     except Exception as error:  # a build can fail in Triton, in the C compiler or in the driver
-        _works[name, device] = False
+        if is_out_of_memory(error):
+            raise
+        _failed.add((name, device))
         cause = " ".join(str(error).split())[-200:]
         warn(
             f"The fused kernel {name!r} does not work on {device} ({type(error).__name__}: "
             f"{cause}). Slower tensor operations run in its place. Check that Triton suits this "
-            "torch and finds a C compiler."
+            "torch and that its C compiler finds Python's headers."
         )
         return None
 
@@ -70,7 +77,12 @@ def launch(kernel: Any, grid: tuple[int, ...], *args: Any, **options: Any) -> No
         kernel[grid](*args, **options)
 
 
-def trial_rows(n: int, d: int, device: torch.device, seed: int = 0) -> Tensor:
-    """Return small whole numbers for a kernel's check. Their products are exact in any order."""
-    generator = torch.Generator().manual_seed(seed)
-    return torch.randint(-3, 4, (n, d), generator=generator).float().to(device)
+def is_aligned(values: Tensor) -> bool:
+    """Whether `values` start at an address for which Triton builds wide loads."""
+    return not values.data_ptr() % 16
+
+
+def aligned(*tensors: Tensor) -> list[Tensor]:
+    """Return contiguous, aligned `tensors`, so that a slice of one takes no build of its own."""
+    packed = (each.contiguous() for each in tensors)
+    return [each if is_aligned(each) else each.clone() for each in packed]

@@ -9,7 +9,8 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdp.kernels import dispatch
-from torchdp.kernels.dispatch import Source, trial_rows
+from torchdp.kernels.source import Layout, Source
+from torchdp.kernels.trial import trial_rows
 
 _DEPTH = 64
 
@@ -79,8 +80,9 @@ def run(
     dispatch.launch(
         _scan,
         (len(visits),),
-        *(out, queries, visits, visited, members),
-        *(source.raw, source.factors, source.raw.stride(0), source.factor, center, scale, n_probes),
+        *(out, *dispatch.aligned(queries, visits, visited, members)),
+        *(source.raw, source.factors, source.raw.stride(0), source.factor),
+        *(*dispatch.aligned(center), scale, n_probes),
         *(len(center), queries.shape[1], visits.shape[1], members.shape[1], _DEPTH),
         num_warps=8,
         num_stages=1,
@@ -89,14 +91,30 @@ def run(
     return out
 
 
-def check(device: torch.device) -> bool:
-    x = trial_rows(64, 76, device)
-    members = torch.arange(64, dtype=torch.int32, device=device).flip(0).view(2, 32)
-    visits = torch.arange(32, dtype=torch.int32, device=device).view(16, 2).T.contiguous()
-    gaps = (x - x[0]) * 0.5
-    squares = gaps[:16].square().sum(1, keepdim=True)
-    parts = -gaps[:16], *[torch.full_like(squares, 0.5)] * 2, squares, squares * 0
-    tables = visits, torch.arange(2, device=device), members
-    found = run(torch.cat(parts, 1).half(), *tables, 2, Source(x, None, 1.0), x[0], 0.5)
-    expected = (gaps[:16, None] - gaps.flip(0)).square().sum(2) / 2
-    return torch.equal(found.view(16, 64).float(), expected)
+def variant(
+    queries: Tensor,
+    visits: Tensor,
+    visited: Tensor,
+    members: Tensor,
+    n_probes: int,
+    source: Source,
+    center: Tensor,
+    scale: float,
+) -> tuple[Layout, int, int, int, int]:
+    return source.layout, len(center), queries.shape[1], visits.shape[1], members.shape[1]
+
+
+def check(device: torch.device, layout: Layout, d: int, width: int, m: int, size: int) -> bool:
+    """`m` queries each visit two blocks of `size` members."""
+    x = trial_rows(max(m, 2 * size), d)
+    members = torch.arange(2 * size, dtype=torch.int32).flip(0).view(2, size)
+    visits = torch.arange(2 * m, dtype=torch.int32).view(m, 2).T
+    gaps = (x - x[0]) / 2
+    squares, products = gaps.square().sum(1), gaps[:m] @ gaps.T
+    queries = torch.zeros(m, width, dtype=torch.float16)
+    queries[:, :d], queries[:, d : d + 2], queries[:, d + 2] = -gaps[:m], 0.5, squares[:m]
+    asked, at, to, listed = (a.to(device) for a in (queries, visits, torch.arange(2), members))
+    source, center = Source.halving(x.to(device), layout), (x[0] / 2).to(device)
+    found = run(asked, at, to, listed, 2, source, center, 1.0).cpu()
+    expected = ((squares[:m, None] + squares) / 2 - products)[:, members.flatten()]
+    return torch.equal(found.view(m, -1), expected.half())

@@ -6,7 +6,8 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdp.kernels import dispatch
-from torchdp.kernels.dispatch import Source, trial_rows
+from torchdp.kernels.source import Layout, Source
+from torchdp.kernels.trial import trial_rows
 
 _CANDIDATES, _DEPTH = 8, 128
 
@@ -55,7 +56,7 @@ def run(here: Source, there: Source, rows: Tensor, cols: Tensor) -> Tensor:
     dispatch.launch(
         _distances,
         (len(rows) * triton.cdiv(cols.shape[1], _CANDIDATES),),
-        *(out, rows.contiguous(), cols.contiguous()),
+        *(out, *dispatch.aligned(rows.long(), cols.long())),
         *(here.raw, here.factors, here.raw.stride(0)),
         *(there.raw, there.factors, there.raw.stride(0)),
         *(here.factor, cols.shape[1], here.raw.shape[1], _CANDIDATES, _DEPTH),
@@ -65,8 +66,14 @@ def run(here: Source, there: Source, rows: Tensor, cols: Tensor) -> Tensor:
     return out
 
 
-def check(device: torch.device) -> bool:
-    x, rows = trial_rows(12, 144, device), torch.arange(12, device=device)
-    cols, source = (rows[:, None] * 5 + rows[:11]) % 12, Source(x, None, 0.5)
-    expected = torch.linalg.vector_norm(x[cols] - x[:, None], dim=2) / 2
-    return torch.allclose(run(source, source, rows, cols), expected)
+def variant(here: Source, there: Source, rows: Tensor, cols: Tensor) -> tuple[Layout, Layout, int]:
+    """Of the width, only whether it is a multiple of 16 counts."""
+    return here.layout, there.layout, 141 if here.raw.shape[1] % 16 else 144
+
+
+def check(device: torch.device, here: Layout, there: Layout, d: int) -> bool:
+    x, rows = trial_rows(12, d), torch.arange(12)
+    cols = (rows[:, None] * 5 + rows[:11]) % 12
+    sources = (Source.halving(x.to(device), each) for each in (here, there))
+    found = run(next(sources), next(sources), rows.to(device), cols.to(device)).cpu()
+    return torch.allclose(found, torch.linalg.vector_norm(x[cols] - x[:, None], dim=2) / 2)

@@ -6,7 +6,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchdp.kernels import dispatch
-from torchdp.kernels.dispatch import trial_rows
+from torchdp.kernels.trial import trial_rows
 
 _ROWS, _LANES, _DEPTH = 64, 128, 64
 
@@ -66,7 +66,7 @@ def run(
     dispatch.launch(
         _nearest_candidate,
         (triton.cdiv(len(rows), _ROWS),),
-        *(labels, lifted, queries, thresholds, rows.contiguous(), centers.contiguous()),
+        *(labels, *dispatch.aligned(lifted, queries, thresholds, rows, centers)),
         *(len(rows), len(centers), rows.shape[1], lifted.shape[1], _ROWS, _LANES, _DEPTH),
         num_warps=4,
         num_stages=2,
@@ -75,10 +75,18 @@ def run(
     return labels
 
 
-def check(device: torch.device) -> bool:
-    rows, centers = trial_rows(70, 72, device), trial_rows(150, 72, device, 1)
-    scores = (rows[:, None] * centers).sum(2)
-    thresholds = scores.sort(1).values[:, 4].contiguous()
-    squares = (rows[:, None] - centers).square().sum(2)
+def variant(
+    lifted: Tensor, queries: Tensor, thresholds: Tensor, rows: Tensor, centers: Tensor
+) -> tuple[int, int]:
+    return rows.shape[1], lifted.shape[1]
+
+
+def check(device: torch.device, d: int, width: int) -> bool:
+    lifted, queries = trial_rows(70, width), trial_rows(150, width, 1)
+    rows, centers = trial_rows(70, d, 2), trial_rows(150, d, 3)
+    scores = lifted @ queries.T
+    thresholds = scores.sort(1).values[:, 4]
+    squares = centers.square().sum(1) - 2 * rows @ centers.T
     expected = squares.masked_fill(scores > thresholds[:, None], torch.inf).argmin(1)
-    return torch.equal(run(rows.half(), centers.half(), thresholds, rows, centers), expected)
+    args = lifted.half(), queries.half(), thresholds, rows, centers
+    return torch.equal(run(*(each.to(device) for each in args)).cpu(), expected)

@@ -1,4 +1,4 @@
-"""Neighbors that the caller already has, read in column of a search."""
+"""Neighbors that the caller already has, read in place of a search."""
 
 from __future__ import annotations
 

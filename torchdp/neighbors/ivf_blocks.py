@@ -88,13 +88,13 @@ def search_all_pairs(space: Vectors, k: int) -> Lists | None:
     fits = nbytes <= work.tile_bytes // 2 and space.n_cols <= 1024 * _BINS
     if pairs > _MAX_ALL_PAIRS or 32 * width > min(_BINS, space.n_cols) or not fits:
         return None
-    if not dispatch.runs_on(work.device):
+    if not space.takes_kernel("all_pairs"):
         return None
     lifted = half.padded(space.half_columns(slice(0, space.n_cols)), space.d, _BINS)
     lists = Lists.empty(space.n_rows, k, space.dtype, work.device)
     for rows in work.slices(space.n_rows, 2 * (5 * _BINS + space.item_bytes), "neighbors"):
         queries = space.half_queries(rows)
-        table = dispatch.fused("all_pairs", work.device, pairs * space.d, queries, lifted, _BINS)
+        table = dispatch.fused("all_pairs", work.device, queries, lifted, _BINS)
         if table is None:
             return None
         scores, bins = smallest(table, width)
@@ -177,11 +177,10 @@ def _scan(space: Vectors, queries: Tensor, probes: Tensor, members: Tensor) -> T
     """Return the scores (m p, block) of `queries` with the `members` of their `probes` (m, p)."""
     work, points, n_probes = space.work, space.col_points, probes.shape[1]
     visits = Blocks.of(probes.flatten().int(), len(members), _BLOCK)
-    if points.source is not None and points.zero_norm is None:
+    if points.source is not None and points.zero_norm is None and space.takes_kernel("ivf_scan"):
         tables = queries, visits.items, visits.keys, members, n_probes
         frame = points.source, points.center, space.frame.half_scale
-        cost = probes.numel() * _BLOCK * space.d
-        if (table := dispatch.fused("ivf_scan", work.device, cost, *tables, *frame)) is not None:
+        if (table := dispatch.fused("ivf_scan", work.device, *tables, *frame)) is not None:
             return table
     table = queries.new_empty(probes.numel() + 1, _BLOCK)  # padding goes to the last row
     targets = visits.items.long().remainder_(len(table))

@@ -42,7 +42,7 @@ def nearest_centers(space: Vectors, centers: Tensor) -> Tensor:
         return bounded_assignment(space, centers).labels
     queries = half.lift(centers, space.frame.half_scale, query=True, step=8)
     nbytes = space.n_rows * (_PAIR_BYTES * len(queries) + _lifting_bytes(space))
-    if nbytes <= space.work.tile_bytes and not dispatch.runs_on(space.work.device):
+    if nbytes <= space.work.tile_bytes and not space.takes_kernel("assign"):
         return _in_half(space, centers, queries)
     labels, best, second, norms = _half_scores(space, queries, len(centers))
     cutoff = _score_cutoff(space.d, best, norms, queries, labels)
@@ -88,14 +88,14 @@ def _half_scores(space: Vectors, queries: Tensor, k: int) -> list[Tensor]:
         return parts[0] if len(parts) == 1 else [torch.cat(each) for each in zip(*parts)]
 
     def by_kernel(lifted: Tensor) -> Any:
-        return dispatch.fused("assign", work.device, lifted.numel() * k, lifted, queries[:k])
+        return dispatch.fused("assign", work.device, lifted, queries[:k])
 
     def by_tile(lifted: Tensor) -> Any:
         tile = (lifted @ queries.T)[:, :k]
         best, labels = tile.min(1)
         return labels, best, tile.scatter_(1, labels[:, None], torch.inf).amin(1)
 
-    found = in_tiles(0, by_kernel) if dispatch.runs_on(work.device) else None
+    found = in_tiles(0, by_kernel) if space.takes_kernel("assign") else None
     found = found or in_tiles(2 * len(queries), by_tile)
     assert found is not None
     return found
@@ -104,13 +104,12 @@ def _half_scores(space: Vectors, queries: Tensor, k: int) -> list[Tensor]:
 def _rerank_fused(space: Vectors, centers: Tensor, queries: Tensor, cutoff: Tensor) -> Tensor:
     """Return each row's nearest center, among those that score up to its `cutoff`."""
     work, parts = space.work, []
-    if not dispatch.runs_on(work.device):
+    if not space.takes_kernel("settle"):
         return bounded_assignment(space, centers).labels
     for rows in work.slices(space.n_rows, space.item_bytes + _lifting_bytes(space)):
         halves = space.row_points.half(space.stored_rows(rows)), queries, cutoff[rows].float()
-        # The first kernel is built by now, so that even a few rows are worth this one.
         args = *halves, space.centered(rows), centers
-        if (labels := dispatch.fused("settle", work.device, dispatch.MIN_WORK, *args)) is None:
+        if (labels := dispatch.fused("settle", work.device, *args)) is None:
             return bounded_assignment(space, centers).labels
         parts.append(labels)
     return torch.cat(parts)
@@ -184,8 +183,8 @@ def _top_two(scores: Tensor, group: int) -> tuple[Tensor, Tensor, Tensor]:
     """Return the argmin of each column, its minimum, and its second smallest score.
 
     A minimum costs a tenth of an argmin. So each column is folded into a table `group`
-    wide: the smallest score shows in both margins, and the next in at smallest one. Where those two
-    scores are equal, the argmin is arbitrary.
+    wide, whose margins are the minima of its rows and of its columns. The smallest score shows in
+    both margins, and the next in at least one. Where the two are equal, the argmin is arbitrary.
     """
     table = scores.unflatten(0, (-1, group))
     down, across = table.amin(1), table.amin(0)

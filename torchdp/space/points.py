@@ -13,7 +13,7 @@ from torchdp.core.inputs import float_dtype
 from torchdp.core.keys import least
 from torchdp.core.products import error_bound
 from torchdp.core.workspace import Workspace
-from torchdp.kernels.dispatch import Source
+from torchdp.kernels.source import Source
 from torchdp.space import half
 from torchdp.space.base import Index, take
 
@@ -132,7 +132,9 @@ class Points:
         if not isinstance(self.raw, Tensor):  # a `Concat` has no single address
             return None
         plain = self.raw.is_floating_point() and self._dtype == self.frame.dtype == torch.float32
-        if not plain or self.frame.narrowed or self.raw.stride(1) != 1 or self.streamed:
+        # A column of its own, or rows 2**31 values apart, would each take another build.
+        adjacent = self.d > 1 and self.raw.stride(1) == 1 and 1 < self.raw.stride(0) < 2**31
+        if not plain or not adjacent or self.frame.narrowed or self.streamed:
             return None
         return Source(self.raw, self._inverse_norms, 1 / self.frame.unit)
 
@@ -198,14 +200,14 @@ class Points:
         return rows * scale if isinstance(index, slice) else rows.mul_(scale)
 
     def _measure_norms(self) -> None:
-        norms = torch.empty(self.n, dtype=self._dtype, device=self._device)
+        inverses = torch.empty(self.n, dtype=self._dtype, device=self._device)
         tiny = torch.finfo(self._dtype).tiny
         for part in self.work.slices(self.n, self.row_bytes):
             rows = self.raw[part].to(self._device).to(self._dtype)
             peak = rows.abs().amax(1).clamp_(min=tiny)  # keeps the squares in range
-            norms[part] = torch.linalg.vector_norm(rows / peak[:, None], dim=1) * peak
-        is_zero = norms < tiny
-        self._inverse_norms = norms.reciprocal_().masked_fill_(is_zero, 0)
+            torch.div(_inverse_lengths(rows / peak[:, None]), peak, out=inverses[part])
+        is_zero = inverses > 1 / tiny
+        self._inverse_norms = inverses.masked_fill_(is_zero, 0)
         if is_zero.any():
             self.zero_norm = self.work.upload(is_zero, torch.float32)
 
@@ -225,6 +227,19 @@ class Points:
         resident = self.work.on_cpu or raw.device == self.work.device
         dtype = float_dtype(raw) if resident else torch.float32
         return Frame(normalize, unit, center, spread / unit, dtype, dtype != self._dtype, scale)
+
+
+def _inverse_lengths(rows: Tensor) -> Tensor:
+    """Return 1 over the length of `rows`, whose values are at most 1 in size. Overwrites them.
+
+    The order in which a GPU adds a row depends on its address and on the number of rows. So it adds
+    in fixed point, or else equal rows would get different lengths, and lie apart under cosine.
+    """
+    if rows.is_cpu:
+        return torch.linalg.vector_norm(rows, dim=1).reciprocal_()
+    root = 2.0 ** ((62 - rows.shape[1].bit_length()) // 2)
+    squares = rows.mul_(root).square_().sum(1, dtype=torch.int64)
+    return squares.to(rows.dtype).rsqrt_().mul_(root)
 
 
 def _median(rows: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdp.core.products import product_error
 from torchdp.core.workspace import Workspace, even_slices, round_slices
-from torchdp.kernels.dispatch import fused
+from torchdp.kernels import dispatch
 from torchdp.space import half
 from torchdp.space.base import Index, Space, check_width, take, true_indices
 from torchdp.space.duplicates import hash_rows
@@ -107,6 +107,11 @@ class Vectors(Space):
         height, width = self.n_rows // len(rows), self.n_cols // len(cols)
         return view if half.suits(height, width, self.d) else None
 
+    def takes_kernel(self, name: str) -> bool:
+        """Whether to try a fused kernel. The stored rows decide, so that all their views agree."""
+        n_values = max(self.row_points.n, self.col_points.n) * self.d
+        return dispatch.offers(name, self.work.device, n_values)
+
     def half_queries(self, rows: Index) -> Tensor:
         """Return these rows in float16, for a product with `half_columns`."""
         return half.as_queries(self.row_points.half(self.stored_rows(rows)), self.d)
@@ -132,9 +137,9 @@ class Vectors(Space):
 
     def exact_pairs(self, rows: Tensor, cols: Tensor) -> Tensor:
         sources = self.row_points.source, self.col_points.source
-        if None not in sources and not self.work.on_cpu:
+        if None not in sources and self.takes_kernel("rerank"):
             ends = self.numbers(self.stored_rows(rows)), self.numbers(self.stored_cols(cols))
-            out = fused("rerank", self.work.device, cols.numel() * self.d, *sources, *ends)
+            out = dispatch.fused("rerank", self.work.device, *sources, *ends)
             if out is not None:
                 return self._with_zero_norms(out, ends[0], ends[1].flatten(), cols.shape[1])
         out = torch.empty(cols.shape, dtype=self.dtype, device=cols.device)
