@@ -48,6 +48,11 @@ def mark_collective() -> None:
         attempt.collective = True
 
 
+def is_collective() -> bool:
+    """Whether the running call has joined other ranks."""
+    return (attempt := _attempt.get()) is not None and attempt.collective
+
+
 def is_out_of_memory(error: BaseException) -> bool:
     """Whether `error` says that the device has run out of memory."""
     if isinstance(error, torch.cuda.OutOfMemoryError):

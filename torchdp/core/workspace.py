@@ -13,12 +13,14 @@ import torch
 from torch import Tensor
 
 from torchdp.core import products
-from torchdp.core.calls import memory_divisor
+from torchdp.core.calls import is_collective, memory_divisor
 from torchdp.core.options import check_device, check_flag, check_integer, import_extra
 
 _T = TypeVar("_T")
 
 DEFAULT_MEMORY_LIMIT = 2**30
+_DEFAULT_ROW_BYTES = 1536  # a quarter of this holds a list of 32 neighbors
+_MAX_DEFAULT_LIMIT = 2**35
 MAX_LIST_BYTES = 2**38
 _CPU_TILE_BYTES = 2**23  # larger tiles leave the cache and gain nothing
 _MIN_TILE_BYTES = 2**14
@@ -53,11 +55,11 @@ class Workspace:
                 "input or result there with .to('cpu')."
             )
         self.on_cpu = self.device.type == "cpu"
-        if memory_limit is None:
-            memory_limit = DEFAULT_MEMORY_LIMIT
-        elif isinstance(memory_limit, float) and memory_limit.is_integer():  # such as 2e9
+        if isinstance(memory_limit, float) and memory_limit.is_integer():  # such as 2e9
             memory_limit = int(memory_limit)
-        self.limit = check_integer("memory_limit", memory_limit)
+        #: The caller's own limit, if there is one.
+        self.asked = None if memory_limit is None else check_integer("memory_limit", memory_limit)
+        self.limit = self.asked or _default_limit(rows, self.on_cpu)
         #: The limit, less what running out of memory has taken off it.
         self.usable = usable = self.limit // memory_divisor()
         self._streams = rows.device != self.device
@@ -164,6 +166,17 @@ class Workspace:
     def matmul(self, a: Tensor, b: Tensor) -> Tensor:
         """``a @ b`` to float32's accuracy. Under TF32 it holds two more copies of each factor."""
         return products.matmul(a, b, self.product_bits)
+
+
+def _default_limit(rows: Tensor, on_cpu: bool) -> int:
+    """Return a limit under which the graph of the `rows` stays on the device.
+
+    A CPU has the graph at hand under any limit. Ranks differ in their rows, but must cut their work
+    alike, and cannot start again with less.
+    """
+    if on_cpu or is_collective():
+        return DEFAULT_MEMORY_LIMIT
+    return min(max(rows.shape[0] * _DEFAULT_ROW_BYTES, DEFAULT_MEMORY_LIMIT), _MAX_DEFAULT_LIMIT)
 
 
 def even_slices(n: int, most: int, step: int = 1) -> list[slice]:

@@ -128,7 +128,7 @@ def centroid_fields(
         "n_iter": partition.n_iter,
         "converged": partition.converged,
         "_fit": Fit.of(
-            rows, metric=metric, device=work.device, memory_limit=work.limit, keep_rows=False
+            rows, metric=metric, device=work.device, memory_limit=work.asked, keep_rows=False
         ),
     }
 

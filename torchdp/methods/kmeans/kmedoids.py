@@ -171,7 +171,7 @@ def medoid_fields(rows: Tensor, metric: Any, space: Space, run: Medoids) -> dict
         "inertia": float(run.distances.sum() * space.unit),
         "n_iter": run.n_iter,
         "converged": run.converged,
-        "_fit": Fit.of(rows, metric=metric, device=work.device, memory_limit=work.limit),
+        "_fit": Fit.of(rows, metric=metric, device=work.device, memory_limit=work.asked),
     }
 
 
