@@ -14,16 +14,19 @@ from torchdp.core.result import Fit, Record
 from torchdp.core.workspace import Workspace
 from torchdp.neighbors.geodesic import GeodesicSpace
 from torchdp.space.base import Space
+from torchdp.space.bits import Bits
 from torchdp.space.cwssim import CWSSIM, CWSSIMSpace
 from torchdp.space.derived import Mahalanobis, MahalanobisSpace, SquaredSpace
 from torchdp.space.differences import ManhattanSpace, Periodic, PeriodicSpace
 from torchdp.space.function import FunctionSpace
+from torchdp.space.hamming import PackedBits, hamming_space
 from torchdp.space.precomputed import Precomputed
 from torchdp.space.standardized import Standardized
 from torchdp.space.vectors import Vectors
 
 VECTOR_METRICS = ("euclidean", "cosine")
-_PLAIN_NAMES = (*VECTOR_METRICS, "manhattan", "sqeuclidean", "precomputed")
+BIT_METRICS = ("hamming", "packed_hamming")
+_PLAIN_NAMES = (*VECTOR_METRICS, *BIT_METRICS, "manhattan", "sqeuclidean", "precomputed")
 _GEODESIC_NEIGHBORS = 5
 
 
@@ -115,6 +118,10 @@ def make_space(rows: Tensor, metric: Any, work: Workspace) -> Space:
     match _resolved(metric):
         case "euclidean" | "cosine":
             return Vectors.of(rows, work, cosine=metric == "cosine")
+        case "hamming":
+            return hamming_space(rows, work)
+        case "packed_hamming":
+            return PackedBits(rows, work)
         case "precomputed":
             return Precomputed.checked(rows, work)
         case "manhattan":
@@ -130,6 +137,12 @@ def make_space(rows: Tensor, metric: Any, work: Workspace) -> Space:
         case Geodesic(base=base, n_neighbors=n_neighbors, radius=radius):
             return GeodesicSpace(make_space(rows, base, work), n_neighbors, radius)
     return FunctionSpace(rows, work, metric)
+
+
+def coordinates(rows: Tensor, metric: Any) -> Tensor:
+    """Return `rows` as points to draw: packed bits are unpacked wherever they are indexed."""
+    is_packed = base_metric(metric) == "packed_hamming"
+    return cast(Tensor, Bits(rows, packed=True)) if is_packed else rows
 
 
 def fitted_space(fit: Fit, purpose: str) -> Space:
