@@ -77,6 +77,16 @@ def planted_copies(n: int, device: str) -> Iterator[list[Any]]:
     yield [f"{n:,}", seconds, f"{removed:.2%}", f"{1 - cos.min():.4f}"]
 
 
+def one_group(sizes: Iterable[int], device: str) -> Iterator[list[Any]]:
+    """Time rows that are all near-copies of one, on both sides of the switch of searches."""
+    ours = partial(torchdp.deduplicate, threshold=THRESHOLD, metric="cosine", device=device)
+    ours(embeddings(1000)[0])
+    for n in sizes:
+        x = embeddings(n)[0]
+        found, seconds = harness.timed(partial(ours, x[0] + 0.01 * x), 3)
+        yield [f"{n:,}", found.exact, seconds, len(found.keep)]
+
+
 def shard_memory(n: int, device: str, limit: int) -> Iterator[list[Any]]:
     with tempfile.TemporaryDirectory() as folder:
         paths = [Path(folder, f"{at}.npy") for at in range(_SHARDS)]
@@ -108,7 +118,7 @@ def _private_peak(name: str, paths: list[Path], device: str, limit: int) -> int:
 def main() -> None:
     options = harness.parser(__doc__)
     options.add_argument("--rows", type=int, help="generated rows, in place of each table's own")
-    args = harness.parse(options, ["real", "generated", "planted", "shards"])
+    args = harness.parse(options, ["real", "generated", "planted", "group", "shards"])
     header = ["Rows", "Exact", "Seconds", "SemHash", "Dropped", "SemHash"]
     if "real" in args.tables:
         cases = ((name, harness.load(args.data, f"embeddings/{name}")[0]) for name in REAL)
@@ -119,6 +129,9 @@ def main() -> None:
     if "planted" in args.tables:
         header = ["Rows", "Seconds", "Planted copies removed", "Farthest representative"]
         harness.print_table(header, planted_copies(args.rows or 1_000_000, args.device))
+    if "group" in args.tables:
+        sizes = [args.rows] if args.rows else [20_000, 40_000, 160_000]
+        harness.print_table(["Rows", "Exact", "Seconds", "Kept"], one_group(sizes, args.device))
     if "shards" in args.tables:
         header = ["Call", "MiB in the files", "MiB added under a limit of 64"]
         harness.print_table(header, shard_memory(args.rows or 250_000, args.device, 2**26))

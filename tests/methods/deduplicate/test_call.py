@@ -124,6 +124,18 @@ def test_a_large_group_stays_within_the_budget(accelerator, measure, exact):
     assert cost.peak_bytes < 2**22  # the group's pairs would take four times as much
 
 
+def test_a_large_group_costs_the_approximate_search_only_a_sample_more(accelerator, measure):
+    x = torch.tensor(groups(16, [1] * 30 + [6000])).to(accelerator)
+    flops = {}
+    for exact in (True, False):
+        with measure() as cost:
+            assert len(torchdp.deduplicate(x, 1, exact=exact, memory_limit=2**23).keep) == 31
+        flops[exact] = cost.device_flops
+    assert (
+        flops[False] - flops[True] < 100 * 2 * x.numel()
+    )  # 100 products a row; an index has 1,000
+
+
 def test_device_work_does_not_grow_with_a_chain(accelerator, measure):
     costs = []
     for n in (100, 800):

@@ -13,6 +13,7 @@ from torchdp.core.inputs import Array, Origin, float_dtype
 from torchdp.core.options import check_flag, check_real, make_generator
 from torchdp.core.result import Record, deliver
 from torchdp.core.workspace import Workspace
+from torchdp.methods.deduplicate.reference import nearest_reference
 from torchdp.methods.deduplicate.search import choose_exact, representatives
 from torchdp.metrics import make_space, read_items
 from torchdp.space.base import Space, true_indices
@@ -32,14 +33,18 @@ class DeduplicateResult(Record):
         search missed the pair.
     representative : (n,) int64
         For a kept row its own index, and for any other that of the nearest kept row, which is
-        always within the threshold.
+        always within the threshold. -1 for a row that `against` dropped.
+    matches : (n,) int64 or None
+        Each row's nearest row of `against` if that is within the threshold, and else -1. None
+        without `against`.
     exact : bool
-        Whether the exact search ran.
+        Whether the search was sure to find every pair.
     """
 
     keep: Array
     representative: Array
     exact: bool
+    matches: Array | None = None
 
     def __repr__(self) -> str:
         counts = f"n_rows={len(self.representative)}, n_kept={len(self.keep)}"
@@ -51,6 +56,7 @@ def deduplicate(
     x: Any,
     threshold: float,
     *,
+    against: Any = None,
     metric: Any = "euclidean",
     exact: bool | None = None,
     device: Any = None,
@@ -70,10 +76,15 @@ def deduplicate(
     threshold : float
         The largest distance between duplicates, as `knn` reports it. Under cosine that is
         1 - cos, so pass 0.05 for a similarity of 0.95.
-    metric : "euclidean", "cosine", "precomputed" or a metric object
+    against : (m, d), or a `concat`, optional
+        Rows to stay away from, such as a test set. Each row of `x` within `threshold` of one is
+        dropped first, and so drops no other. With ``metric="precomputed"`` it holds distances to
+        the rows of `x`.
+    metric : "euclidean", "cosine", "hamming", "packed_hamming", "precomputed" or a metric object
     exact : bool or None
         True takes O(n m d) time for m kept rows, or near-linear time up to 6 columns. False takes
-        near-linear time and may keep a few duplicates. None chooses as `knn` does.
+        near-linear time and may keep a few duplicates. None chooses as `knn` does, but
+        searches `against` exactly at any size, since a miss there is a leak.
     device : optional
         Where to compute. Rows that are elsewhere are streamed to it in tiles.
     memory_limit : int, optional
@@ -95,6 +106,8 @@ def deduplicate(
     >>> found = torchdp.deduplicate(x, 0.5)
     >>> found.keep.tolist(), found.representative.tolist()
     ([0, 1], [0, 1, 0, 1])
+    >>> torchdp.deduplicate(x, 0.5, against=[[5.0, 5.1]]).matches.tolist()
+    [-1, 0, -1, 0]
     """
     if process_group is not None:
         raise ValueError(
@@ -105,6 +118,8 @@ def deduplicate(
     exact = None if exact is None else check_flag("exact", exact)
     rng = make_generator(random_state)
     rows = read_items(x, metric)
+    if against is not None:
+        against = read_items(against, metric, "against", allow_empty=True)
     work = Workspace(rows, device=device, memory_limit=memory_limit, progress=progress)
     if metric == "cosine" and threshold > _LIKELY_SIMILARITY:
         warn(
@@ -112,13 +127,24 @@ def deduplicate(
             "count as duplicates. For a cosine similarity of s, pass 1 - s."
         )
     whole = make_space(rows, metric, work)
-    exact = choose_exact(whole, exact)
+    approximate, exact = exact is False, choose_exact(whole, exact)
     first, inverse, _ = group_equal_rows(whole)
-    radius = _radius(whole, threshold, float_dtype(rows))
-    chosen = representatives(restricted(whole, first), radius, exact, rng)
-    chosen = chosen.to(first.device)
-    kept = true_indices(chosen == torch.arange(len(chosen), device=chosen.device))
-    found = DeduplicateResult(keep=first[kept], representative=first[chosen][inverse], exact=exact)
+    dtype, matches = float_dtype(rows), None
+    left = torch.arange(len(first), device=first.device)  # of the distinct rows
+    if against is not None:
+        nearest = nearest_reference(whole, rows, against, metric, approximate, rng)
+        is_close = nearest.distances <= _radius(nearest.space, threshold, dtype)
+        matches = nearest.indices.masked_fill(~is_close, -1).to(first.device)[first]
+        left, matches = true_indices(matches < 0), matches[inverse]
+    chosen, keep = torch.full_like(first, -1), first[left]
+    if len(keep):
+        radius = _radius(whole, threshold, dtype)
+        among = representatives(restricted(whole, keep), radius, exact, rng).to(first.device)
+        chosen[left] = keep[among]
+        keep = first[true_indices(chosen == first)]
+    found = DeduplicateResult(
+        keep=keep, representative=chosen[inverse], matches=matches, exact=exact
+    )
     return deliver(found, Origin.of(x))
 
 

@@ -18,9 +18,12 @@ from torchdp.graph.edges import Edges
 from torchdp.methods.deduplicate.greedy import Cover, Pairs, greedy_cover
 from torchdp.neighbors.exact import SPARE, has_few_columns, nearest_columns
 from torchdp.neighbors.find import exact_is_affordable, find_neighbors
-from torchdp.space.base import Space, true_indices
+from torchdp.space.base import Space, evenly, true_indices
+from torchdp.space.vectors import Vectors
 
 _NEIGHBORS = 8  # longer lists cost more for all rows, and leave fewer to halving
+_SAMPLE_ROWS = 64
+_CROWDED_SHARE = 0.5
 _PAIR_BYTES = 96  # of a tile in which all pairs are close: their ends, distances and masks
 _MIN_APPROXIMATE = 4096  # with fewer rows or columns, building an index costs more than it saves
 
@@ -29,6 +32,11 @@ def choose_exact(space: Space, exact: bool | None) -> bool:
     """Return whether to search exactly, unless that would never end."""
     if exact is None:
         exact = exact_is_affordable(space, _NEIGHBORS)
+    if not exact and not isinstance(space, Vectors):
+        raise ValueError(
+            "exact=False needs metric='euclidean' or 'cosine', or Hamming distance between bits; "
+            "this metric has no approximate search. Pass exact=True or exact=None."
+        )
     if exact and not has_few_columns(space):
         way_out = "pass exact=False with metric='euclidean' or 'cosine'"
         check_pairs(space.n_rows**2, "The exact search", way_out)
@@ -41,7 +49,8 @@ def representatives(space: Space, radius: float, exact: bool, rng: np.random.Gen
     A row of the fitted `space` is kept unless an earlier kept row is within `radius`.
     """
     n = space.n_rows
-    if exact and not has_few_columns(space):  # where no index helps, lists would save nothing
+    # Lists save nothing where no index helps, nor where most rows would go on to halving.
+    if not has_few_columns(space) and (exact or _is_crowded(space, radius)):
         return _Halving(space, radius, exact, rng).cover().nearest
     pairs, is_full = _listed_pairs(space, radius, exact, rng)
     if not is_full.any():
@@ -54,6 +63,15 @@ def representatives(space: Space, radius: float, exact: bool, rng: np.random.Gen
     index = space.work.upload(rows)
     cover = _Halving(space.select(index, index), radius, exact, rng).cover()
     return nearest.index_copy_(0, rows, rows[cover.nearest.to(rows.device)])
+
+
+def _is_crowded(space: Space, radius: float) -> bool:
+    """Whether most rows, going by a sample, have more close rows than a list holds."""
+    sample = evenly(space.numbers(slice(0, space.n_rows)), _SAMPLE_ROWS)
+    view, counts = space.select(sample), torch.zeros_like(sample)
+    for rows, cols in view.tiles(16):
+        counts[rows] += (view.lower_bound(view.approximate_scores(rows)(cols)) <= radius).sum(1)
+    return int((counts > _NEIGHBORS).sum()) > _CROWDED_SHARE * len(sample)
 
 
 def _listed_pairs(
