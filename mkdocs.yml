@@ -65,6 +65,7 @@ nav:
       - curation.md
   - Around a fit:
       - results.md
+      - explore.md
       - metrics.md
       - scores.md
       - gpu.md

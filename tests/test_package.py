@@ -18,7 +18,7 @@ LAYERS = [
     {"api", "estimators", "plot"},
     {"loading", "scores"},
     {"methods"},
-    {"peaks", "depth"},
+    {"peaks", "depth", "description"},
     {"distributed"},
     {"metrics"},
     {"graph"},

@@ -4,6 +4,8 @@ from torchdp import scores
 from torchdp.core.concat import concat
 from torchdp.depth.depths import mahalanobis_depth, spatial_depth
 from torchdp.depth.similarity import DepthSimilarity, depth_similarity
+from torchdp.description.call import describe
+from torchdp.description.table import Description
 from torchdp.loading import load
 from torchdp.methods.deduplicate.call import DeduplicateResult, deduplicate
 from torchdp.methods.dlcc.dbca import DBCAResult, dbca
@@ -37,6 +39,7 @@ __all__ = [
     "DPCResult",
     "DeduplicateResult",
     "DepthSimilarity",
+    "Description",
     "DipMeansResult",
     "GMeansResult",
     "Geodesic",
@@ -56,6 +59,7 @@ __all__ = [
     "dc_score",
     "deduplicate",
     "depth_similarity",
+    "describe",
     "dipmeans",
     "dlcc",
     "dpc",

@@ -10,8 +10,9 @@ from matplotlib.collections import LineCollection
 from scipy import sparse
 
 from torchdp.core.inputs import to_host
+from torchdp.description.table import plural
 from torchdp.methods.stclu.hierarchy import levels
-from torchdp.plot.drawing import DARK_GRAY, axes_or_new, colors, log_count_axis, plural, result_with
+from torchdp.plot.drawing import DARK_GRAY, axes_or_new, colors, log_count_axis, result_with
 
 _MIN_LEAVES, _MAX_LEAVES = 12, 600
 _MIN_PURITY = 0.8  # the share of a branch's rows in one cluster at which it takes that one's color

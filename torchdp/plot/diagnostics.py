@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from torchdp.core.inputs import to_host
+from torchdp.description.table import plural
 from torchdp.plot.drawing import (
     DARK_GRAY,
     GRAY,
@@ -17,7 +18,6 @@ from torchdp.plot.drawing import (
     colors,
     draw_markers,
     log_count_axis,
-    plural,
     result_with,
 )
 

@@ -52,10 +52,6 @@ def as_float64(values: Array) -> np.ndarray:
     return to_host(values).astype(np.float64)
 
 
-def plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def colors(labels: np.ndarray) -> np.ndarray:
     """Return the RGB color of each label, (n, 3): the same in every plot, and gray for -1."""
     hue = labels * _GOLDEN_ANGLE % 1

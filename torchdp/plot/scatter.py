@@ -12,13 +12,13 @@ from torchdp.core.calls import public_call
 from torchdp.core.inputs import as_rows, as_tensor, to_host
 from torchdp.core.options import check_choice
 from torchdp.core.parts import Concat
+from torchdp.description.table import plural
 from torchdp.plot.drawing import (
     MAX_NUMBERS,
     annotate,
     axes_or_new,
     colors,
     draw_markers,
-    plural,
     result_with,
 )
 from torchdp.plot.projection import MAX_ROWS, project, read_rows, sample_rows

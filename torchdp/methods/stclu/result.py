@@ -11,10 +11,12 @@ from torch import Tensor
 
 from torchdp.core.calls import public_call
 from torchdp.core.inputs import Array, Origin, as_tensor
-from torchdp.core.options import check_integer, check_n_clusters
+from torchdp.core.options import check_integer, check_n_clusters, make_generator
 from torchdp.core.result import Fit, Record, Result, deliver, moved
 from torchdp.core.workspace import Workspace
+from torchdp.description.call import describe
 from torchdp.graph.knn_graph import graph_workspace
+from torchdp.graph.layout import graph_layout
 from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu import update as updating
 from torchdp.methods.stclu.config import DEFAULT
@@ -104,6 +106,13 @@ class STCluResult(Result):
 
     _shown = ("selection",)
 
+    def _repr_html_(self) -> str | None:
+        """Show the table of `describe` in a notebook, or else ask for the plain ``repr``."""
+        try:
+            return describe(self)._repr_html_()
+        except ValueError:  # one rank's share, or rows that were overwritten
+            return None
+
     @public_call
     def cut(self, k: int | Level) -> STCluResult:
         """Return what `stclu` gives with ``n_clusters=k``, without a new neighbor search.
@@ -136,15 +145,32 @@ class STCluResult(Result):
 
         There are three or more levels, unless the rows are too few.
         """
-        state, context = self._context(self._own_space("tree"))
+        return self._tree(*self._context(self._own_space("tree")), Origin.of(self.labels))
+
+    def _tree(self, state: FitState, context: Context, origin: Origin) -> Tree:
         peaks, members = state.peaks, self._members.to(context.work.device)
         is_noise = as_tensor(self.labels).to(members.device) < 0
         listed = [each.n_clusters for each in self.levels]
         tree = nested_levels(members, is_noise[peaks.first], listed, state, context)
         labels = tree.labels[:, peaks.inverse].masked_fill_(is_noise, -1)
-        restore = Origin.of(self.labels).restore
-        parents = tuple(map(restore, tree.parents))
-        return Tree(labels=restore(labels), parents=parents, linkage=tree.linkage)
+        parents = tuple(map(origin.restore, tree.parents))
+        return Tree(labels=origin.restore(labels), parents=parents, linkage=tree.linkage)
+
+    @public_call
+    def layout(self, *, random_state: int = 0) -> Array:
+        """Return a map of the rows, (n, 2) float32, on which neighbors lie together.
+
+        It is made from the result's graph, with the levels of `tree` as its start. As with UMAP,
+        long distances on it mean little. Equal rows get the same point.
+        """
+        rng, (state, context) = (
+            make_generator(random_state),
+            self._context(self._own_space("layout")),
+        )
+        graph, peaks, work = state.graph, state.peaks, context.work
+        levels = self._tree(state, context, Origin(work.device)).labels[:, peaks.first]
+        points = graph_layout(graph.indices, graph.weights, levels, rng, work)
+        return Origin.of(self.labels).restore(points[peaks.inverse])
 
     @public_call
     def update(self, new_x: Any) -> STCluResult:
@@ -285,9 +311,10 @@ class STCluResult(Result):
 
     @public_call
     def exemplars(self, count: int = 5) -> Array:
-        """Return each cluster's most typical rows, (n_clusters, count), padded with -1.
+        """Return typical rows of each cluster, (n_clusters, count), padded with -1.
 
-        A typical row is dense and has its edges within its cluster. Copies are listed once.
+        They are the density peaks of its largest parts, so a cluster that joins two topics shows
+        both. Rows on a border come later, and copies are listed once.
         """
         if isinstance(self._fit, RankFit):
             return Origin.of(self.labels).restore(self._fit.whole.exemplars(count))

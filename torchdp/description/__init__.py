@@ -1,0 +1,1 @@
+"""What a clustering found, in words: `describe` and its table."""
