@@ -20,9 +20,34 @@ _SPARE_ROUNDS = 2  # the picks less than double where some have no row left near
 
 
 def typical_rows(labels: Tensor, k: int, strengths: Tensor, peaks: Peaks, count: int) -> Tensor:
-    """Return each cluster's `count` rows of x with most density times strength, padded with -1."""
-    found = leading(labels % (k + 1), strengths * peaks.density, k + 1, count)[:k]  # k is noise
+    """Return each cluster's `count` rows of x of most `typicality`, padded with -1."""
+    scores = typicality(labels, strengths, peaks)
+    found = leading(labels % (k + 1), scores, k + 1, count)[:k]  # k is noise
     return peaks.first[found].masked_fill_(found < 0, -1)
+
+
+def typicality(labels: Tensor, strengths: Tensor, peaks: Peaks) -> Tensor:
+    """Score the distinct rows. The clear, inner peaks of a cluster's largest parts get most."""
+    gamma = peaks.gamma  # unlike the density, it does not favor the tighter of two parts
+    return strengths * gamma * part_sizes(labels, peaks.parent, gamma)
+
+
+def part_sizes(labels: Tensor, parent: Tensor, gamma: Tensor) -> Tensor:
+    """Return how many rows of its cluster each row would lead, as the last center by `gamma`.
+
+    So a row beside a peak leads few, however dense it is. Both loops jump pointers.
+    """
+    n = len(labels)
+    is_root = (parent < 0) | (labels[parent] != labels)
+    # Node n stands above all roots, and is never jumped over.
+    above = torch.cat([parent.masked_fill(is_root, n), parent.new_full((1,), n)])
+    gamma = torch.cat([gamma.masked_fill(is_root, torch.inf), gamma.new_full((1,), torch.inf)])
+    for _ in range(n.bit_length()):  # to the nearest ancestor with no less gamma
+        above = above[above].where(gamma[above] < gamma, above)
+    sizes = torch.cat([torch.ones_like(parent), parent.new_zeros(1)])
+    for _ in range(n.bit_length()):
+        sizes, above = sizes.scatter_add(0, above, sizes), above[above]
+    return sizes[:n]
 
 
 def covering_rows(labels: Tensor, k: int, count: int, state: FitState, context: Context) -> Tensor:
