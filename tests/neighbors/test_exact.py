@@ -5,8 +5,9 @@ from scipy.spatial.distance import cdist
 
 import torchdp
 from tests.reference import neighbors as reference
-from tests.samples import blobs, host
+from tests.samples import AWKWARD, awkward, blobs, host
 from torchdp.neighbors.topk import smallest
+from torchdp.space import vectors
 
 
 def check(found, expected, rtol=2e-5):
@@ -21,6 +22,22 @@ def test_equals_the_reference(device, d, limit):
     found = torchdp.knn(torch.from_numpy(x).to(device), 7, memory_limit=limit)
     assert found.indices.device == found.distances.device == device
     check(found, reference.knn(x, 7))
+
+
+@pytest.mark.parametrize("kind", AWKWARD)
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_a_small_table_gives_the_lists_of_a_search(measure, kind, metric, monkeypatch):
+    x = awkward(kind, 200)
+    x[7] = 0
+    with measure() as direct:
+        found = torchdp.knn(x, 7, metric=metric, device="sim")
+    monkeypatch.setattr(vectors, "_MAX_TABLE_WORK", 0)
+    with measure() as searched:
+        expected = torchdp.knn(x, 7, metric=metric, device="sim")
+    assert direct.device_flops == 0 < searched.device_flops and direct.ops < searched.ops
+    np.testing.assert_allclose(found.distances, expected.distances, 1e-5)
+    if metric == "euclidean" and kind in ("plain", "lattice", "some copies"):
+        np.testing.assert_array_equal(found.indices, expected.indices)
 
 
 def test_many_tiles_on_rows_sorted_by_cluster():

@@ -73,7 +73,8 @@ def test_the_device_agrees_under_tf32_and_keeps_the_budget(measure, x):
     assert (host(found.indices) == torchdp.knn(x, 6, exact=False).indices).mean() > 0.995
 
 
-def test_lists_are_batched(measure, x):
+def test_lists_are_batched(measure, x, monkeypatch):
+    monkeypatch.setattr("torchdp.space.vectors._MAX_TABLE_WORK", 0)  # one way for both samples
     costs, x = [], x[:, :24]  # too few columns for float16
     for n in (500, 2000):
         with measure() as cost:

@@ -49,10 +49,13 @@ def test_top_two_by_margins(group):
     assert torch.equal(torch.stack([least, second]), scores.sort(0).values[:2])
 
 
-def test_settled_rows_are_not_compared_again(measure):
+def test_settled_rows_are_not_compared_again(measure, monkeypatch):
     x, _ = blobs(2000, 2, 30, spread=3)
     space = space_of(x, "sim")
     start = space.centered(slice(0, 30)).clone()
+    with measure() as few_rows:
+        plain = lloyd.lloyd(space, start)
+    monkeypatch.setattr(lloyd, "_MIN_SKIPPING", 0)
     with measure() as once:
         assign.nearest_centers(space, start)
     with measure() as cost:
@@ -60,3 +63,5 @@ def test_settled_rows_are_not_compared_again(measure):
     assert run.converged and run.n_iter > 8
     assert cost.device_flops < 0.8 * run.n_iter * once.device_flops
     assert torch.equal(run.labels, assign.nearest_centers(space, run.centers))
+    assert torch.equal(run.centers, plain.centers) and run.n_iter == plain.n_iter
+    assert few_rows.ops <= 55 * run.n_iter < cost.ops

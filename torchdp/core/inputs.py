@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -136,10 +137,12 @@ def as_row_numbers(values: Any, name: str, n: int) -> np.ndarray:
 
 
 def check_finite(rows: Tensor, name: str) -> None:
-    """Refuse NaN and infinity. Clean input costs two reductions and no memory."""
+    """Refuse NaN and infinity. Clean input costs a reduction or two, and no memory."""
     if not rows.dtype.is_floating_point or 0 in rows.shape:
         return
-    if torch.stack([rows.amin(), rows.amax()]).isfinite().all():
+    packed = isinstance(rows, Tensor) and rows.is_contiguous()  # aminmax would copy other layouts
+    ends = rows.aminmax() if packed else (rows.amin(), rows.amax())
+    if all(map(math.isfinite, torch.stack(ends).tolist())):
         return
     step = max(1, _SCAN_BYTES // rows[0].numel())
     tiles = (rows[start : start + step] for start in range(0, len(rows), step))

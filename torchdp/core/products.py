@@ -27,14 +27,13 @@ def product_bits(device: torch.device) -> int:
     A probe sees rounding that no torch setting shows, such as oneDNN's from the environment. But a
     library may round some shapes and keep others exact, so the settings count as well.
     """
-    probe = torch.full((_PROBE_SIDE, _PROBE_SIDE), 1 + 2**-9 + 2**-14, dtype=torch.float32)
-    probe = probe.to(device)
-    identity = torch.eye(_PROBE_SIDE, dtype=torch.float32, device=device)
-    error = float((probe @ identity - probe).abs().amax())
+    value = 1 + 2**-9 + 2**-14  # bfloat16 drops both fractions, and TF32 the second
+    probe = torch.full((_PROBE_SIDE, _PROBE_SIDE), value, dtype=torch.float32, device=device)
+    sums = [(probe @ probe)[0, 0]]
     if device.type == "cpu":  # which has another library for batches
-        batch = torch.bmm(probe.repeat(2, 1, 1), identity.repeat(2, 1, 1))
-        error = max(error, float((batch - probe).abs().amax()))
-    seen = _BFLOAT16_BITS if error > 2**-12 else _TF32_BITS if error else FULL_BITS
+        sums.append(torch.bmm(probe.repeat(2, 1, 1), probe.repeat(2, 1, 1))[0, 0, 0])
+    error = max(abs(float(each) / (_PROBE_SIDE * value**2) - 1) for each in sums)
+    seen = _BFLOAT16_BITS if error > 2**-11 else _TF32_BITS if error > 2**-16 else FULL_BITS
     return min(seen, allowed_bits(device))
 
 

@@ -154,6 +154,9 @@ class Shards(Vectors):
     def in_half(self) -> None:
         return None
 
+    def small_table(self) -> None:
+        return None
+
     def exact_pairs(self, rows: Tensor, cols: Tensor) -> Tensor:
         split = Split(self.group, self._row_starts, self.stored_rows(rows))
         mine = self.work.upload(split.positions)

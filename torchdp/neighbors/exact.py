@@ -9,12 +9,16 @@ import torch
 from torch import Tensor
 
 from torchdp.core.inputs import to_host
+from torchdp.core.workspace import Workspace
 from torchdp.neighbors import kdtree, kdtree_boxes
 from torchdp.neighbors.lists import Lists, ordered, without_self
 from torchdp.neighbors.shortlist import Mask, shortlists
 from torchdp.space.base import Index, Space, true_indices
 from torchdp.space.duplicates import distinct_rows
 from torchdp.space.vectors import Vectors
+
+#: One rank for each row, and one for each column.
+Ranks = tuple[Tensor, Tensor]
 
 SPARE = 3  # candidates beyond k; the last one's score proves the list
 _HALF_SPARE = 11  # float16 needs more; these prove over 99% of the lists of real embeddings
@@ -26,9 +30,11 @@ _MIN_TREE_ROWS = 64  # fewer queries do not repay building a tree
 
 def exact_neighbors(space: Space, k: int, storage: torch.device | None = None) -> Lists:
     """Return each row's `k` nearest other rows in a fitted space. Self is left out by index."""
+    if not has_few_columns(space):  # a tree finds each row itself too
+        return _nearest(space, k, None, "neighbors", storage or space.work.device, others=True)
     lists = nearest_columns(space, k + 1, stage="neighbors", storage=storage)
     # Each part moves down over the entries that earlier parts gave up, so no second copy is held.
-    kept = Lists(*(each.view(-1)[: space.n_rows * k].view(space.n_rows, k) for each in lists))
+    kept = Lists(*(each.reshape(-1)[: space.n_rows * k].view(space.n_rows, k) for each in lists))
     for part in space.work.slices(space.n_rows, 32 * (k + 1)):
         own = torch.arange(part.start, part.stop, device=lists.indices.device)
         kept.put(part, without_self(Lists(*(each[part] for each in lists)), own))
@@ -47,7 +53,7 @@ def nearest_columns(
     space: Space,
     k: int,
     *,
-    ranks: tuple[Tensor, Tensor] | None = None,
+    ranks: Ranks | None = None,
     stage: str | None = None,
     storage: torch.device | None = None,
 ) -> Lists:
@@ -65,14 +71,7 @@ def nearest_columns(
     storage = storage or space.work.device
     if ranks is None and has_few_columns(space) and min(space.n_rows, space.n_cols) > _MANY_COPIES:
         return _search_without_surplus(space, k, k + SPARE, storage)  # no tree can split copies
-    in_half = space.in_half()
-    if in_half is None:
-        return _search(space, k, k + SPARE, ranks, stage, storage)
-    found, unproven = _one_pass(in_half, k, k + _HALF_SPARE, ranks, stage, storage)
-    if len(unproven):
-        ranks = None if ranks is None else (ranks[0][unproven], ranks[1])
-        found.put(unproven, _search(space.select(unproven), k, k + SPARE, ranks, None, storage))
-    return found
+    return _nearest(space, k, ranks, stage, storage)
 
 
 def has_few_columns(space: Space) -> bool:
@@ -85,17 +84,48 @@ def has_few_columns(space: Space) -> bool:
     )
 
 
+def _nearest(
+    space: Space,
+    k: int,
+    ranks: Ranks | None,
+    stage: str | None,
+    storage: torch.device,
+    *,
+    others: bool = False,
+) -> Lists:
+    """Search in the cheapest way. With `others`, a fitted space leaves out each row itself."""
+    if k and (table := space.small_table()) is not None:
+        columns = space.numbers(slice(0, space.n_cols))
+        if ranks is not None:
+            _mask_by(*ranks)(table, slice(None), slice(None))
+        if others:
+            table.diagonal().fill_(torch.inf)
+        for _ in space.work.track(range(1), stage):
+            lists = ordered(table, columns, k)
+        return Lists(*(each.to(storage).contiguous() for each in lists))
+    width = k + others + SPARE
+    if (in_half := space.in_half()) is None:
+        return _search(space, k, width, ranks, stage, storage, others)
+    found, rest = _one_pass(in_half, k, k + others + _HALF_SPARE, ranks, stage, storage, others)
+    if len(rest):
+        ranks = None if ranks is None else (ranks[0][rest], ranks[1])
+        lists = _search(space.select(rest), k + others, width, ranks, None, storage)
+        _store(found, rest, lists, space.work)
+    return found
+
+
 def _search(
     space: Space,
     k: int,
     width: int,
-    ranks: tuple[Tensor, Tensor] | None,
+    ranks: Ranks | None,
     stage: str | None,
     storage: torch.device,
+    others: bool = False,
 ) -> Lists:
-    found, unproven = _one_pass(space, k, width, ranks, stage, storage)
+    found, unproven = _one_pass(space, k, width, ranks, stage, storage, others)
     if len(unproven):
-        _search_again(space, unproven, width * _WIDEN, ranks, found)
+        _search_again(space, unproven, k + others, width * _WIDEN, ranks, found)
     return found
 
 
@@ -103,32 +133,35 @@ def _one_pass(
     space: Space,
     k: int,
     width: int,
-    ranks: tuple[Tensor, Tensor] | None,
+    ranks: Ranks | None,
     stage: str | None,
     storage: torch.device,
+    others: bool,
 ) -> tuple[Lists, Tensor]:
     """Return the best `k` of shortlists of `width`, and the rows that stay unproven."""
-    work = space.work
+    work, n = space.work, space.n_rows
     width = min(width, space.n_cols)
-    found = Lists.empty(space.n_rows, k, space.dtype, storage)
-    unproven = torch.zeros(space.n_rows, dtype=torch.bool, device=work.device)
+    found = Lists.empty(n, k, space.dtype, storage)
+    unproven = torch.empty(n, dtype=torch.bool, device=work.device)
 
     def accept(rows: Index, scores: Tensor, columns: Tensor) -> None:
-        distances = scores
+        bound, own, distances = space.lower_bound(scores.amax(1)), space.numbers(rows), scores
         if not space.scores_are_exact:
-            distances = space.exact_pairs(space.numbers(rows), columns)
+            distances = space.exact_pairs(own, columns)
             if ranks is not None:
-                distances.masked_fill_(scores.isinf(), torch.inf)
+                distances.masked_fill_(scores == torch.inf, torch.inf)
+        if others:
+            distances.masked_fill_(columns == own[:, None], torch.inf)
         lists = ordered(distances, columns, k)
         found.put(rows, lists)
-        bound = space.lower_bound(scores.amax(1))
-        unproven[rows] = (lists.distances[:, -1] >= bound) & bound.isfinite()
+        # An infinite bound proves any list, even one that has run out of columns.
+        unproven[rows] = lists.distances[:, -1].clamp(max=torch.finfo(space.dtype).max) >= bound
 
-    if not space.n_rows:
-        return found, unproven.long()
-    by_tree = ranks is None and has_few_columns(space) and space.n_rows >= _MIN_TREE_ROWS
+    if not n or not k:
+        return found, unproven[:0].long()
+    by_tree = ranks is None and has_few_columns(space) and n >= _MIN_TREE_ROWS
     if by_tree and work.on_cpu:
-        kdtree.search(space, width, found, unproven)
+        kdtree.search(space, width, found, unproven.zero_())
     elif by_tree and isinstance(space, Vectors) and kdtree_boxes.suits(space, width):
         if len(rest := kdtree_boxes.search(space, width, accept)):
             shortlists(space.select(rest), width, lambda at, *best: accept(rest[at], *best))
@@ -139,9 +172,9 @@ def _one_pass(
 
 
 def _search_again(
-    space: Space, rows: Tensor, width: int, ranks: tuple[Tensor, Tensor] | None, found: Lists
+    space: Space, rows: Tensor, k: int, width: int, ranks: Ranks | None, found: Lists
 ) -> None:
-    work, k, storage = space.work, found.indices.shape[1], found.indices.device
+    work, storage = space.work, found.indices.device
     if ranks is not None:
         ranks = ranks[0][rows], ranks[1]
         return found.put(rows, _search(space.select(rows), k, width, ranks, None, storage))
@@ -152,8 +185,18 @@ def _search_again(
     else:
         lists = _search(asked, k, width, None, None, storage)
     answers = torch.from_numpy(distinct.inverse).to(storage)
-    for part in work.slices(len(rows), 32 * k):
-        found.put(rows[part], Lists(*(each[answers[part]] for each in lists)))
+    for part in work.slices(len(rows), 48 * k):
+        _store(found, rows[part], Lists(*(each[answers[part]] for each in lists)), work)
+
+
+def _store(found: Lists, rows: Tensor, lists: Lists, work: Workspace) -> None:
+    """Store the `lists` of `rows`. If they are one entry too long, they lose the row itself."""
+    k = found.indices.shape[1]
+    if lists.indices.shape[1] == k:
+        return found.put(rows, lists)
+    rows = rows.to(found.indices.device)
+    for part in work.slices(len(rows), 32 * (k + 1)):
+        found.put(rows[part], without_self(Lists(*(each[part] for each in lists)), rows[part]))
 
 
 def _search_without_surplus(space: Space, k: int, width: int, storage: torch.device) -> Lists:

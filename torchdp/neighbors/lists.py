@@ -40,6 +40,11 @@ def ordered(distances: Tensor, indices: Tensor, k: int) -> Lists:
     return Lists(distances[:, :k], indices.gather(1, order[:, :k]))
 
 
+def joined(parts: list[Lists]) -> Lists:
+    """Return the lists of all `parts`, one below the other."""
+    return parts[0] if len(parts) == 1 else Lists(*map(torch.cat, zip(*parts)))
+
+
 def without_self(lists: Lists, own: Tensor) -> Lists:
     """Drop from each list the index `own` (n,), or its last entry if copies crowded that out."""
     past = (lists.indices[:, :-1] == own[:, None]).cumsum(1, dtype=torch.int32) > 0

@@ -15,6 +15,7 @@ from torchdp.space.base import Index, take, true_indices
 UNFILLED = MAX_INDEX
 
 _CACHED_SCORES = 2**16  # what a CPU core holds in its own cache, with room to work on them
+_FEW_SCORES = 2**23  # a GPU selects among so few sooner than it launches more steps
 _GROUP = 16
 _WAITING_BYTES = 256  # of the limit for each waiting candidate, of which sorting uses a quarter
 _MAX_WAITING_ON_CPU = 2**19
@@ -29,7 +30,7 @@ def smallest(tile: Tensor, k: int) -> tuple[Tensor, Tensor]:
     height, width = tile.shape
     size = _GROUP if width < 16 * _GROUP * k else 2 * _GROUP
     groups = width // (8 * size) * 8
-    if groups < 3 * k:
+    if groups < 3 * k or (not tile.is_cpu and tile.numel() <= _FEW_SCORES):
         return _select(tile, k)
     minima = tile[:, : groups * size].unflatten(1, (size, groups)).amin(1)
     best = _select(minima, k)[1]

@@ -87,19 +87,25 @@ def find_peaks(
 def _summed_distances(
     lists: Lists, placement: Placement, weights: Tensor, k: int, dtype: torch.dtype, work: Workspace
 ) -> Tensor:
-    sums, plain = weights.new_empty(len(lists.indices), dtype=dtype), bool((weights == 1).all())
-    parts = None if plain else (weights.clamp(max=k + 1) * _PARTS).round_().long()
-    own = sums if parts is None else placement.own(parts)
-    for rows in work.slices(len(sums), 8 * k if plain else 56 * k):
-        distances = lists.distances[rows, :k].to(work.device).to(dtype)
-        if parts is not None:
-            theirs = parts[lists.indices[rows, :k].to(work.device)]
-            wanted = (k + 1) * _PARTS - own[rows, None] - theirs.cumsum(1).sub_(theirs)
-            theirs[:, -1] = (k + 1) * _PARTS  # what a list of light rows lacks lies at its end
-            distances = distances * wanted.clamp_(min=0).minimum(theirs) / _PARTS
-        sums[rows] = distances.sum(1)
-    sums = placement.collect(sums)
-    if sums.all():
+    def summed(parts: Tensor | None) -> Tensor:
+        sums = weights.new_empty(len(lists.indices), dtype=dtype)
+        own = sums if parts is None else placement.own(parts)
+        for rows in work.slices(len(sums), 8 * k if parts is None else 56 * k):
+            distances = lists.distances[rows, :k].to(work.device).to(dtype)
+            if parts is not None:
+                theirs = parts[lists.indices[rows, :k].to(work.device)]
+                wanted = (k + 1) * _PARTS - own[rows, None] - theirs.cumsum(1).sub_(theirs)
+                theirs[:, -1] = (k + 1) * _PARTS  # what a list of light rows lacks lies at its end
+                distances = distances * wanted.clamp_(min=0).minimum(theirs) / _PARTS
+            torch.sum(distances, 1, out=sums[rows])
+        return placement.collect(sums)
+
+    sums = summed(None)
+    lightest, heaviest, least = torch.stack([*weights.aminmax(), sums.amin()]).tolist()
+    if not lightest == heaviest == 1:
+        sums = summed((weights.clamp(max=k + 1) * _PARTS).round_().long())
+        least = float(sums.amin())
+    if least:
         return sums
     # Over k copies would give infinite density. They share the way to the nearest other row.
     nearest, farthest = (

@@ -12,7 +12,7 @@ from torchdp.distributed.search import farthest
 from torchdp.distributed.shards import Shards
 from torchdp.graph.placement import Placement
 from torchdp.neighbors.exact import has_few_columns, nearest_columns
-from torchdp.neighbors.lists import Lists, ordered
+from torchdp.neighbors.lists import Lists, joined, ordered
 from torchdp.space.base import Space, take, true_indices
 
 _FIRST_WIDTH = 12
@@ -62,6 +62,8 @@ def nearest_denser(
     if lists is not None and width:
         links = search.first_denser(placement.own(search.ranks), lists)
         search.found = Lists(*map(placement.collect, links))
+    else:
+        search.found.indices.fill_(-1)
     peaks, top = search.unlinked(), search.ranks.argmin()[None]
     if has_few_columns(space):
         while len(peaks) > _FEW_PEAKS and (width := _WIDEN * width or _FIRST_WIDTH) * _WIDEN < n:
@@ -101,20 +103,19 @@ class _Search:
     def __init__(self, space: Space, ranks: Tensor) -> None:
         self.space, self.work, self.ranks = space, space.work, space.work.upload(ranks)
         self.found = Lists.empty(len(ranks), 1, space.dtype, self.work.device)
-        self.found.indices.fill_(-1)
 
     def unlinked(self) -> Tensor:
-        return true_indices((self.found.indices[:, 0] < 0) & (self.ranks > 0))
+        return true_indices(self.found.indices[:, 0] * self.ranks < 0)  # not the top, of rank 0
 
     def first_denser(self, ranks: Tensor, lists: Lists) -> Lists:
         """Link each row of these `ranks` to the first denser row in its list, or else to -1."""
-        found = Lists.empty(len(ranks), 1, self.space.dtype, self.work.device)
+        parts = []
         for part in self.work.slices(len(ranks), 24 * lists.indices.shape[1]):
             distances, indices = (self.work.upload(each[part]) for each in lists)
             denser, first = (self.ranks.take(indices) < ranks[part, None]).max(1, True)
-            links = indices.gather(1, first).masked_fill_(~denser, -1)
-            found.put(part, Lists(distances.gather(1, first), links))
-        return found
+            links = indices.gather(1, first).long().masked_fill_(~denser, -1)
+            parts.append(Lists(distances.gather(1, first).to(self.space.dtype), links))
+        return joined(parts or [Lists.empty(0, 1, self.space.dtype, self.work.device)])
 
     def ask_neighbors(self, peaks: Tensor, lists: Lists, placement: Placement) -> None:
         """Try the denser rows that the shortest paths of two steps through `lists` lead to."""
@@ -157,5 +158,7 @@ def _farthest(one: Space) -> Tensor:
         return farthest(one)
     if one.scores_are_exact:
         return torch.stack([one.distances(*tile).amax() for tile in one.tiles()]).amax()
+    if (table := one.small_table()) is not None:
+        return table.amax()
     everyone = torch.arange(one.n_cols, device=one.work.device)
     return one.exact_pairs(everyone[:1], everyone[None]).amax()

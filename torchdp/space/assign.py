@@ -39,8 +39,8 @@ def nearest_centers(space: Vectors, centers: Tensor) -> Tensor:
     differences, so tiles, devices and TF32 agree.
     """
     if not takes_half(space, len(centers)):
-        return bounded_assignment(space, centers).labels
-    queries = half.lift(centers, space.frame.half_scale, query=True, step=8)
+        return _in_float32(space, centers)[0]
+    queries = half.lift(centers, space.frame.half_scale, query=True, step=half.STEP)
     nbytes = space.n_rows * (_PAIR_BYTES * len(queries) + _lifting_bytes(space))
     if nbytes <= space.work.tile_bytes and not space.takes_kernel("assign"):
         return _in_half(space, centers, queries)
@@ -48,7 +48,7 @@ def nearest_centers(space: Vectors, centers: Tensor) -> Tensor:
     cutoff = _score_cutoff(space.d, best, norms, queries, labels)
     ambiguous = true_indices(second <= cutoff)
     if len(ambiguous) > _MAX_AMBIGUOUS * space.n_rows:
-        return bounded_assignment(space, centers).labels
+        return _in_float32(space, centers)[0]
     if len(ambiguous):
         rest = space.select(ambiguous)
         labels[ambiguous] = _rerank_fused(rest, centers, queries, take(cutoff, ambiguous))
@@ -57,7 +57,7 @@ def nearest_centers(space: Vectors, centers: Tensor) -> Tensor:
 
 def roughly_nearest(space: Vectors, centers: Tensor) -> Tensor:
     """Return each row's nearest of `centers` as far as float16 can tell, without a sync."""
-    queries = half.lift(centers, space.frame.half_scale, query=True, step=8)
+    queries = half.lift(centers, space.frame.half_scale, query=True, step=half.STEP)
     return _half_scores(space, queries, len(centers))[0]
 
 
@@ -91,9 +91,7 @@ def _half_scores(space: Vectors, queries: Tensor, k: int) -> list[Tensor]:
         return dispatch.fused("assign", work.device, lifted, queries[:k])
 
     def by_tile(lifted: Tensor) -> Any:
-        tile = (lifted @ queries.T)[:, :k]
-        best, labels = tile.min(1)
-        return labels, best, tile.scatter_(1, labels[:, None], torch.inf).amin(1)
+        return _top_two((lifted @ queries.T)[:, :k].T, 1)
 
     found = in_tiles(0, by_kernel) if space.takes_kernel("assign") else None
     found = found or in_tiles(2 * len(queries), by_tile)
@@ -105,12 +103,12 @@ def _rerank_fused(space: Vectors, centers: Tensor, queries: Tensor, cutoff: Tens
     """Return each row's nearest center, among those that score up to its `cutoff`."""
     work, parts = space.work, []
     if not space.takes_kernel("settle"):
-        return bounded_assignment(space, centers).labels
+        return _in_float32(space, centers)[0]
     for rows in work.slices(space.n_rows, space.item_bytes + _lifting_bytes(space)):
         halves = space.row_points.half(space.stored_rows(rows)), queries, cutoff[rows].float()
         args = *halves, space.centered(rows), centers
         if (labels := dispatch.fused("settle", work.device, *args)) is None:
-            return bounded_assignment(space, centers).labels
+            return _in_float32(space, centers)[0]
         parts.append(labels)
     return torch.cat(parts)
 
@@ -138,7 +136,7 @@ def _in_half(space: Vectors, centers: Tensor, queries: Tensor) -> Tensor:
     del candidates
     if len(pairs) > _MAX_CANDIDATES * len(labels):
         del pairs
-        return bounded_assignment(space, centers).labels
+        return _in_float32(space, centers)[0]
     keys = labels.add_(_MAX_KEY)
     _keep_nearest(space, centers, pairs, keys)
     return index_of(keys)
@@ -146,46 +144,68 @@ def _in_half(space: Vectors, centers: Tensor, queries: Tensor) -> Tensor:
 
 def bounded_assignment(space: Vectors, centers: Tensor) -> Assignment:
     """Find the nearest centers by float32 products, with bounds on the distances."""
+    labels, cutoff, second, norms, slack = _in_float32(space, centers)
+    upper = cutoff.add_(norms).clamp_(min=0).sqrt_()
+    lower = second.add_(norms).sub_(slack, alpha=space.row_points.error).clamp_(min=0).sqrt_()
+    return Assignment(labels, upper, lower)
+
+
+def _in_float32(space: Vectors, centers: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+    """Return the labels, and what bounds them.
+
+    That is a score above the own center's, the second score, the rows' squared norms, which a score
+    lacks, and a size of which a score's error is at most the share `Points.error`.
+    """
     work, n, points = space.work, space.n_rows, space.row_points
-    labels = torch.empty(n, dtype=torch.int64, device=work.device)
-    best, second, norms = torch.empty(3, n, dtype=torch.float32, device=work.device)
-    lengths = torch.linalg.vector_norm(centers, dim=1, keepdim=True)
     # A lifted row [x, |x|^2, 1] times a probe is the squared distance less |x|^2.
-    probes = torch.cat([centers * -2, torch.zeros_like(lengths), lengths.square()], 1)
-    group = min(_GROUP, math.isqrt(len(centers)))
-    padded = torch.nn.functional.pad(probes, (0, 0, 0, -len(centers) % group))
-    padded[len(centers) :, -1].fill_(_PADDING_SCORE)
-    row_blocks, col_blocks = _blocks(space, len(padded), 5 + 8 // group, group)
-    for rows in row_blocks:
+    group = min(_GROUP, math.isqrt(len(centers))) if work.on_cpu else 1
+    padded = centers.new_zeros(len(centers) + -len(centers) % group, space.d + 2)
+    probes = padded[: len(centers)]
+    torch.mul(centers, -2, out=probes[:, :-2])
+    torch.square(torch.linalg.vector_norm(centers, dim=1), out=probes[:, -1])
+    if len(padded) > len(probes):
+        padded[len(probes) :, -1].fill_(_PADDING_SCORE)
+    row_blocks, col_blocks = _blocks(space, len(padded), 5 + 8 // group * work.on_cpu, group)
+
+    def scored(rows: slice) -> tuple[Tensor, ...]:
         lifted = points.lifted(space.stored_rows(rows))
-        norms[rows] = lifted[:, -2]
-        for cols in col_blocks:
+        labels, best, second = _top_two(work.matmul(padded[col_blocks[0]], lifted.T), group)
+        for cols in col_blocks[1:]:
             indices, smallest, runner_up = _top_two(work.matmul(padded[cols], lifted.T), group)
-            if cols.start:
-                indices = torch.where(smallest < best[rows], indices + cols.start, labels[rows])
-                runner_up = runner_up.minimum(second[rows]).minimum(smallest.maximum(best[rows]))
-                smallest = smallest.minimum(best[rows])
-            labels[rows], best[rows], second[rows] = indices, smallest, runner_up
-        del lifted
+            labels = torch.where(smallest < best, indices + cols.start, labels)
+            second = runner_up.minimum(second).minimum(smallest.maximum(best))
+            best = smallest.minimum(best)
+        return labels, best, second, lifted[:, -2].clone()
+
+    if len(row_blocks) == 1:
+        labels, best, second, norms = scored(row_blocks[0])
+    else:
+        labels = torch.empty(n, dtype=torch.int64, device=work.device)
+        best, second, norms = torch.empty(3, n, dtype=torch.float32, device=work.device)
+        for rows in row_blocks:
+            labels[rows], best[rows], second[rows], norms[rows] = scored(rows)
     if points.zero_norm is not None:  # their lifted norm is 1, but here they lie at the origin
         norms -= points.zero_norm[space.stored_rows(slice(0, n))]
     # A center about as near as the best has |c|^2 <= 2 |x|^2 + 2 |x - c|^2.
-    slack = (4 * norms + 2 * (best + norms).clamp_(min=0)).mul_(points.error)
-    cutoff = best + 2 * slack
+    slack = (best + norms).clamp_(min=0).add_(norms, alpha=2).mul_(2)
+    cutoff = best.add_(slack, alpha=2 * points.error)
     ambiguous = (second <= cutoff).nonzero()[:, 0]
     if len(ambiguous):
         labels[ambiguous] = _rerank(space.select(ambiguous), centers, probes, cutoff[ambiguous])
-    upper = cutoff.add_(norms).clamp_(min=0).sqrt_()
-    return Assignment(labels, upper, second.add_(norms).sub_(slack).clamp_(min=0).sqrt_())
+    return labels, cutoff, second, norms, slack
 
 
 def _top_two(scores: Tensor, group: int) -> tuple[Tensor, Tensor, Tensor]:
     """Return the argmin of each column, its minimum, and its second smallest score.
 
-    A minimum costs a tenth of an argmin. So each column is folded into a table `group`
-    wide, whose margins are the minima of its rows and of its columns. The smallest score shows in
-    both margins, and the next in at least one. Where the two are equal, the argmin is arbitrary.
+    On a CPU a minimum costs a tenth of an argmin. So there each column is folded into a table
+    `group` wide, whose margins are the minima of its rows and of its columns. The smallest score
+    shows in both margins, and the next in at least one. Where the two are equal, the argmin is
+    arbitrary.
     """
+    if not scores.is_cpu or group == 1:
+        best, index = scores.min(0, keepdim=True)
+        return index[0], best[0], scores.scatter_(0, index, torch.inf).amin(0)
     table = scores.unflatten(0, (-1, group))
     down, across = table.amin(1), table.amin(0)
     smallest, indices, seconds = down.amin(0), [], []

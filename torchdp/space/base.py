@@ -74,6 +74,10 @@ class Space(ABC):
         """
         return lambda cols: self.distances(rows, cols)
 
+    def small_table(self) -> Tensor | None:
+        """Return all exact distances, if they are so few that a search would take longer."""
+        return None
+
     def in_half(self) -> Space | None:
         """Return a view whose approximate scores are float16, if that is faster here."""
         return None

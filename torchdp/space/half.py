@@ -21,6 +21,9 @@ PADDING = 60_000.0
 #: A score, once stored in float16, is within this share of its value.
 OUTPUT_ERROR = 2.0**-10
 
+#: cuBLAS's fastest kernels need sides that are multiples of this.
+STEP = 8
+
 _TYPICAL_LENGTH = 4.0  # leaves a factor of 32 to RADIUS, and 500 to where squares lose digits
 _MIN_COLUMNS, _MAX_COLUMNS = 32, 2**16
 # cuBLAS may add partial sums in 16 bits where it splits the inner dimension, which it does for an
@@ -114,5 +117,5 @@ def padded(lifted: Tensor, d: int, step: int) -> Tensor:
 
 def lower_bound(scores: Tensor, d: int, scale: float) -> Tensor:
     """Return a distance that no pair with one of these `scores`, or a larger one, falls below."""
-    squares = (scores * (2 - 2 * OUTPUT_ERROR)).sub_(2 * underflow(d))
-    return squares.clamp_(min=0).sqrt_().div_(scale)
+    halves = (scores - underflow(d) / (1 - OUTPUT_ERROR)).clamp_(min=0)
+    return halves.sqrt_().mul_(math.sqrt(2 - 2 * OUTPUT_ERROR) / scale)

@@ -20,6 +20,7 @@ from torchdp.space.assign import bounded_assignment, nearest_centers, takes_half
 from torchdp.space.base import take, true_indices
 from torchdp.space.vectors import Vectors
 
+_MIN_SKIPPING = 2**27  # values that a step reads; a GPU reads fewer sooner than it keeps bounds
 _MOSTLY_STALE = 0.75  # past this fraction of rows, gathering them costs more than skipping saves
 
 
@@ -76,11 +77,13 @@ def lloyd(
     `tally` builds the clusters' sums, in place of `Totals`.
 
     An iteration takes O(n k d) at most, and only rows that moved are added to the sums. In float32,
-    rows that provably stay are skipped (Hamerly 2010); tensor cores are quicker without that.
+    rows that provably stay are skipped (Hamerly 2010). Tensor cores are quicker without that, and
+    so is a GPU on few rows.
     """
     centers = centers.clone()
-    kind = _Assignment if takes_half(space, len(centers)) else _HamerlyAssignment
-    assignment = kind(space, centers)
+    large = space.work.on_cpu or space.n_rows * (len(centers) + space.d) >= _MIN_SKIPPING
+    skips = large and not takes_half(space, len(centers))
+    assignment = (_HamerlyAssignment if skips else _Assignment)(space, centers)
     totals = (tally or Totals)(space, assignment.labels, len(centers))
     min_move = 0.0
     if tol:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from torch import Tensor
 from torchdp.core.inputs import float_dtype
 from torchdp.core.keys import least
 from torchdp.core.products import error_bound
-from torchdp.core.workspace import Workspace
+from torchdp.core.workspace import Workspace, even_slices
 from torchdp.kernels.source import Source
 from torchdp.space import half
 from torchdp.space.base import Index, take
@@ -74,26 +75,34 @@ class Points:
         self._inverse_norms: Tensor | None = None
         #: Under cosine, 1 for each row of zeros and else 0; None if there is no such row.
         self.zero_norm: Tensor | None = None
-        if normalize if frame is None else frame.normalize:
-            self._measure_norms()
-        self.frame = frame or self._choose_frame(normalize, raw if span is None else span)
-        center = self.frame.center.to(self._dtype)
+        largest_inverse = (
+            self._measure_norms() if (frame.normalize if frame else normalize) else None
+        )
+        self._center_residual: Tensor | None = None
+        if frame is None:
+            self.frame, self.center = self._choose_frame(
+                raw if span is None else span, largest_inverse
+            )
+            return
+        if largest_inverse is not None:
+            self._note_zeros(float(largest_inverse))
+        center = frame.center.to(self._dtype)
+        self.frame, self.center = frame, center.to(self._device)
         # For new float32 rows and a float64 center, the residual is subtracted separately.
-        rest = (self.frame.center - center).to(self._dtype)
-        self.center = center.to(self._device)
-        self._center_residual = rest.to(self._device) if rest.any() else None
+        if (rest := (frame.center - center).to(self._dtype)).any():
+            self._center_residual = rest.to(self._device)
 
     def exact(self, index: Index) -> Tensor:
         """Return rows whose differences are at full precision. May be a view: do not write."""
         if self.frame.narrowed:
-            return self._center_rows(index)
+            return self.centered_anew(index)
         return self.work.upload(self._scaled(index, self.frame.unit), self.frame.dtype)
 
     def centered(self, index: Index) -> Tensor:
         """Return float32 rows near the origin, fit for products. May be a view."""
         if self._cache is not None:
             return take(self._cache, index)[:, : self.d]
-        return self._center_rows(index)
+        return self.centered_anew(index)
 
     def lifted(self, index: Index) -> Tensor:
         """Return centered rows augmented to ``[x, |x|^2, 1]``. May be a view.
@@ -110,11 +119,17 @@ class Points:
         probes[:, -2:] = rows[:, -2:].flip(1)
         return probes
 
-    def half(self, index: Index) -> Tensor:
-        """Return rows as `torchdp.space.half.lift` gives them. May be a view."""
-        if self._half_cache is not None:
-            return take(self._half_cache, index)
-        return self._lift_half(index)
+    def half(self, index: Index, step: int = 1) -> Tensor:
+        """Return rows as `torchdp.space.half.lift` gives them. May be a view.
+
+        Rows of no meaning follow them, up to a multiple of `step`.
+        """
+        cache = self._half_cache
+        if cache is None:
+            return self._lift_half(index, step)
+        if isinstance(index, slice):
+            index = slice(index.start, index.stop + (index.start - index.stop) % step)
+        return half.padded(take(cache, index), self.d, step)
 
     @property
     def centered_bytes(self) -> int:
@@ -155,36 +170,41 @@ class Points:
 
     @cached_property
     def _cache(self) -> Tensor | None:
-        if not self.work.reserve(4 * self.n * (self.d + 2)):
-            return None
-        cache = torch.empty(self.n, self.d + 2, dtype=torch.float32, device=self.work.device)
-        for part in self.work.slices(self.n, self.row_bytes):
-            cache[part] = self._lift(part)
-        return cache
+        return self._prepared(self._lift) if self.work.reserve(4 * self.n * (self.d + 2)) else None
 
     @cached_property
     def _half_cache(self) -> Tensor | None:
+        """It is padded to a multiple of `half.STEP` rows, so that no product copies it."""
         if not self.work.reserve(2 * self.n * half.width(self.d), borrow=self.reused):
             return None
-        cache = torch.empty(
-            self.n, half.width(self.d), dtype=torch.float16, device=self.work.device
-        )
-        for part in self.work.slices(self.n, self.row_bytes):
-            cache[part] = self._lift_half(part)
+        return self._prepared(partial(self._lift_half, step=half.STEP), half.STEP)
+
+    def _prepared(self, prepare: Callable[[slice], Tensor], step: int = 1) -> Tensor:
+        parts = even_slices(self.n, self.work.tile_bytes // self.row_bytes, step)
+        first, *rest = parts or [slice(0, 0)]
+        rows = prepare(first)
+        if not rest:
+            return rows
+        cache = rows.new_empty(-(-self.n // step) * step, rows.shape[1])
+        cache[first] = rows
+        del rows
+        for part in rest:
+            cache[part.start : -(-part.stop // step) * step] = prepare(part)
         return cache
 
-    def _lift_half(self, index: Index) -> Tensor:
+    def _lift_half(self, index: Index, step: int = 1) -> Tensor:
         zero_norm = None if self.zero_norm is None else take(self.zero_norm, index)
-        return half.lift(self._center_rows(index), self.frame.half_scale, zero_norm)
+        return half.lift(self.centered_anew(index), self.frame.half_scale, zero_norm, step=step)
 
-    def _center_rows(self, index: Index) -> Tensor:
+    def centered_anew(self, index: Index) -> Tensor:
+        """`centered`, in a new tensor and with no cache: for rows that are read once."""
         rows = self._scaled(index, self.frame.unit) - self.center
         if self._center_residual is not None:
             rows -= self._center_residual
         return self.work.upload(rows, torch.float32)
 
     def _lift(self, index: Index) -> Tensor:
-        rows = self._center_rows(index)
+        rows = self.centered_anew(index)
         norms = torch.linalg.vector_norm(rows, dim=1, keepdim=True).square_()
         if self.zero_norm is not None:
             norms += take(self.zero_norm, index)[:, None]
@@ -199,53 +219,84 @@ class Points:
         )
         return rows * scale if isinstance(index, slice) else rows.mul_(scale)
 
-    def _measure_norms(self) -> None:
-        inverses = torch.empty(self.n, dtype=self._dtype, device=self._device)
-        tiny = torch.finfo(self._dtype).tiny
+    def _measure_norms(self) -> Tensor:
+        """Find the inverse of each row's length, and return the largest."""
+        parts = []
         for part in self.work.slices(self.n, self.row_bytes):
-            rows = self.raw[part].to(self._device).to(self._dtype)
-            peak = rows.abs().amax(1).clamp_(min=tiny)  # keeps the squares in range
-            torch.div(_inverse_lengths(rows / peak[:, None]), peak, out=inverses[part])
-        is_zero = inverses > 1 / tiny
-        self._inverse_norms = inverses.masked_fill_(is_zero, 0)
-        if is_zero.any():
-            self.zero_norm = self.work.upload(is_zero, torch.float32)
+            parts.append(_inverse_lengths(self.raw[part].to(self._device).to(self._dtype)))
+        if not parts:
+            self._inverse_norms = torch.zeros(0, dtype=self._dtype, device=self._device)
+            return torch.zeros(1)
+        self._inverse_norms = torch.cat(parts) if len(parts) > 1 else parts[0]
+        return self._inverse_norms.amax(0, keepdim=True)
 
-    def _choose_frame(self, normalize: bool, span: Tensor) -> Frame:
-        raw = self.raw
-        spread, unit = 2.0, 1.0
-        if not normalize:
-            low, high = torch.stack([span.amin(0), span.amax(0)]).cpu().double()
-            spread = 2 * float((high / 2 - low / 2).amax())
-            unit = unit_for(spread, self._dtype)
+    def _note_zeros(self, largest_inverse: float) -> bool:
+        """Set aside the rows that are too short to have a direction. Returns whether any is."""
+        most = 1 / torch.finfo(self._dtype).tiny
+        if self._inverse_norms is None or largest_inverse <= most:
+            return False
+        is_zero = self._inverse_norms > most
+        self._inverse_norms.masked_fill_(is_zero, 0)
+        self.zero_norm = self.work.upload(is_zero, torch.float32)
+        return True
+
+    def _choose_frame(self, span: Tensor, largest_inverse: Tensor | None) -> tuple[Frame, Tensor]:
+        """Return the frame, and its center on the device. Usual rows take a single sync."""
         count = max(1, min(CENTER_SAMPLE, self.work.tile_bytes // (2 * self.row_bytes)))
-        sample = self._scaled(slice(0, self.n, -(-self.n // count)), unit)
-        center = _median(sample)
-        typical = _median(torch.linalg.vector_norm(sample - center, dim=1, keepdim=True))
-        center, typical = torch.cat([center, typical]).cpu().double().split([self.d, 1])
-        scale = half.scale_for(float(typical) or spread / unit)
-        resident = self.work.on_cpu or raw.device == self.work.device
-        dtype = float_dtype(raw) if resident else torch.float32
-        return Frame(normalize, unit, center, spread / unit, dtype, dtype != self._dtype, scale)
+
+        def middle(unit: float) -> tuple[Tensor, Tensor]:
+            sample = self._scaled(slice(0, self.n, -(-self.n // count)), unit)
+            center = _median(sample)
+            return center, _median(torch.linalg.vector_norm(sample - center, dim=1, keepdim=True))
+
+        spread, unit = 2.0, 1.0
+        center, typical = middle(unit)
+        if largest_inverse is None:
+            *on_host, low, high = _fetch(center, typical, span.amin(0), span.amax(0))
+            spread = 2 * float((high / 2 - low / 2).amax())
+            unusual = (unit := unit_for(spread, self._dtype)) != 1
+        else:
+            *on_host, largest = _fetch(center, typical, largest_inverse)
+            unusual = self._note_zeros(float(largest))
+        if unusual:
+            center, typical = middle(unit)
+            on_host = _fetch(center, typical)
+        scale = half.scale_for(float(on_host[1]) or spread / unit)
+        resident = self.work.on_cpu or self.raw.device == self.work.device
+        dtype = float_dtype(self.raw) if resident else torch.float32
+        normalize, narrowed = largest_inverse is not None, dtype != self._dtype
+        return Frame(normalize, unit, on_host[0], spread / unit, dtype, narrowed, scale), center
+
+
+def _fetch(*vectors: Tensor) -> list[Tensor]:
+    """Return `vectors` in float64 on the host, in one transfer if they share a device."""
+    if not all(each.device == vectors[0].device for each in vectors) or vectors[0].is_cpu:
+        return [each.cpu().double() for each in vectors]
+    return [*torch.cat(vectors).cpu().double().split([len(each) for each in vectors])]
 
 
 def _inverse_lengths(rows: Tensor) -> Tensor:
-    """Return 1 over the length of `rows`, whose values are at most 1 in size. Overwrites them.
+    """Return 1 over the length of each of `rows`.
 
     The order in which a GPU adds a row depends on its address and on the number of rows. So it adds
     in fixed point, or else equal rows would get different lengths, and lie apart under cosine.
     """
+    tiny = torch.finfo(rows.dtype).tiny
+    peak = rows.abs().amax(1).clamp_(min=tiny)  # keeps the squares in range
+    rows = rows / peak[:, None]
     if rows.is_cpu:
-        return torch.linalg.vector_norm(rows, dim=1).reciprocal_()
-    root = 2.0 ** ((62 - rows.shape[1].bit_length()) // 2)
-    squares = rows.mul_(root).square_().sum(1, dtype=torch.int64)
-    return squares.to(rows.dtype).rsqrt_().mul_(root)
+        return torch.linalg.vector_norm(rows, dim=1).reciprocal_().div_(peak)
+    one = 2.0 ** (62 - rows.shape[1].bit_length())
+    squares = rows.square_().mul_(one).sum(1, dtype=torch.int64)
+    return squares.to(rows.dtype).div_(one).rsqrt_().div_(peak)
 
 
 def _median(rows: Tensor) -> Tensor:
     """Return the lower median of each column."""
+    if not rows.is_cpu:
+        return rows.sort(0).values[(len(rows) - 1) // 2].clone()
     columns = rows.T.clone(memory_format=torch.contiguous_format)
-    return least(columns, len(rows))[:, (len(rows) - 1) // 2]
+    return least(columns, len(rows))[:, (len(rows) - 1) // 2].clone()
 
 
 def unit_for(largest: float, dtype: torch.dtype) -> float:

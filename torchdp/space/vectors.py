@@ -18,6 +18,9 @@ from torchdp.space.points import Points
 _FEW_COLUMNS = 4  # up to here, differences cost no more than a product
 _MIN_ERROR_BOUNDS = 2e3  # a squared distance of this many error bounds has four good digits
 _HASHED_COLUMNS = 8
+_MAX_TABLE_WORK = 2**27  # differences that a GPU sums in the time of the launches of a search
+_BLOCK_COLUMNS = 512  # it gives each pair a block of threads, so narrower rows cost as much
+_TABLE_PAIR_BYTES = 48  # a distance, and what sorting it holds
 _RECOMPUTE_STEP = 16  # one pair of a tile in this many is recomputed at a time
 
 
@@ -93,6 +96,21 @@ class Vectors(Space):
         mask = self.row_points.zero_norm
         return None if mask is None else take(mask, self.stored_rows(slice(0, self.n_rows)))
 
+    def small_table(self) -> Tensor | None:
+        pairs = self.n_rows * self.n_cols
+        nbytes = _TABLE_PAIR_BYTES * pairs + (self.n_rows + self.n_cols) * self.item_bytes
+        small = 0 < pairs * max(self.d, _BLOCK_COLUMNS) <= _MAX_TABLE_WORK
+        if self.work.on_cpu or not small or nbytes > self.work.tile_bytes:
+            return None
+        rows, cols = (
+            self.stored_rows(slice(0, self.n_rows)),
+            self.stored_cols(slice(0, self.n_cols)),
+        )
+        there = self.col_points.exact(cols)
+        here = there if self.symmetric else self.row_points.exact(rows)
+        table = torch.cdist(here, there, compute_mode="donot_use_mm_for_euclid_dist")
+        return self._with_zero_norms(table, rows, cols, self.n_cols)
+
     def approximate_scores(self, rows: Index) -> Callable[[Index], Tensor]:
         probes = self.row_points.probes(self.stored_rows(rows))
         return lambda cols: self.work.matmul(probes, self._lifted(cols).T)
@@ -116,9 +134,9 @@ class Vectors(Space):
         """Return these rows in float16, for a product with `half_columns`."""
         return half.as_queries(self.row_points.half(self.stored_rows(rows)), self.d)
 
-    def half_columns(self, cols: Index) -> Tensor:
-        """Return these columns in float16. Do not write to them."""
-        return self.col_points.half(self.stored_cols(cols))
+    def half_columns(self, cols: Index, step: int = 1) -> Tensor:
+        """Return these columns in float16, as `Points.half` does. Do not write to them."""
+        return self.col_points.half(self.stored_cols(cols), step)
 
     def lower_bound(self, scores: Tensor) -> Tensor:
         return scores.clamp(min=0).sqrt_()
@@ -214,14 +232,15 @@ class HalfVectors(Vectors):
         queries = self.half_queries(rows)
 
         def scores(cols: Index) -> Tensor:
-            lifted = self.half_columns(cols)
-            return (queries @ half.padded(lifted, self.d, 8).T)[:, : len(lifted)]
+            count = cols.stop - cols.start if isinstance(cols, slice) else len(cols)
+            return (queries @ self.half_columns(cols, half.STEP).T)[:, :count]
 
         return scores
 
     def _column_copies(self) -> int:
-        gathered = self._col_map is not None or self.col_points.half_bytes > 0
-        return gathered + (self.n_cols % 8 > 0)
+        if self.col_points.half_bytes:
+            return 1
+        return 0 if self._col_map is None else 1 + (self.n_cols % half.STEP > 0)
 
     def lower_bound(self, scores: Tensor) -> Tensor:
         return half.lower_bound(scores, self.d, self.frame.half_scale)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchdp.core.calls import public_call
-from torchdp.core.inputs import Array, Origin, as_rows, as_tensor, float_dtype, to_host
+from torchdp.core.inputs import Array, Origin, as_rows, as_tensor, float_dtype
 from torchdp.core.options import check_n_clusters
 from torchdp.core.result import Fit, Result
 from torchdp.core.workspace import Workspace
@@ -72,7 +72,7 @@ def given_centers(space: Vectors, init: Any) -> Tensor:
         raise ValueError(
             f"init has {len(centers)} centers, but x has {space.n_rows} rows. Pass fewer centers."
         )
-    return Points(centers, space.work, frame=space.frame).centered(slice(0, len(centers)))
+    return Points(centers, space.work, frame=space.frame).centered_anew(slice(0, len(centers)))
 
 
 class TooFewWeightedRows(ValueError):
@@ -115,16 +115,20 @@ def centroid_fields(
 
     `weights` (n,) are the rows' weights in the inertia.
     """
-    distances = to_host(own_distances(space, partition.centers, partition.labels))
-    distances = distances.astype(np.float64) * space.unit
+    distances = own_distances(space, partition.centers, partition.labels)
+    on_host = distances.cpu()
+    if (
+        rows.device.type == "cpu" or space.unit != 1
+    ):  # times the unit, they may pass float32's range
+        distances = on_host = on_host.double().mul_(space.unit)
     work, metric = space.work, "cosine" if space.frame.normalize else "euclidean"
     return {
         "labels": partition.labels,
         "n_clusters": len(partition.centers),
         "sizes": partition.sizes,
         "centroids": space.frame.restore(partition.centers, rows),
-        "distances": torch.from_numpy(distances).to(float_dtype(rows)),
-        "inertia": sum_of_squares(distances, weights),
+        "distances": distances.to(float_dtype(rows)),
+        "inertia": sum_of_squares(on_host.numpy(), weights),
         "n_iter": partition.n_iter,
         "converged": partition.converged,
         "_fit": Fit.of(
@@ -136,8 +140,9 @@ def centroid_fields(
 def sum_of_squares(distances: np.ndarray, weights: np.ndarray | None) -> float:
     """Return the inertia of rows at these `distances`. A row of weight 0 may be at any distance."""
     if weights is None:
-        return float(np.square(distances).sum())
-    return float((np.square(distances[weights > 0]) * weights[weights > 0]).sum())
+        return float(np.square(distances, dtype=np.float64).sum())
+    squares = np.square(distances[weights > 0], dtype=np.float64)
+    return float((squares * weights[weights > 0]).sum())
 
 
 def nearest_centroids(fit: Fit, centroids: Array, new_x: Any) -> tuple[Vectors, Tensor]:
@@ -154,5 +159,5 @@ def nearest_centroids(fit: Fit, centroids: Array, new_x: Any) -> tuple[Vectors, 
     space = Vectors(Points(new_rows, work, frame=query_frame))
     if len(centers) == 1:  # one centroid gives no scale at which squares are safe
         return space, torch.zeros(len(new_rows), dtype=torch.int64, device=work.device)
-    targets = Points(centers, work, frame=frame).centered(slice(0, len(centers)))
+    targets = Points(centers, work, frame=frame).centered_anew(slice(0, len(centers)))
     return space, nearest_centers(space, targets)

@@ -191,7 +191,7 @@ def _best_run(
         require_filled(space, run, weighted=weights is not None)
         if not compare:
             return run
-        distances = to_host(own_distances(space, run.centers, run.labels)).astype(np.float64)
+        distances = to_host(own_distances(space, run.centers, run.labels))
         if (inertia := sum_of_squares(distances, weights)) < best_inertia * (1 - CLEARLY_BETTER):
             best, best_inertia = run, inertia
     assert best is not None
@@ -232,6 +232,7 @@ def _assign_rows(fields: dict[str, Any], whole: Vectors, mask: Tensor, centers: 
     labels = nearest_centers(space, centers)
     distances = own_distances(space, centers, labels).cpu().double()
     fields["labels"][rows] = labels
-    fields["distances"][rows.cpu()] = space.reported(distances).to(fields["distances"].dtype)
+    known = fields["distances"]
+    known[rows.to(known.device)] = space.reported(distances).to(known.dtype).to(known.device)
     fields["sizes"][0] -= len(rows)
     fields["sizes"].index_add_(0, labels, torch.ones_like(labels))
