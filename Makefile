@@ -2,8 +2,8 @@
 
 PYTHON ?= python3
 DEVICE ?= cpu
-BENCHES ?= neighbors stclu quality messy noise uses after_fit batch curation pseudo_labels \
-	constants scale distributed cost_model dpc kmeans dlcc complexity papers
+BENCHES ?= neighbors stclu quality messy noise uses after_fit explore batch curation \
+	pseudo_labels constants scale distributed cost_model dpc kmeans dlcc complexity papers
 
 BIN := .venv/bin
 # One thread a worker: torch's own threads would fight the other workers for the cores.
@@ -19,6 +19,8 @@ RELEASES_newest ?= 'python>=3.13' 'pytorch-cpu>=2.14' numpy scipy
 
 demo: .venv/dev
 	$(BIN)/torchdp demo
+	@mkdir -p build
+	$(BIN)/python examples/topics.py --encoder tfidf --page build/topics.html
 
 test: .venv/dev
 	$(PYTEST) $(ARGS)

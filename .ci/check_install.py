@@ -27,6 +27,8 @@ import torchdp
 home = pathlib.Path(torchdp.__file__).parent
 assert home.is_relative_to(sys.prefix), home
 assert (home / "py.typed").exists()
+for asset in ("page.html", "page.css", "map.js", "panel.js"):
+    assert (home / "plot" / "assets" / asset).exists(), asset
 for extra in ("sklearn", "matplotlib", "pandas", "pyarrow", "tqdm", "diptest", "tests", "bench"):
     assert importlib.util.find_spec(extra) is None, extra
 
@@ -34,6 +36,7 @@ rng = np.random.default_rng(0)
 x = np.concatenate([rng.normal(center, 1, (60, 4)) for center in (0, 20, 40)])
 for method in (torchdp.stclu, torchdp.gmeans, torchdp.ldps_means):
     assert method(x).n_clusters == 3, method
+assert len(torchdp.describe(torchdp.stclu(x)).names) == 3
 assert len(torchdp.dlcc(x).labels) == len(x)
 torchdp.dpc(x, n_clusters=3).save("model")
 np.save("x.npy", x)

@@ -1,7 +1,7 @@
 """Find topics among sentences, without saying how many there are.
 
-    pip install sentence-transformers scikit-learn
-    python examples/topics.py [FILE]
+    pip install sentence-transformers scikit-learn matplotlib plotly
+    python examples/topics.py [FILE] [--page topics.html]
 
 FILE holds one sentence a line. Without it, the sentences are docstrings from Python's standard
 library. MiniLM (90 MB) is downloaded on first use. ``--encoder tfidf`` needs neither it nor
@@ -13,32 +13,32 @@ import ast
 import importlib.util
 from pathlib import Path
 
-import numpy as np
 from sklearn.decomposition import TruncatedSVD
 from sklearn.feature_extraction.text import TfidfVectorizer
 
 import torchdp
 
-MODULES = "calendar ftplib imaplib ipaddress logging mailbox pdb statistics tarfile threading"
+MODULES = """argparse bdb calendar cmd configparser difflib doctest ftplib imaplib
+    inspect ipaddress logging mailbox pdb smtplib statistics tarfile threading zipfile"""
 
 
 def docstrings():
-    """Return the first paragraph of each docstring in a few unrelated modules."""
-    found = []
+    """Return the first paragraph of each docstring in some unrelated modules, with its module."""
+    found = {}
     for module in MODULES.split():
         source = Path(importlib.util.find_spec(module).origin).read_bytes()
         for node in ast.walk(ast.parse(source)):
             if isinstance(node, (ast.FunctionDef, ast.ClassDef)):
                 words = (ast.get_docstring(node) or "").split("\n\n")[0].split()
                 if len(words) >= 5:
-                    found.append(" ".join(words))
-    return list(dict.fromkeys(found))
+                    found[" ".join(words)] = module
+    return found
 
 
-def embed(sentences, word_weights, encoder):
+def embed(sentences, encoder):
     if encoder == "tfidf":
-        width = min(64, *word_weights.shape)
-        return TruncatedSVD(width, random_state=0).fit_transform(word_weights)
+        weights = TfidfVectorizer(stop_words="english").fit_transform(sentences)
+        return TruncatedSVD(min(64, *weights.shape), random_state=0).fit_transform(weights)
     from sentence_transformers import SentenceTransformer
 
     model = SentenceTransformer("sentence-transformers/all-MiniLM-L6-v2")
@@ -51,25 +51,21 @@ def main():
     )
     parser.add_argument("file", nargs="?", type=Path)
     parser.add_argument("--encoder", choices=["minilm", "tfidf"], default="minilm")
+    parser.add_argument("--page", type=Path, help="an HTML file to write, to explore the topics")
     args = parser.parse_args()
-    lines = args.file.read_text(encoding="utf-8-sig").splitlines() if args.file else docstrings()
-    sentences = [line.strip() for line in lines if line.strip()]
-    vectorizer = TfidfVectorizer(stop_words="english")
-    word_weights = vectorizer.fit_transform(sentences)
+    if args.file:
+        lines = args.file.read_text(encoding="utf-8-sig").splitlines()
+        sentences, columns = [line.strip() for line in lines if line.strip()], None
+    else:
+        modules = docstrings()
+        sentences, columns = list(modules), {"module": list(modules.values())}
 
-    embeddings = embed(sentences, word_weights, args.encoder)
     # The clearest split of a text is often into two or three, which is too coarse for topics.
-    result = torchdp.stclu(embeddings, metric="cosine", min_clusters=5)
-
-    print(f"{result.n_clusters} topics in {len(sentences)} sentences")
-    labels, words = np.array(result.labels.tolist()), vectorizer.get_feature_names_out()
-    for topic, typical in enumerate(result.exemplars(2).tolist()):
-        weights = np.asarray(word_weights[labels == topic].sum(0)).ravel()
-        keywords = ", ".join(words[np.argsort(-weights)[:4]])
-        print(f"\n{topic}: {keywords} ({int(result.sizes[topic])} sentences)")
-        for row in typical:
-            if row >= 0:
-                print(f"    {sentences[row][:90]}")
+    result = torchdp.stclu(embed(sentences, args.encoder), metric="cosine", min_clusters=5)
+    print(torchdp.describe(result, sentences))
+    if args.page:
+        torchdp.plot.explorer(result, args.page, texts=sentences, columns=columns)
+        print(f"Open {args.page} in a browser.")
 
 
 if __name__ == "__main__":

@@ -30,7 +30,9 @@ def run(tmp_path, monkeypatch, capsys):
 
 
 def test_topics(run):
-    topics = re.findall(r"^\d+: (.+) \(", run("topics.py", "--encoder", "tfidf"), re.MULTILINE)
+    printed = run("topics.py", "--encoder", "tfidf", "--page", "topics.html")
+    topics = re.findall(r"^(?: +\d+){3}  (.+?)  ", printed, re.MULTILINE)
+    assert topics[0] in Path("topics.html").read_text("utf-8")
     assert 5 <= len(topics) <= 80
     for subject in ("address", "message"):
         assert any(subject in keywords for keywords in topics)

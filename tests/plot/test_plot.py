@@ -44,10 +44,11 @@ def points(ax, layer):
     return np.asarray(ax.collections[layer].get_offsets())
 
 
-@pytest.mark.parametrize("name", plot.__all__)
+@pytest.mark.parametrize("name", sorted({*plot.__all__} - {"explorer"}))
 def test_a_device_changes_nothing(name, accelerator):
     result = fitted(FITS[name])
-    on_host, on_device = draw(name, result), draw(name, result.to(accelerator))
+    options = {"projection": "pca"} if name == "clusters" else {}  # a map depends on the rounding
+    on_host, on_device = (draw(name, r, **options) for r in (result, result.to(accelerator)))
     assert on_host.get_title() == on_device.get_title()
     assert np.array_equal(points(on_host, 0), points(on_device, 0))
     with pytest.raises(ValueError, match=f"plot.{name} cannot draw this ndarray"):
@@ -110,6 +111,17 @@ def test_a_line_at_k_crosses_k_branches():
     crossed = tree.get_colors()[(starts < 4) & (ends > 4), :3]
     assert sorted(crossed.tolist()) == sorted(colors(np.arange(4)).tolist())
     assert draw("hierarchy", result.cut(len(X))).get_xlim()[1] > len(X)
+
+
+def test_stclu_is_drawn_on_its_own_map():
+    result = fitted(torchdp.stclu)
+    expected = sorted(result.layout().tolist())
+    for ax in draw("clusters", result), draw("clusters", result, X, projection="layout"):
+        assert sorted(points(ax, 0).tolist()) == expected
+    assert draw("clusters", fitted(torchdp.dpc)).get_xlabel() == "principal component 1"
+    assert draw("clusters", torchdp.stclu(X[:, :2])).get_xlabel() == "column 0"
+    with pytest.raises(ValueError, match="projection='layout' needs the graph of stclu"):
+        draw("clusters", fitted(torchdp.dpc), projection="layout")
 
 
 def test_the_projection_keeps_a_plane_as_it_is():

@@ -36,7 +36,7 @@ def read_cells(values: Any, name: str, n: int) -> list[Any]:
         values = [None if each != each else each for each in values]  # tolist() may give integers
     elif hasattr(values, "tolist"):
         values = values.tolist()
-    return [None if _is_missing(each) else each for each in values]
+    return [None if is_missing(each) else each for each in values]
 
 
 def read_texts(texts: Any, n: int) -> list[str]:
@@ -60,7 +60,7 @@ def one_line(text: str, length: int) -> str:
     return clipped(_UNPRINTABLE.sub(" ", text).strip(), length).encode(errors="replace").decode()
 
 
-def _is_missing(value: Any) -> bool:
+def is_missing(value: Any) -> bool:
     if isinstance(value, float):
         return math.isnan(value)
     return type(value).__name__ in _MISSING_TYPES

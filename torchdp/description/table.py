@@ -107,10 +107,16 @@ class Description(Record):
         return table
 
     def _caption(self, most: int) -> str:
-        k, noise = len(self.names), self._n_rows - int(to_host(self.sizes).sum())
-        text = f"{plural(k, 'cluster')} in {plural(self._n_rows, 'row')}"
-        text += f", {noise:,} as noise" if noise else ""
-        return f"{text}. These are the {most} largest; to_pandas() has all." if k > most else text
+        note = f". These are the {most} largest; to_pandas() has all." * (len(self.names) > most)
+        return caption(to_host(self.sizes), self._n_rows) + note
+
+
+def caption(sizes: np.ndarray, n_rows: int) -> str:
+    text, noise = (
+        f"{plural(len(sizes), 'cluster')} in {plural(n_rows, 'row')}",
+        n_rows - sizes.sum(),
+    )
+    return f"{text}, {noise:,} as noise" if noise else text
 
 
 def plural(count: int, noun: str) -> str:

@@ -14,7 +14,7 @@ from torchdp.core.options import import_extra, make_generator
 from torchdp.metrics import base_metric
 
 #: How many rows each projection draws.
-MAX_ROWS = {"pca": 30_000, "tsne": 4_000}
+MAX_ROWS = {"layout": 30_000, "pca": 30_000, "tsne": 4_000}
 
 _BLOCK_VALUES = 2**21
 _PCA_FIT_ROWS = 2_000
@@ -74,3 +74,8 @@ def read_rows(rows: Tensor, indices: np.ndarray) -> np.ndarray:
     """Return ``rows[indices]`` on the host, flat and in float64."""
     picked = rows[torch.from_numpy(indices).to(rows.device)]
     return to_host(picked).reshape(len(indices), -1).astype(np.float64)
+
+
+def label_position(points: np.ndarray) -> np.ndarray:
+    """Return the point nearest the median, which unlike the median lies on a curved cluster."""
+    return points[np.square(points - np.median(points, axis=0)).sum(1).argmin()]

@@ -21,16 +21,16 @@ from torchdp.plot.drawing import (
     draw_markers,
     result_with,
 )
-from torchdp.plot.projection import MAX_ROWS, project, read_rows, sample_rows
+from torchdp.plot.projection import MAX_ROWS, label_position, project, read_rows, sample_rows
 
-_AXIS_TITLES = {"pca": "principal component", "tsne": "t-SNE"}
+_AXIS_TITLES = {"pca": "principal component", "tsne": "t-SNE", "layout": "map"}
 _TINT = 0.72
 _FEW_CLUSTERS = 30  # more are so small that a number on top would hide one
 
 
 @public_call
 def clusters(
-    result: Any, x: Any = None, *, projection: str = "pca", ax: Axes | None = None
+    result: Any, x: Any = None, *, projection: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """Draw the rows in 2-D, colored by cluster. Noise is gray.
 
@@ -43,9 +43,10 @@ def clusters(
     x : (n, ...), optional
         The rows, or any other coordinates for them, such as UMAP's. Two columns are drawn as they
         are, and one against the row's index. By default the fitted rows, if the result keeps them.
-    projection : "pca" or "tsne"
-        How more columns become two. "pca" is quick and draws up to 30,000 rows. "tsne" keeps many
-        clusters apart, draws up to 4,000 rows and needs scikit-learn.
+    projection : "layout", "pca" or "tsne", optional
+        How more columns become two. "layout" is ``result.layout()``, and the default for a result
+        of `stclu` unless `x` is given. "pca", the default otherwise, may hide clusters. Both draw
+        up to 30,000 rows. "tsne" draws up to 4,000 rows and needs scikit-learn.
     ax : matplotlib Axes, optional
         A new figure by default.
 
@@ -61,6 +62,8 @@ def clusters(
     '2 clusters'
     """
     result = result_with(result, "_fit", "clusters", "a clustering method")
+    if projection is None:
+        projection = "layout" if x is None and hasattr(result, "layout") else "pca"
     ax, sample, points = _project_sample(result, x, projection, ax, "clusters")
     labels = to_host(result.labels)
     noise = np.count_nonzero(labels < 0)
@@ -71,9 +74,7 @@ def clusters(
     _scatter(ax, points[order], colors(labels[order]))
     largest = np.argsort(-to_host(result.sizes), kind="stable")[:MAX_NUMBERS]
     largest = largest[np.isin(largest, labels)]
-    positions = np.array([_label_position(points[labels == each]) for each in largest]).reshape(
-        -1, 2
-    )
+    positions = np.reshape([label_position(points[labels == each]) for each in largest], (-1, 2))
     annotate(ax, positions, largest, offset=0 if result.n_clusters <= _FEW_CLUSTERS else 8)
     return ax
 
@@ -126,11 +127,19 @@ def _project_sample(
 ) -> tuple[Axes, np.ndarray, np.ndarray]:
     """Return titled axes, the rows to draw, and their coordinates."""
     check_choice("projection", projection, MAX_ROWS)
+    if projection == "layout" and not hasattr(result, "layout"):
+        raise ValueError(
+            f"projection='layout' needs the graph of stclu, which a {type(result).__name__} lacks. "
+            "Pass 'pca' or 'tsne'."
+        )
     rows, labels = _rows(result, x, plot), to_host(result.labels)
     width = rows[0].numel()
     sample = sample_rows(labels, MAX_ROWS[projection if width > 2 else "pca"], needed)
     if width > 2:
-        points = project(rows, sample, result._fit.metric, projection)
+        if projection == "layout":
+            points = to_host(result.layout())[sample]
+        else:
+            points = project(rows, sample, result._fit.metric, projection)
         titles = [f"{_AXIS_TITLES[projection]} {axis}" for axis in (1, 2)]
     elif width == 2:
         points, titles = read_rows(rows, sample), ["column 0", "column 1"]
@@ -165,11 +174,6 @@ def _rows(result: Any, x: Any, plot: str) -> Tensor:
 def _scatter(ax: Axes, points: np.ndarray, rgb: np.ndarray) -> None:
     size = float(np.clip(350 / len(points) ** 0.5, 2, 30))
     ax.scatter(points[:, 0], points[:, 1], s=size, c=rgb, linewidths=0, rasterized=True)
-
-
-def _label_position(points: np.ndarray) -> np.ndarray:
-    """Return the point nearest the median, which unlike the median lies on a curved cluster."""
-    return points[np.square(points - np.median(points, axis=0)).sum(1).argmin()]
 
 
 def _sample_note(sample: np.ndarray, labels: np.ndarray) -> str:
