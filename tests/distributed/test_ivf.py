@@ -37,9 +37,40 @@ def test_queries_go_to_the_owners_of_their_lists(three):
     assert (found == torchdp.knn(x, query=query, **SEARCH).indices).mean() > 0.999
 
 
+def _in_half(group, x, options):
+    from tests.simdevice import measure
+
+    with mock.patch("torchdp.neighbors.ivf_half._MAX_ALL_PAIRS", 0), measure() as counted:
+        found = call(group, "knn", x, SEARCH | {"device": "sim"} | options)
+    return found | {"half": counted.half_flops, "all": counted.device_flops}
+
+
+@pytest.mark.usefixtures("measure")
+@pytest.mark.parametrize("asking", [False, True])
+def test_ranks_take_the_float16_scan_of_one_process(three, asking):
+    x, query = np.split(embeddings(12_000, 32, n_clusters=3)[0], [8000])
+    options = [{"query": part} if asking else {} for part in cut_up(query, 0, 5, 1)]
+    answers = three.run(_in_half, cut_up(x, 1, 0, 2), options)
+    options = {"query": query} if asking else {}
+    alone, found = _in_half(None, x, options), joined(answers, "indices")
+    recall = overlap(found, torchdp.knn(x, 10, **options).indices)
+    assert (found == alone["indices"]).mean() > 0.998 > recall > 0.95
+    assert all(0.8 * each["all"] < each["half"] < 0.7 * alone["half"] for each in answers)
+
+
+@pytest.mark.usefixtures("measure")
+def test_the_float16_scan_with_a_rank_that_owns_no_list(three):
+    x = embeddings(1500, 32)[0]
+    answers = three.run(_in_half, cut_up(x, 1, 1, 1), [{"k": 200}] * 3)
+    assert min(each["half"] for each in answers) < 0.2 * max(each["half"] for each in answers)
+    assert overlap(joined(answers, "indices"), torchdp.knn(x, 200).indices) > 0.999
+
+
 def _with_small_constants(group, x):
     with (
-        mock.patch.multiple("torchdp.distributed.quantizer", MAX_FLAT=8, BRANCHING=4, SHORTLIST=16),
+        mock.patch.multiple(
+            "torchdp.neighbors.ivf_quantizer", MAX_FLAT=8, BRANCHING=4, SHORTLIST=16
+        ),
         mock.patch("torchdp.distributed.routes._PIECE_BYTES", 2**14),
     ):
         return call(group, "knn", x, SEARCH | {"memory_limit": 2**22})
@@ -71,7 +102,7 @@ def test_few_lists_are_searched_in_full(three, x, options):
 
 
 def _with_one_probe(group, x):
-    with mock.patch("torchdp.neighbors.ivf.PROBES", (1, 1)):
+    with mock.patch("torchdp.neighbors.ivf_float32.PROBES", (1, 1)):
         return call(group, "knn", x, SEARCH | {"k": 45})
 
 

@@ -33,6 +33,7 @@ if __name__ == "__main__":
     lifted, table = torch.zeros(4096, 392).half(), torch.zeros(4, 128, dtype=torch.int64)
     rerank.run(source, source, table[:, 0], table)
     all_pairs.run(lifted, lifted, 4096)
-    ivf_scan.run(lifted, table.int(), table[:, 0], table.int(), 16, source, source.raw[0], 1.0)
+    blocks = table.int(), table[:, 0], table.int()
+    ivf_scan.run(lifted, lifted, *blocks, 16, source, source.raw[0], 1.0)
     assign.run(lifted, lifted)
     settle.run(lifted, lifted, source.factors, source.raw, source.raw)

@@ -42,7 +42,7 @@ def arguments(name, n, d, dtype, start, stride, cosine):
     return {
         "rerank": (source, source, numbers, some(n, n, dtype=torch.int64)),
         "all_pairs": (lifted, centers, 128),
-        "ivf_scan": (lifted, blocks, numbers, blocks, n, source, some(d), 1.0),
+        "ivf_scan": (lifted.clone(), lifted, blocks, numbers, blocks, n, source, some(d), 1.0),
         "assign": (lifted, centers[:n]),
         "settle": (lifted, centers[:n], some(n), some(n, d), some(n, d)),
     }[name]
@@ -92,5 +92,5 @@ def test_a_small_input_waits_for_no_build(accelerator, monkeypatch):
     torchdp.knn(x[:2225], 30, exact=False)
     torchdp.kmeans(x[:4096], 512, init=x[:512], max_iter=1)
     assert not asked
-    torchdp.knn(x, 30, query=x[:1])
+    torchdp.knn(x, 30, query=x[:40])
     assert asked == ["rerank"]

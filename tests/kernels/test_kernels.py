@@ -16,7 +16,7 @@ from tests.samples import awkward, host
 from torchdp.core.workspace import Workspace
 from torchdp.kernels import dispatch
 from torchdp.kernels.source import Layout
-from torchdp.neighbors import ivf_blocks
+from torchdp.neighbors import ivf_half
 from torchdp.space.assign import nearest_centers
 from torchdp.space.vectors import Vectors
 
@@ -79,7 +79,7 @@ def test_all_pairs(launches, accelerator):
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
 def test_ivf_scan(launches, accelerator, metric, monkeypatch):
     x = torch.from_numpy(embeddings(4300, 72)[0] * 3).to(accelerator)
-    monkeypatch.setattr(ivf_blocks, "_MAX_ALL_PAIRS", 0)
+    monkeypatch.setattr(ivf_half, "_MAX_ALL_PAIRS", 0)
     switch_off(accelerator, "rerank", "assign")
     options = {"query": x[:600], "exact": False, "metric": metric}
     found = torchdp.knn(x[600:], 10, **options)

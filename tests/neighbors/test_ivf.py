@@ -9,7 +9,7 @@ from tests.reference import neighbors as reference
 from tests.samples import blobs, host
 from torchdp.core.workspace import Workspace
 from torchdp.metrics import make_space
-from torchdp.neighbors import find, ivf, ivf_quantizer
+from torchdp.neighbors import find, ivf, ivf_float32, ivf_quantizer
 
 
 @pytest.fixture(autouse=True)
@@ -53,7 +53,7 @@ def test_query(device, x):
 def test_centers_reached_through_coarser_lists(device, x, monkeypatch):
     for name, value in {"MAX_FLAT": 16, "BRANCHING": 4, "SHORTLIST": 16}.items():
         monkeypatch.setattr(ivf_quantizer, name, value)
-    monkeypatch.setattr(ivf, "PROBES", (8, 16))
+    monkeypatch.setattr(ivf_float32, "PROBES", (8, 16))
     check(torchdp.knn(x, 6, exact=False, device=device), x, least=0.88)
 
 

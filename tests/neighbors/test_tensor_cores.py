@@ -1,5 +1,7 @@
 """The searches at sizes that take float16."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -11,7 +13,7 @@ from tests.conftest import ON_CUDA
 from tests.reference import neighbors as reference
 from tests.samples import AWKWARD, awkward, host
 from tests.space.test_lloyd import space_of
-from torchdp.neighbors import ivf_blocks
+from torchdp.neighbors import ivf_half
 from torchdp.neighbors.exact import nearest_columns
 
 
@@ -93,7 +95,7 @@ def test_many_tiles_keep_the_budget(measure, exact, limit):
 
 @pytest.fixture
 def lists_only(monkeypatch):
-    monkeypatch.setattr(ivf_blocks, "_MAX_ALL_PAIRS", 0)
+    monkeypatch.setattr(ivf_half, "_MAX_ALL_PAIRS", 0)
 
 
 @pytest.mark.usefixtures("lists_only")
@@ -122,3 +124,10 @@ def test_ivf_waits_no_more_often_for_more_tiles(measure):
         costs.append(cost)
     assert costs[0].ops < costs[1].ops and costs[0].half_flops > 0.9 * costs[0].device_flops
     assert costs[0].syncs + costs[0].uploads == costs[1].syncs + costs[1].uploads <= 30
+
+
+def test_a_list_of_several_blocks_counts_by_those_that_are_read():
+    space = SimpleNamespace(n_cols=6400)  # 100 lists of one block each, on average
+    own, counts = np.array([[0, 1, 2, 3]]), np.array([[9, 0, 10, 30]])
+    for theirs, needed in (([0] * 99 + [2], 9), ([0] * 92 + [2] * 8, 16), ([0, 7], 32)):
+        assert ivf_half.blocks_needed(space, 100, own, counts, np.array([theirs])) == needed

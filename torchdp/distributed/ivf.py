@@ -11,14 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdp.core.inputs import to_host
 from torchdp.distributed import quantizer
 from torchdp.distributed.exact import below
 from torchdp.distributed.routes import Route
 from torchdp.distributed.sharding import Sharding
 from torchdp.distributed.shards import MIN_ROUNDS, Shards
 from torchdp.distributed.visits import most_visitors, unfilled
-from torchdp.neighbors import ivf
+from torchdp.neighbors import ivf, ivf_float32, ivf_half
 from torchdp.neighbors.exact import nearest_others
 from torchdp.neighbors.find import Found
 from torchdp.neighbors.ivf_batches import Groups, batches
@@ -39,28 +38,51 @@ class _Held(NamedTuple):
     probes: np.ndarray  # (m, p) their lists, nearest first
 
 
+class _HalfScan(NamedTuple):
+    """The scan in float16, of the lists that this rank owns."""
+
+    members: ivf_half.Blocks
+    all_counts: Tensor
+    n_blocks: int
+
+    @classmethod
+    def of(cls, members: _Held, sizes: np.ndarray, n_blocks: int) -> _HalfScan:
+        work = members.space.work
+        blocks = ivf_half.Blocks.of(work.upload(members.probes[:, 0]), len(sizes))
+        return cls(blocks, work.upload(ivf_half.block_counts(sizes)), n_blocks)
+
+    def run(self, view: Vectors, probes: np.ndarray, k: int, storage: torch.device) -> Lists:
+        def lists(rows: slice, queries: Tensor) -> Tensor:
+            return view.work.upload(probes[rows]).long()
+
+        return ivf_half.scan(
+            view, k, lists, self.members, self.n_blocks, all_counts=self.all_counts, storage=storage
+        )
+
+
 def approximate_search(space: Shards, k: int, rng: np.random.Generator) -> tuple[Found, Sharding]:
     """Compare the pairs that one process would. Returns the lists of the rows that moved here."""
     even = space.evened()
     rows = _with_own_caches(even)
-    columns, (sample, truth) = rows.among_columns(), ivf.sampled_truth(rows, k, rng)
-    probes, assigned, sizes = _assign(rows, columns, k, rng)
-    probes = probes[:, : _probes_needed(rows, columns, probes, assigned, sample, truth)].copy()
+    sample, columns = ivf.Sample.draw(rows, k, rng), rows.among_columns()
+    in_half = space.group.counts(ivf_half.suits(rows)).all() and ivf_half.resolves(rows, *sample)
+    index = quantizer.SharedQuantizer.train(columns, ivf.list_count(rows, k), rng, bool(in_half))
+    probes, assigned, sizes, n_blocks = ivf.route(index, rows, k, sample)
     owners = quantizer.list_owners(probes, sizes, space.group)
     holders = rows.row_split().collect(torch.from_numpy(owners[probes[:, 0]]).long())
     sharding = Sharding(space.group, holders.short())
-    del rows, columns, holders
+    del rows, columns, holders, index
     queries = _move(even, probes, owners)
     members = queries if space.fitted else _move(even.among_columns(), assigned, owners)
     del even, probes, assigned
 
-    lists = _search_at_home(queries, members, k)
-    _visit(space, queries, members, owners, lists)
-    del queries, members
+    scan = _HalfScan.of(members, sizes, n_blocks) if in_half else None
+    lists = _search_at_home(queries, members, k, scan)
+    _visit(space, queries, members, owners, lists, scan)
+    del queries, members, scan
     complete(space, lists, sharding)
-    found = sharding.lookup(torch.from_numpy(sample), lists.distances).to(truth.distances.device)
-    within = found <= truth.distances[:, -1:] * (1 + 1e-6)  # a tie is as good
-    return Found(lists, False, int(within.sum()) / within.numel()), sharding
+    recall = sample.recall(sharding.lookup(sample.rows.cpu(), lists.distances))
+    return Found(lists, False, recall), sharding
 
 
 def _with_own_caches(space: Shards) -> Shards:
@@ -69,44 +91,6 @@ def _with_own_caches(space: Shards) -> Shards:
     view.col_points = copy.copy(space.col_points)
     view.row_points = view.col_points if space.fitted else copy.copy(space.row_points)
     return view
-
-
-def _assign(
-    rows: Shards, columns: Shards, k: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the probes of this rank's rows, its columns' lists (m, 1), and all lists' sizes."""
-    count, group = ivf.list_count(columns, k), rows.group
-    index = quantizer.train(columns, count, rng)
-    probes = quantizer.nearest_lists(index, rows, min(count, ivf.PROBES[1] * (2 - rows.fitted)))
-    assigned = probes[:, :1] if rows.fitted else quantizer.nearest_lists(index, columns, 1)
-    pieces = quantizer.pieces_of(quantizer.count_by_list(assigned, count, group), k)
-    probes = quantizer.to_pieces(probes, pieces, rows.row_split().positions)
-    assigned = quantizer.to_pieces(assigned, pieces, columns.row_split().positions)
-    return probes, assigned, quantizer.count_by_list(assigned, int(pieces.sum()), group)
-
-
-def _probes_needed(
-    rows: Shards,
-    columns: Shards,
-    probes: np.ndarray,
-    assigned: np.ndarray,
-    sample: np.ndarray,
-    truth: Lists,
-) -> int:
-    """Apply one process's rule to the `sample` and its true neighbors, numbered from 0."""
-
-    def lines(space: Shards, numbers: np.ndarray, table: np.ndarray) -> np.ndarray:
-        some, lines = Sharding.of(space.row_split()).select(torch.from_numpy(numbers))
-        return some.collect(torch.from_numpy(table)[lines].long()).numpy()
-
-    neighbors, positions = np.unique(to_host(truth.indices).ravel(), return_inverse=True)
-    truth = truth._replace(indices=torch.from_numpy(positions).view(truth.indices.shape))
-    if rows.fitted:
-        known = lines(rows, np.r_[neighbors, sample], probes)
-        asked = len(neighbors) + np.arange(len(sample))
-        return ivf.probes_needed(rows, known, known[:, 0], asked, truth)
-    known, theirs = lines(rows, sample, probes), lines(columns, neighbors, assigned)
-    return ivf.probes_needed(rows, known, theirs[:, 0], np.arange(len(sample)), truth)
 
 
 def _move(space: Shards, probes: np.ndarray, owners: np.ndarray) -> _Held:
@@ -119,7 +103,7 @@ def _move(space: Shards, probes: np.ndarray, owners: np.ndarray) -> _Held:
     return _Held(held, work.upload(numbers), arrived.numpy())
 
 
-def _search_at_home(queries: _Held, members: _Held, k: int) -> Lists:
+def _search_at_home(queries: _Held, members: _Held, k: int, scan: _HalfScan | None) -> Lists:
     """Search the lists that this rank owns, for the rows that it holds."""
     view, work = members.space, members.space.work
     if not queries.space.n_rows or not view.n_cols:
@@ -127,13 +111,23 @@ def _search_at_home(queries: _Held, members: _Held, k: int) -> Lists:
     if queries is not members:
         view = view.with_queries(queries.space.row_points.raw)
     storage = work.storage_device(view.n_rows * k * (8 + view.dtype.itemsize))
-    lists = ivf.rerank(view, *ivf.scan(view, k, queries.probes, members.probes[:, 0], storage))
+    if scan is None:
+        lists = ivf_float32.scan(view, k, queries.probes, members.probes[:, 0], storage)
+    else:
+        lists = scan.run(view, queries.probes, k, storage)
     for part in work.slices(view.n_rows, 16 * k):
         lists.indices[part] = members.numbers[work.upload(lists.indices[part])].to(storage)
     return lists
 
 
-def _visit(space: Shards, queries: _Held, members: _Held, owners: np.ndarray, lists: Lists) -> None:
+def _visit(
+    space: Shards,
+    queries: _Held,
+    members: _Held,
+    owners: np.ndarray,
+    lists: Lists,
+    scan: _HalfScan | None,
+) -> None:
     """Improve the `lists` by the pairs that cross ranks. Only what beats a list's end is sent."""
     group, work, k = space.group, members.space.work, lists.indices.shape[1]
     rows, to, progress = _visits(queries.probes, owners, group.rank)
@@ -154,7 +148,10 @@ def _visit(space: Shards, queries: _Held, members: _Held, owners: np.ndarray, li
         probes = route.send(torch.from_numpy(queries.probes)).numpy()
         bounds = work.upload(route.send(lists.distances[:, -1]))
         mutual = (members.probes, lists.distances[:, -1]) if space.fitted else None
-        theirs, ours = _meet(view, probes, bounds, by_list, k, mutual)
+        if scan is None:
+            theirs, ours = _meet(view, probes, bounds, by_list, k, mutual)
+        else:
+            theirs, ours = _meet_in_half(view, probes, bounds, k, scan), None
         del view
         if ours is not None:
             _offer(best, ours.member, ours.distance, numbers[ours.visitor])
@@ -213,7 +210,7 @@ def _meet(
     top = below(bounds.float().square(), k, work, work.storage_device(12 * k * len(bounds)))
     for batch in batches(work, visitors, members, view.item_bytes):
         after = batch._replace(cols=batch.cols._replace(indices=batch.cols.indices + n))
-        ivf.offer_better(top, after, ivf.score_batch(view, batch), all_probes)
+        ivf_float32.offer_better(top, after, ivf_float32.score_batch(view, batch), all_probes)
     found = top.finish().indices
     positions = true_indices(found != UNFILLED)
     line, other = work.upload(positions // k), work.upload(found.take(positions))
@@ -225,6 +222,18 @@ def _meet(
         _Pairs(*(each[count:] for each in pairs)),
     )
     return theirs, None if mutual is None else ours
+
+
+def _meet_in_half(
+    view: Vectors, probes: np.ndarray, bounds: Tensor, k: int, scan: _HalfScan
+) -> _Pairs:
+    """As `_meet`. In float16 a distance counts only for the row that probes."""
+    if not view.n_cols:
+        none = view.numbers(slice(0, 0))
+        return _Pairs(none, none, bounds[:0])
+    distances, indices = scan.run(view, probes, k, view.work.device)
+    at = true_indices((distances <= bounds[:, None]) & (distances < torch.inf))
+    return _Pairs(at // k, indices.take(at), distances.take(at))
 
 
 def _offer(best: TopK, rows: Tensor, distances: Tensor, columns: Tensor) -> None:

@@ -6,74 +6,60 @@ import numpy as np
 import torch
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
+from torch import Tensor
 
 from torchdp.core.inputs import to_host
 from torchdp.distributed.group import Group
+from torchdp.distributed.sharding import Sharding
 from torchdp.distributed.shards import Shards
-from torchdp.neighbors.ivf import MAX_LIST_FACTOR, list_size
-from torchdp.neighbors.ivf_batches import Groups
-from torchdp.neighbors.ivf_quantizer import (
-    BRANCHING,
-    ITERATIONS,
-    MAX_FLAT,
-    SHORTLIST,
-    Quantizer,
-    draw_training_rows,
-)
+from torchdp.neighbors.ivf_quantizer import Quantizer
 from torchdp.space.lloyd import cluster_means
+from torchdp.space.vectors import Vectors
 
 _WITNESSES_PER_LIST = 8  # rows whose probes show which lists are neighbors
 _SLACK = 0.03  # of a rank's load, by which a cut may move to spare a cluster
 _STRAIGHTENINGS = 6
 
 
-def train(space: Shards, count: int, rng: np.random.Generator) -> Quantizer:
-    """`Quantizer.train`, with the same draws. Each rank assigns its own part of the sample."""
-    work, group = space.work, space.group
-    coarser = train(space, count // BRANCHING, rng) if count > MAX_FLAT else None
-    drawn = draw_training_rows(space.n_rows, count, rng)
-    sample = space.select(work.upload(np.sort(drawn)))
-    quantizer = Quantizer(space.centered(work.upload(drawn[:count])), coarser)
-    for _ in range(ITERATIONS):
-        labels = work.upload(nearest_lists(quantizer, sample, 1)[:, 0], torch.int64)
-        means, sizes = cluster_means(sample.own_rows()[0], labels, count)
-        sums, sizes = group.sum(means.mul_(sizes[:, None])), group.sum(sizes)[:, None]
-        quantizer = Quantizer(torch.where(sizes > 0, sums / sizes, quantizer.centers), coarser)
-    return quantizer
+class SharedQuantizer(Quantizer):
+    """The same centers on all ranks. Each rank places its own rows, and all call each method."""
+
+    def own(self, space: Vectors) -> Vectors:
+        return _shards(space).own_rows()[0]
+
+    def positions(self, space: Vectors) -> np.ndarray:
+        return _shards(space).row_split().positions
+
+    def lines(self, space: Vectors, table: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        wanted, inverse = np.unique(rows.ravel(), return_inverse=True)
+        some, own = Sharding.of(_shards(space).row_split()).select(torch.from_numpy(wanted))
+        return some.collect(torch.from_numpy(table)[own].long()).numpy()[
+            inverse.reshape(rows.shape)
+        ]
+
+    def sizes(self, space: Vectors, lists: np.ndarray, count: int) -> np.ndarray:
+        return count_by_list(lists, count, _shards(space).group)
+
+    def _means(self, space: Vectors, labels: Tensor) -> tuple[Tensor, Tensor]:
+        group = _shards(space).group
+        means, sizes = cluster_means(self.own(space), labels, len(self.centers))
+        sums, sizes = group.sum(means.mul_(sizes[:, None])), group.sum(sizes)
+        return sums.div_(sizes[:, None]), sizes
+
+    def _shortlists(self, space: Vectors, coarse: Tensor) -> np.ndarray:
+        mine, counts = _shards(space).work.parts(len(coarse))
+        table = super()._shortlists(self.own(space), coarse[mine])
+        return _shards(space).group.gather(torch.from_numpy(table), counts).numpy()
 
 
-def nearest_lists(quantizer: Quantizer, space: Shards, count: int) -> np.ndarray:
-    """`Quantizer.nearest` for this rank's rows. The ranks share out the coarser shortlists."""
-    own = space.own_rows()[0]
-    regions, choices = Groups.single(own.n_rows), Groups.single(len(quantizer.centers))
-    if quantizer.coarser is not None:
-        coarse = quantizer.coarser.centers
-        regions = Groups.inverting(nearest_lists(quantizer.coarser, space, 1), len(coarse))
-        mine, counts = space.work.parts(len(coarse))
-        asked = Groups.single(len(coarse[mine]))
-        table = quantizer.nearest_among(
-            own, lambda rows: coarse[mine][rows], asked, choices, SHORTLIST
-        )
-        choices = Groups.of_table(space.group.gather(torch.from_numpy(table), counts).numpy())
-    return quantizer.nearest_among(own, own.centered, regions, choices, count)
+def _shards(space: Vectors) -> Shards:
+    assert isinstance(space, Shards)
+    return space
 
 
 def count_by_list(lists: np.ndarray, count: int, group: Group) -> np.ndarray:
     """Return how often all ranks together name each of `count` `lists`."""
     return to_host(group.sum(torch.from_numpy(np.bincount(lists.ravel(), minlength=count))))
-
-
-def pieces_of(sizes: np.ndarray, k: int) -> np.ndarray:
-    """Return into how many lists to cut each, given their `sizes`. Only copies overfill one."""
-    return (sizes // (MAX_LIST_FACTOR * list_size(k)) + 1).astype(np.int32)
-
-
-def to_pieces(lists: np.ndarray, pieces: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Replace the `lists` (m, p) of the global `rows` by one of each list's `pieces`."""
-    if pieces.max() == 1:
-        return lists
-    draws = ((rows * 2654435761) % 2**32 >> 8).astype(np.int32)  # Knuth's hash
-    return (pieces.cumsum(dtype=np.int32) - pieces)[lists] + draws[:, None] % pieces[lists]
 
 
 def list_owners(probes: np.ndarray, sizes: np.ndarray, group: Group) -> np.ndarray:

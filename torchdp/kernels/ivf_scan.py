@@ -62,6 +62,7 @@ def _scan(
 
 
 def run(
+    out: Tensor,
     queries: Tensor,
     visits: Tensor,
     visited: Tensor,
@@ -71,12 +72,11 @@ def run(
     center: Tensor,
     scale: float,
 ) -> Tensor:
-    """Return the scores (m n_probes, w) of each visit; infinite where a member is missing.
+    """Write each visit's scores to its row of `out`; infinite where a member is missing.
 
     Visit v is made by row ``v // n_probes`` of the lifted `queries` (m, width). The visits in row b
     of `visits` all go to the rows ``members[visited[b]]`` (w,) of `source`. Both pad with -1.
     """
-    out = queries.new_empty(len(queries) * n_probes, members.shape[1])
     dispatch.launch(
         _scan,
         (len(visits),),
@@ -92,6 +92,7 @@ def run(
 
 
 def variant(
+    out: Tensor,
     queries: Tensor,
     visits: Tensor,
     visited: Tensor,
@@ -115,6 +116,6 @@ def check(device: torch.device, layout: Layout, d: int, width: int, m: int, size
     queries[:, :d], queries[:, d : d + 2], queries[:, d + 2] = -gaps[:m], 0.5, squares[:m]
     asked, at, to, listed = (a.to(device) for a in (queries, visits, torch.arange(2), members))
     source, center = Source.halving(x.to(device), layout), (x[0] / 2).to(device)
-    found = run(asked, at, to, listed, 2, source, center, 1.0).cpu()
+    found = run(asked.new_empty(2 * m, size), asked, at, to, listed, 2, source, center, 1.0).cpu()
     expected = ((squares[:m, None] + squares) / 2 - products)[:, members.flatten()]
     return torch.equal(found.view(m, -1), expected.half())

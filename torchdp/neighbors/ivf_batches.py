@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 from torchdp.core.workspace import Workspace
+from torchdp.neighbors.topk import TopK, smallest
+from torchdp.space.base import take, true_indices
 
 _PAIR_BYTES = 16  # a score, and what selecting among the scores holds
 _ITEM_BYTES = 512  # beside its coordinates: a row's indices, bounds and probes
@@ -114,3 +116,16 @@ def _side(work: Workspace, lists: Groups, groups: np.ndarray, steps: np.ndarray)
     padding = positions > last
     indices = work.upload(lists.items[np.minimum(positions, last)], torch.int64)
     return Side(indices, work.upload(padding) if padding.any() else None)
+
+
+def keep_smallest(best: TopK, batch: Batch, tile: Tensor) -> None:
+    """Merge the smallest entries of `tile`, in whose batch no row appears twice, into `best`."""
+    count, height, _ = tile.shape
+    tile = tile.flatten(0, 1)
+    scores, positions = tile.min(1, keepdim=True) if best.width == 1 else smallest(tile, best.width)
+    columns = batch.cols.indices.gather(1, positions.view(count, -1)).view(count * height, -1)
+    rows = batch.rows.indices.flatten()
+    if batch.rows.padding is not None:
+        real = true_indices(~batch.rows.padding)
+        rows, scores, columns = (take(each, real) for each in (rows, scores, columns))
+    best.merge(rows, scores, columns)

@@ -57,6 +57,8 @@ def nearest_centers(space: Vectors, centers: Tensor) -> Tensor:
 
 def roughly_nearest(space: Vectors, centers: Tensor) -> Tensor:
     """Return each row's nearest of `centers` as far as float16 can tell, without a sync."""
+    if not space.n_rows:
+        return space.numbers(slice(0, 0))
     queries = half.lift(centers, space.frame.half_scale, query=True, step=half.STEP)
     return _half_scores(space, queries, len(centers))[0]
 
