@@ -117,6 +117,47 @@ def test_parquet_changes_no_id(run, ids):
     assert pq.read_table("y.parquet")["id"].to_pylist() == ids
 
 
+@pytest.mark.parametrize("name", ["bits.npy", "bits.parquet", "bits.jsonl", "bits.csv"])
+def test_packed_bits(run, name):
+    rng = np.random.default_rng(0)
+    packed = np.packbits((rng.random((3, 64)) < 0.5)[Y] ^ (rng.random((120, 64)) < 0.1), axis=1)
+    np.save("bits.npy", packed)
+    pd.DataFrame({"v": list(packed)}).to_parquet("bits.parquet")
+    pd.DataFrame({"v": list(packed)}).to_json("bits.jsonl", orient="records", lines=True)
+    pd.DataFrame(packed).add_prefix("byte").to_csv("bits.csv")
+    done = run(f"cluster {name} --metric packed_hamming --save model")
+    assert same_partition(done.labels, Y) and "warning" not in done.err
+    assert run(f"predict model {name}").labels == done.labels
+
+
+@pytest.mark.parametrize("start", [0, 1])
+@pytest.mark.parametrize("name", ["counted.npy", "counted.npz", "counted.csv"])
+def test_a_row_counter_is_left_out_of_arrays_as_of_tables(run, name, start):
+    counted = np.column_stack([np.arange(120) + start, X])
+    np.save("counted.npy", counted)
+    np.savez("counted.npz", counted)
+    np.savetxt("counted.csv", counted, delimiter=",")
+    assert run(f"cluster {name}").labels == torchdp.stclu(counted[:, 1:]).labels.tolist()
+    assert run(f"cluster {name} --features *").labels == torchdp.stclu(counted).labels.tolist()
+
+
+def test_later_arrays_follow_the_first_ones_counter(run):
+    counted = np.column_stack([np.arange(120), X])
+    np.save("a.npy", counted[:50])
+    np.save("b.npy", counted[50:])
+    done = run("cluster a.npy b.npy --save model")
+    assert same_partition(done.labels, Y) and "left out: the first column" in done.err
+    assert run("predict model b.npy").labels == done.labels[50:]
+    assert run("predict model x.npy").labels == done.labels
+    kept = run("cluster a.npy --features * --save model").labels
+    assert run("predict model a.npy").labels == kept
+
+
+def test_distances_that_count_are_no_counter(run):
+    np.save("line.npy", abs(np.arange(20.0) - np.arange(20.0)[:, None]))
+    assert len(run("cluster line.npy --metric precomputed --method dpc").labels) == 20
+
+
 def test_an_empty_row_keeps_its_number(run):
     pd.DataFrame({"v": [None, *X[:5].tolist(), None, *X[5:9].tolist()]}).to_csv(
         "x.csv", index=False
@@ -180,6 +221,8 @@ def test_a_bad_config(run, config, cause):
         ("cluster x.npy --method dpc --scores", "--scores needs the method stclu"),
         ("cluster x.npy --method dpc --noise", "dpc has no option 'noise'"),
         ("cluster x.npy --metric precomputed --standardize", "spoil precomputed distances"),
+        ("cluster x.npy --metric hamming --standardize", "spoil hamming distances"),
+        ("cluster x.csv --separator ab", "not one character"),
         ("cluster x.npy --config c.toml", "c.toml: No such file"),
         ("cluster x.npy --method kmeans", "kmeans needs --n-clusters"),
         ("cluster x.npy --n-clusters 500", "n_clusters=500 is too large"),

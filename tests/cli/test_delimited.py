@@ -118,6 +118,15 @@ def test_names_the_cause(read, cause):
         ("Na,K\n1.5,2.5\n", {}, [[1.5, 2.5]]),
         ("1.5e+00 2.5e+00\n3.0e+00  4.0e+00\n", {}, [[1.5, 2.5], [3, 4]]),
         ("1.5\n", {}, [[1.5]]),
+        ("price in euros\n1.234\n2.5\n", {}, [[1.234], [2.5]]),
+        ('a;"1,5"\nb;"2,5"\n', {"decimal": ","}, [[1.5], [2.5]]),
+        (
+            "a;0.1,0.2,0.3,0.4\nb;0.5,0.6,0.7,0.8\n",
+            {},
+            [[0.1, 0.2, 0.3, 0.4], [0.5, 0.6, 0.7, 0.8]],
+        ),
+        ("a|b 1.5 2\nc|d 2.5 3\n", {"separator": " "}, [[1.5, 2], [2.5, 3]]),
+        ("a:b\n1.5:2\n", {"separator": ":"}, [[1.5, 2]]),
     ],
 )
 def test_flags_settle_doubts_and_small_tables_are_read(read, text, flags, x):
@@ -132,6 +141,17 @@ def test_a_header_from_savetxt(read, separator, header, flag):
     np.savetxt(text, X, delimiter=separator, header=header)
     np.testing.assert_array_equal(read(text.getvalue(), header=flag).x, X)
     np.testing.assert_array_equal(read(text.getvalue(), header=flag, features="b,a").x, X[:, ::-1])
+
+
+@pytest.mark.parametrize("separator", ",;\t|")
+@pytest.mark.parametrize("header", [True, False])
+@pytest.mark.parametrize("printed", [np.array2string, lambda row: str(row.tolist())])
+def test_text_and_long_vectors_do_not_pass_for_the_separator(read, separator, header, printed):
+    x = np.tile(X[:, :1], 200)
+    texts = [f'It\'s {i}, he said; or "{i} | {i}", in a few more words' for i in range(12)]
+    frame = pd.DataFrame({"text": texts, "v": list(map(printed, x))})
+    source = read(frame.to_csv(sep=separator, header=header, index=False))
+    assert (source.ids, source.x.tolist()) == (texts, x.tolist())
 
 
 def test_a_hash_may_name_a_counter(read):

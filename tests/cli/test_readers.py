@@ -8,7 +8,8 @@ import pytest
 import safetensors.torch
 import torch
 
-from torchdp.cli.readers import read_source
+from torchdp.cli import readers
+from torchdp.cli.readers import read_files, read_source
 from torchdp.cli.source import Request
 
 X = np.random.default_rng(0).normal(size=(10, 2)).astype(np.float32)
@@ -28,6 +29,7 @@ def arrow_stream(path):
         writer.write_table(table)
 
 
+OLD_TORCH = torch.__version__ < "2.6"
 WRITERS = {
     "x.feather": FRAME.assign(id=IDS).to_feather,
     "stream.arrow": arrow_stream,
@@ -42,6 +44,7 @@ WRITERS = {
     "large.parquet": lists(pa.large_list(pa.float32())),
     "fixed.parquet": lists(pa.list_(pa.float32(), 2)),
 }
+WRITERS = {name: write for name, write in WRITERS.items() if not (OLD_TORCH and ".pt" in name)}
 
 
 @pytest.mark.parametrize("name", WRITERS)
@@ -65,7 +68,7 @@ def test_refuses_a_file_that_is_cut_short(tmp_path, name):
 def test_never_unpickles_objects(tmp_path):
     torch.save(torch.nn.Linear(2, 2), tmp_path / "x.pt")
     np.save(tmp_path / "x.npy", X.astype(object))
-    for name in ("x.pt", "x.npy"):
+    for name in ["x.npy"] if OLD_TORCH else ["x.pt", "x.npy"]:
         with pytest.raises(ValueError, match="Python objects"):
             read_source(tmp_path / name, Request())
 
@@ -80,10 +83,35 @@ def test_several_arrays_need_a_name(tmp_path):
         read_source(path, Request(features="test", id="ids"))
 
 
-def test_warns_of_an_index_inside_an_array(tmp_path, capsys):
-    np.save(tmp_path / "x.npy", np.column_stack([np.arange(10), X]))
-    read_source(tmp_path / "x.npy", Request())
-    assert "the first column counts the rows" in capsys.readouterr().err
+@pytest.mark.parametrize(
+    ("library", "name", "unsafe", "safe"),
+    [(torch, "bare.pt", "2.5.1+cu124", "2.10.0"), (pa, "list.parquet", "14.0.0", "14.0.1")],
+)
+def test_a_release_that_could_run_code_opens_nothing(
+    tmp_path, monkeypatch, library, name, unsafe, safe
+):
+    path = tmp_path / name
+    torch.save(torch.from_numpy(X), path) if library is torch else WRITERS[name](path)
+    monkeypatch.setattr(library, "__version__", safe)
+    np.testing.assert_array_equal(read_source(path, Request()).x, X)
+    monkeypatch.setattr(library, "__version__", unsafe)
+    monkeypatch.delattr(torch, "load")
+    monkeypatch.setattr(pq, "ParquetFile", None)
+    with pytest.raises(ValueError, match=f"not opened.*Upgrade {library.__name__} to .*, or save"):
+        read_source(path, Request())
+
+
+def test_a_single_array_stays_on_the_disk(tmp_path):
+    np.save(tmp_path / "x.npy", X)
+    assert isinstance(read_files([tmp_path / "x.npy"], Request()).x, np.memmap)
+
+
+def test_parquet_lists_are_read_in_batches(tmp_path, monkeypatch):
+    """In one piece, a column of more than 2**31 values overflows Arrow's offsets."""
+    monkeypatch.setattr(readers, "_PARQUET_ROWS", 3)
+    pq.write_table(pa.table({"v": list(X)}), tmp_path / "x.parquet")
+    assert max(map(len, readers._binary_table(tmp_path / "x.parquet").columns["v"].chunks)) == 3
+    np.testing.assert_array_equal(read_source(tmp_path / "x.parquet", Request()).x, X)
 
 
 @pytest.fixture(params=["csv", "parquet"])

@@ -136,3 +136,41 @@ def test_json_lines(tmp_path, name, ids):
     path.write_bytes(path.read_bytes()[:-12])
     with pytest.raises(ValueError, match="Cannot read it as"):
         read_source(path, Request())
+
+
+@pytest.fixture
+def read_records(tmp_path):
+    def read(columns, **flags):
+        lines = (json.dumps(dict(zip(columns, row))) for row in zip(*columns.values()))
+        (tmp_path / "x.jsonl").write_text("\n".join(lines))
+        return read_source(tmp_path / "x.jsonl", Request(**flags))
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        ({"year": 2020}, "unknown"),
+        ({"year": 2020}, {"year": "unknown"}),
+        (2020, "unknown"),
+        (["a"], "a"),
+        ([1, "a"], None),
+        (True, 0),
+        (10**30, float("nan")),
+        ("half an emoji \ud83d", "whole"),
+    ],
+)
+def test_an_unused_json_field_may_hold_anything(read_records, pair):
+    source = read_records({"meta": pair * 5, "id": NAMES, "v": X.tolist()})
+    assert (source.x.tolist(), source.ids) == (X.tolist(), NAMES)
+
+
+def test_json_fields_of_mixed_type_that_are_used(read_records):
+    rows = X.tolist()
+    assert read_records({"id": [*range(9), "x"], "v": rows}).ids == [*"012345678x"]
+    assert read_records({"v": [[1, 2], [0.5, 3], [1.5, 2.5]]}).x.tolist()[1] == [0.5, 3]
+    with pytest.raises(ValueError, match="Line 10, column 'v', has 1 values"):
+        read_records({"v": [*rows[:9], "failed"], "n": [3] * 10})
+    with pytest.raises(ValueError, match="Line 10, column 'b', holds 'unknown'"):
+        read_records({"a": X[:, 0], "b": [*X[:9, 1], "unknown"]})

@@ -9,7 +9,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchdp.cli.source import Layout, Request, Source, is_id_name, is_index_name, listed, note
+from torchdp.cli.source import (
+    Layout,
+    Request,
+    Source,
+    counts_rows,
+    is_id_name,
+    is_index_name,
+    listed,
+    note,
+)
 from torchdp.cli.table import Table
 
 _EMBEDDING_NAME = re.compile(r"(?i)(.*[\W_])?(embs?|embeddings?|vecs?|vectors?)")
@@ -91,7 +100,7 @@ def _is_detail(table: Table, name: str, rest: int) -> bool:
     if pa.types.is_nested(table.columns[name].type):
         return False
     cell = max(table.sample(name), key=len)
-    is_list = cell.startswith("[") and table.lines is not None
+    is_list = cell.startswith("[") and name in table.spelled
     return not is_list and len(re.findall(r"[0-9][-+.0-9eE]*", cell)) <= rest
 
 
@@ -110,8 +119,7 @@ def _is_index(table: Table, name: str) -> bool:
     if name in table.index or is_index_name(name):
         return True
     leads = name == next(iter(table.columns)) and len(table.columns) > 1
-    values = _distinct_integers(table.columns[name]) if leads else np.empty(0)
-    return len(values) > 2 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+    return leads and counts_rows(_distinct_integers(table.columns[name]).tolist())
 
 
 def _question_id(column: pa.ChunkedArray, name: str) -> None:

@@ -26,7 +26,7 @@ from torchdp.core.archive import damaged
 from torchdp.core.inputs import Origin, to_host
 from torchdp.core.options import check_choice, check_device, import_extra
 from torchdp.loading import COLUMNS_MEMBER, load_with_columns, with_fit
-from torchdp.metrics import read_items
+from torchdp.metrics import BIT_METRICS, base_metric, read_items
 from torchdp.space.standardized import Standardized
 
 _FLAGS = ("method", "metric", "n_clusters", "noise", "device", "progress")
@@ -41,10 +41,11 @@ def cluster(args: argparse.Namespace) -> None:
         import_extra("matplotlib", "matplotlib", "--plot")
     if args.projection == "tsne":
         import_extra("sklearn", "scikit-learn", "--projection tsne")
-    source = read_files(files, _request(args, Layout()))
-    x = source.x
-    tiled = method.__name__ in ("stclu", "kmeans") and options.get("metric") != "precomputed"
     metric, scaling = options.get("metric", "euclidean"), None
+    is_matrix = base_metric(metric) == "precomputed"  # whose first column may count by chance
+    source = read_files(files, _request(args, Layout(), follows=is_matrix))
+    x = source.x
+    tiled = method.__name__ in ("stclu", "kmeans") and not is_matrix
     if args.standardize:
         rows = read_items(x, "euclidean")
         scaling = Standardized.of(rows, metric)
@@ -81,7 +82,7 @@ def predict(args: argparse.Namespace) -> None:
     options = {} if args.noise is None else {"noise": args.noise}
     if options and "noise" not in inspect.signature(result.predict).parameters:
         raise ValueError(f"--noise needs a model of stclu, and {args.model} is none. Drop it.")
-    source = read_files(files, _request(args, layout))
+    source = read_files(files, _request(args, layout, follows=True))
     if not (source.layout.vectors or layout.features or args.features):
         raise ValueError(
             f"{args.model} was fitted on an array, so it knows no column's name. List the "
@@ -106,8 +107,9 @@ def demo(args: argparse.Namespace) -> None:
     print(f"time: {seconds:.2f} s")
 
 
-def _request(args: argparse.Namespace, like: Layout) -> Request:
-    return Request(args.features, args.ignore, args.id, args.header, args.decimal, like)
+def _request(args: argparse.Namespace, like: Layout, follows: bool) -> Request:
+    flags = args.features, args.ignore, args.id, args.header, args.decimal, args.separator
+    return Request(*flags, like, follows)
 
 
 def _summary(labels: np.ndarray) -> str:
@@ -144,8 +146,11 @@ def _check_files(args: argparse.Namespace, other_input: Path | None) -> list[Pat
 def _save_model(path: Path, result: Any, layout: Layout) -> None:
     """Save the result, with the fitted file's layout as one more member of its zip."""
     result.save(path)
+    fields = layout._asdict()
+    if layout.counted_width is None:
+        del fields["counted_width"]
     with zipfile.ZipFile(path, "a") as members:
-        members.writestr(zipfile.ZipInfo(COLUMNS_MEMBER), json.dumps(layout._asdict()))
+        members.writestr(zipfile.ZipInfo(COLUMNS_MEMBER), json.dumps(fields))
 
 
 def _load_model(path: Path, device: str | None) -> tuple[Any, Layout]:
@@ -173,11 +178,12 @@ def _read_settings(args: argparse.Namespace) -> tuple[Callable[..., Any], dict[s
             raise ValueError(f"{name} needs --{each.name.replace('_', '-')}.")
     if args.scores and name != "stclu":
         raise ValueError(f"--scores needs the method stclu, not {name}. Drop one of the two.")
-    if args.standardize and options.get("metric") == "precomputed":
-        raise ValueError("--standardize would spoil precomputed distances. Drop it.")
     check_device(options.get("device"), torch.device("cpu"))
     if "metric" in options:
         options["metric"] = _metric(options["metric"])
+    base = base_metric(options.get("metric"))
+    if args.standardize and base in ("precomputed", *BIT_METRICS):
+        raise ValueError(f"--standardize would spoil {base} distances. Drop it.")
     options.setdefault("progress", _shows_progress())
     return method, options
 

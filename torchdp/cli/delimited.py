@@ -7,7 +7,6 @@ import itertools
 import re
 import statistics
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +16,13 @@ import pyarrow.compute as pc
 from torchdp.cli.numerals import is_missing, is_number, is_text, is_vector, mostly_numbers
 from torchdp.cli.source import Request, is_id_name, listed, note
 from torchdp.cli.table import Table
+from torchdp.core.options import import_extra
 
-_SEPARATORS = "\t;|, "  # the first wins a tie
+_NUMBER = r"-?[0-9]+\.?[0-9]*(?:[eE][-+]?[0-9]+)?"
+#: Comments, quoted text and printed vectors, whose many commas part no columns.
+_WITHIN_CELLS = rf"""(?m)^# .*|"[^"]*"|\[[^][]*\]|(?<=[;|\t])({_NUMBER},){{3,}}{_NUMBER}|[\\'~]"""
 _NO_SEPARATOR = "\x1f"
+_SAMPLE_CHARACTERS = 2**16
 _HEAD_ROWS = 60
 _BATCH_CELLS = 2**20
 _LONGEST_CELL = 2**30
@@ -51,8 +54,7 @@ def _body(head: Sequence[Row]) -> Sequence[Row]:
 def read_delimited(lines: list[bytes], request: Request) -> Table:
     """Read every row of a table as text. What is skipped is reported."""
     csv.field_size_limit(_LONGEST_CELL)
-    separators = _SEPARATORS + (_NO_SEPARATOR if request.decimal == "," else "")
-    separator = max(separators, key=lambda each: _merit(lines, each))
+    separator = request.separator or _separator(lines, request.decimal)
     rows = _rows(lines, separator)
     head = list(itertools.islice(rows, _HEAD_ROWS))
     start, names = _find_start(head, request.header, separator)
@@ -75,26 +77,39 @@ def read_delimited(lines: list[bytes], request: Request) -> Table:
         for position in range(width)
         if given[position] or pc.max(columns[position]).as_py()
     ]
+    table = pa.table([columns[i] for i in kept], [given[i] or f"column{i + 1}" for i in kept])
     return Table(
-        pa.table([columns[i] for i in kept], [given[i] or f"column{i + 1}" for i in kept]),
+        table,
+        spelled=table.column_names,
         index=["column1"] if names and not names[0] and kept[0] == 0 else [],
         width=None if names else len(kept),
         lines=positions[:, 0],
         rows=numbers.tolist(),
-        usual_mark="." if separator in ", " else None,
+        usual_mark="." if separator in (",", " ", _NO_SEPARATOR) else None,
     )
 
 
-def _rows(lines: list[bytes], separator: str, trial: bool = False) -> Iterator[Row]:
-    """Yield the rows that hold anything. A `trial` of the separator lets swallowed rows pass."""
+def _separator(lines: list[bytes], decimal: str | None) -> str:
+    """Return the separator that CleverCSV finds. A table with none has spaces, or one column."""
+    clevercsv = import_extra("clevercsv", "clevercsv", "Reading a text table")
+    head = "\n".join(line.decode().strip("\r\n") for line in lines[:_HEAD_ROWS])
+    hidden = _WITHIN_CELLS + "|[0-9],[0-9]" * (decimal == ",")
+    sample = re.sub(hidden, "0", head)[:_SAMPLE_CHARACTERS]
+    dialect = clevercsv.Detector().detect(sample, delimiters=list(",;|\t"))
+    if dialect is None:
+        raise ValueError("More than one separator fits it. Name the right one with --separator.")
+    return dialect.delimiter or (" " if " " in sample.strip().split("\n")[-1] else _NO_SEPARATOR)
+
+
+def _rows(lines: list[bytes], separator: str) -> Iterator[Row]:
+    """Yield the rows that hold anything."""
     at = number = 0
     while at < len(lines):
         text = (lines[each].decode() for each in range(at, len(lines)))
         reader = csv.reader(text, delimiter=separator, skipinitialspace=True, strict=True)
         try:
             cells, span = next(reader), reader.line_num
-            checked = span > 1 and (separator == "\t" or not trial)
-            if checked and _are_rows(lines[at : at + span], separator, cells):
+            if span > 1 and _are_rows(lines[at : at + span], separator, cells):
                 raise csv.Error("it would swallow the rows below")
         except csv.Error as error:
             if separator != "\t":
@@ -114,20 +129,6 @@ def _are_rows(lines: list[bytes], separator: str, cells: list[str]) -> bool:
     rows = ([cell.strip() for cell in line.decode().split(separator)] for line in lines)
     joined, *parts = ([is_number(c) or is_vector(c) for c in row] for row in (cells, *rows))
     return any(joined) and joined == parts[0] and joined in parts[1:]
-
-
-def _merit(lines: list[bytes], separator: str) -> tuple[float, bool]:
-    """How many characters a row has in numbers, if this separator splits it."""
-    head: list[Row] = []
-    with suppress(ValueError):
-        head.extend(itertools.islice(_rows(lines, separator, trial=True), _HEAD_ROWS))
-    body = [r for r in _body(head) if len(r.cells) > 1 or separator in "," + _NO_SEPARATOR]
-    cells = [cell.strip() for row in body for cell in row.cells]
-    if separator == " " and not set(cells).isdisjoint(_SEPARATORS):  # spaces around another one
-        return 0, False
-    bare = separator in "\t," and len(cells) > len(body)  # else it is a row split wrongly
-    size = sum(len(cell) for cell in cells if is_number(cell) or is_vector(cell, bare))
-    return size / max(1, len(_body(head))), not size and separator == ","
 
 
 def _find_start(
@@ -157,7 +158,10 @@ def _find_header(
     columns = list(zip(*(row.at(range(extent)) for row in body)))
     numeric = [position for position, cells in enumerate(columns) if mostly_numbers(cells)]
     if not numeric:
-        raise ValueError("It has no rows of numbers. Embed or encode text as numbers first.")
+        raise ValueError(
+            "It has no rows of numbers. Embed or encode text as numbers first. If its columns "
+            "were not told apart, pass --separator."
+        )
     used = [position for position, cells in enumerate(columns) if any(cells)]
 
     def is_full(row: Row) -> bool:  # an index column may lack its name
@@ -230,7 +234,7 @@ def _gather(rows: Iterator[Row], width: int) -> tuple[np.ndarray, list[pa.Chunke
             if len(row.cells) < width or (len(row.cells) > width and row.extent > width):
                 raise ValueError(
                     f"Line {row.line} ({row.cells[0][:40]!r}) has {len(row.cells)} cell(s), but "
-                    f"the table has {width} columns. Mend or delete the line."
+                    f"the table has {width} columns. Mend or delete the line, or pass --separator."
                 )
         positions += [(row.line, row.number) for row in batch]
         for chunk, cells in zip(chunks, zip(*(row.cells for row in batch))):

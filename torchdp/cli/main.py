@@ -16,7 +16,9 @@ from torchdp.cli import METHODS
 from torchdp.cli.outputs import on_stop
 from torchdp.cli.source import note
 
-_FILES = "files or a folder: .npy, .npz, .pt, .safetensors, .parquet, .arrow, .jsonl, .csv or .tsv"
+_FILES = (
+    "files or a folder: .npy, .npz, .pt, .safetensors, .parquet, .arrow, .jsonl, .csv, .vec, ..."
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -56,6 +58,13 @@ class _Parser(argparse.ArgumentParser):
         raise SystemExit(2)
 
 
+def _separator(text: str) -> str:
+    separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+    if len(separator) != 1 or separator in '"\r\n':
+        raise argparse.ArgumentTypeError(f"{text!r} is not one character, 'tab' or 'space'")
+    return separator
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="torchdp", description="Cluster rows without knowing how many clusters.")
     parser.add_argument("--version", action="version", version=f"torchdp {__version__}")
@@ -83,6 +92,12 @@ def _parser() -> argparse.ArgumentParser:
         add("--ignore", metavar="NAMES", help="columns to leave out")
         add("--id", metavar="NAME", help="the column or array to write beside the labels")
         add("--header", action=on_off, help="whether a CSV names its columns")
+        add(
+            "--separator",
+            type=_separator,
+            metavar="CHAR",
+            help="what parts a CSV's columns, or tab",
+        )
         add("--decimal", choices=(".", ","), metavar="MARK", help="a CSV's decimal mark: . or ,")
     add = cluster.add_argument
     add("--plot", type=Path, metavar="FILE", help="draw the clusters to a .png, .svg or .pdf")
@@ -91,7 +106,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--scores", action="store_true", help="also write strength and outlier_score (stclu)")
     add("--standardize", action="store_true", help="scale each column to mean 0 and variance 1")
     add("--method", choices=METHODS, metavar="NAME", help=f"{', '.join(METHODS)}; default: stclu")
-    add("--metric", metavar="NAME", help="default: euclidean; cosine suits most embeddings")
+    add(
+        "--metric",
+        metavar="NAME",
+        help="default: euclidean; for embeddings cosine, or packed_hamming",
+    )
     add("--n-clusters", type=int, metavar="K", help="default: found by the method")
     add("--config", type=Path, metavar="FILE", help="a TOML file of the method's other options")
     add("--progress", action=on_off, help="default: on at a terminal")

@@ -1,26 +1,29 @@
-"""From files and folders to rows, by the files' suffix. No reader runs code from a file."""
+"""From files and folders to rows, by the files' suffix."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
 
-from torchdp.cli.source import Layout, Request, Source, is_id_name, listed, note
+from torchdp.cli.arrays import read_arrays
+from torchdp.cli.guards import decoding, require_version
+from torchdp.cli.source import Request, Source, listed, note
 from torchdp.core.concat import concat
 from torchdp.core.options import import_extra
 
+if TYPE_CHECKING:
+    from torchdp.cli.table import Table
+
 _ARRAYS = (".npy", ".npz", ".pt", ".pth", ".safetensors")
-_TEXTS = (".csv", ".tsv", ".txt", ".jsonl", ".ndjson")
+_TEXTS = (".csv", ".tsv", ".txt", ".vec", ".jsonl", ".ndjson")
 _SUFFIXES = (*_ARRAYS, ".parquet", ".arrow", ".feather", *_TEXTS)
 _MAX_MAPPED = 200  # each memory map holds a file open, and macOS allows 256
 _NOT_DATA = (".", "_", "cache-")  # hidden files, and those that Spark and Hugging Face add
-_NO_OBJECTS = "It is damaged, or holds Python objects, which are never loaded. Save plain arrays."
+_PARQUET_ROWS = 4096  # a batch of lists can hold no more than 2**31 values
 
 
 def list_files(paths: Sequence[Path]) -> list[Path]:
@@ -41,7 +44,7 @@ def list_files(paths: Sequence[Path]) -> list[Path]:
 
 def read_files(files: Sequence[Path], request: Request) -> Source:
     """Read the files in order, with the first one's features and id. Several give a `Concat`."""
-    mmap = 1 < len(files) <= _MAX_MAPPED
+    mmap = len(files) <= _MAX_MAPPED
     first = read_source(files[0], request, mmap)
     layout = first.layout
     for title, names in (
@@ -56,7 +59,7 @@ def read_files(files: Sequence[Path], request: Request) -> Source:
         return first
 
     request = request._replace(features=None, ignore=None, id=layout.id)
-    request = request._replace(like=layout, origin=f"{files[0]} has")
+    request = request._replace(like=layout, follows=True, origin=f"{files[0]} has")
     parts = [first, *(read_source(path, request, mmap) for path in files[1:])]
     rows: list[int] = []
     for path, part in zip(files, parts):
@@ -82,106 +85,49 @@ def read_source(path: Path, request: Request, mmap: bool = False) -> Source:
             raise ValueError(f"This kind of file is not known. Use one of {', '.join(_SUFFIXES)}.")
         if not path.stat().st_size:
             raise ValueError("The file is empty.")
-        if _suffix(path) not in _ARRAYS:
-            return _read_table(path, request)
-        stored = _load_arrays(path, mmap)
-        return (_from_arrays if isinstance(stored, Mapping) else _from_bare_array)(stored, request)
+        if _suffix(path) in _ARRAYS:
+            return read_arrays(path, request, mmap)
+        import_extra("pyarrow", "pyarrow", "Reading a table")
+        from torchdp.cli.columns import from_table
+
+        table = _text_table(path, request) if _suffix(path) in _TEXTS else _binary_table(path)
+        return from_table(table, request)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _load_arrays(path: Path, mmap: bool) -> Any:
-    """Return the file's one array, or its arrays by name."""
-    suffix = _suffix(path)
-    if suffix == ".safetensors":
-        module = import_extra("safetensors.torch", "safetensors", "Reading .safetensors")
-        with _decoding("safetensors"):
-            return module.load_file(path)
-    if suffix in (".pt", ".pth"):
-        with _decoding("a file of tensors", _NO_OBJECTS):
-            return torch.load(path, map_location="cpu", weights_only=True)
-    with path.open("rb") as stream, _decoding("a NumPy file", _NO_OBJECTS):
-        mapped = mmap and suffix == ".npy"
-        stored = np.load(path if mapped else stream, "r" if mapped else None, allow_pickle=False)
-        if isinstance(stored, np.ndarray):
-            return stored
-        arrays = {}
-        for name in stored.files:
-            try:
-                arrays[name] = stored[name]
-            except ValueError as error:  # texts are often saved as objects beside their embeddings
-                if "allow_pickle" not in str(error):
-                    raise
-                note(f"left out: {name} (Python objects; save text with dtype=str)")
-        return arrays
+def _text_table(path: Path, request: Request) -> Table:
+    from torchdp.cli.delimited import read_delimited
+    from torchdp.cli.json_lines import read_json_lines
+    from torchdp.cli.words import read_words
 
-
-def _from_arrays(stored: Any, request: Request) -> Source:
-    arrays = {str(name): value for name, value in stored.items() if value is not None}
-    names, chosen, id_name = request.pick(list(arrays), None)
-    chosen = chosen or [
-        name for name in names if getattr(arrays[name], "ndim", 0) > 1 and name != request.id
-    ]
-    if len(chosen) != 1:
-        raise ValueError(
-            f"Expected one 2-D array, but found {len(chosen)} among: {listed(names)}. "
-            "Name the one to cluster with --features."
-        )
-    x = arrays[chosen[0]]
-    id_name = id_name or next(
-        (name for name in names if is_id_name(name) and _has_one_a_row(arrays[name], x)), None
+    suffix, data = _suffix(path), _read_text(path)
+    if suffix in (".jsonl", ".ndjson"):
+        return read_json_lines(data)
+    may_be_words = suffix == ".vec" or (
+        suffix == ".txt" and not (request.header or request.separator)
     )
-    ids: Any = arrays[id_name] if id_name else None
-    if id_name and not _has_one_a_row(ids, x):
-        raise ValueError(f"{id_name} does not hold one id for each row of {chosen[0]}.")
-    ids = ids.tolist() if hasattr(ids, "tolist") else ids
-    return Source(x, Layout(tuple(chosen), id=id_name), ids)
+    words = read_words(data, declared=suffix == ".vec") if may_be_words else None
+    return words or read_delimited(data.splitlines(True), request)
 
 
-def _from_bare_array(x: Any, request: Request) -> Source:
-    if request.features or request.ignore or request.id:
-        raise ValueError("It holds one array with no names. Drop --features, --ignore and --id.")
-    if not request.like.vectors:
-        raise ValueError(
-            f"The model was fitted on the columns {listed(request.like.features)}, but an array's "
-            "columns have no names. Pass a table."
-        )
-    if getattr(x, "ndim", 0) == 2 and len(x) > 4 and x.shape[1] > 1:
-        first = x[:, 0].tolist()
-        if any(first == list(range(start, start + len(x))) for start in (0, 1)):
-            note("warning: the first column counts the rows, and is clustered with the others")
-    return Source(x, Layout())
-
-
-def _has_one_a_row(ids: Any, x: Any) -> bool:
-    flat = isinstance(ids, (list, tuple)) or getattr(ids, "ndim", 0) == 1
-    return flat and hasattr(x, "__len__") and len(ids) == len(x)
-
-
-def _read_table(path: Path, request: Request) -> Source:
-    pa = import_extra("pyarrow", "pyarrow", "Reading a table")
+def _binary_table(path: Path) -> Table:
+    import pyarrow as pa
     from pyarrow.parquet import ParquetFile
 
-    from torchdp.cli.columns import from_table
-    from torchdp.cli.delimited import read_delimited
-    from torchdp.cli.table import Table, read_json_lines
+    from torchdp.cli.table import Table
 
-    suffix = _suffix(path)
-    if suffix in (".csv", ".tsv", ".txt"):
-        return from_table(read_delimited(_read_text(path).splitlines(True), request), request)
-    if suffix in _TEXTS:
-        text = _read_text(path)
-        with _decoding("JSON Lines", "Write one object a line, one type for each key, and no NaN."):
-            stored = read_json_lines(text, request.id)
-    elif suffix == ".parquet":
-        with path.open("rb") as stream, _decoding("Parquet"):
-            stored = ParquetFile(stream).read()
+    require_version(pa, (14, 0, 1), "save the table as CSV")
+    if _suffix(path) == ".parquet":
+        with path.open("rb") as stream, decoding("Parquet"):
+            file = ParquetFile(stream)
+            stored = pa.Table.from_batches(file.iter_batches(_PARQUET_ROWS), file.schema_arrow)
     else:
-        with path.open("rb") as stream, _decoding("Arrow"):
+        with path.open("rb") as stream, decoding("Arrow"):
             # Feather is Arrow's file format, and Hugging Face writes its stream format.
             ipc = pa.ipc.open_file if stream.peek(6).startswith(b"ARROW1") else pa.ipc.open_stream
             stored = ipc(stream).read_all()
-    return from_table(Table.of_arrow(stored), request)
+    return Table.of_arrow(stored)
 
 
 def _read_text(path: Path) -> bytes:
@@ -189,7 +135,7 @@ def _read_text(path: Path) -> bytes:
     from pyarrow import input_stream
 
     decoder = import_extra("charset_normalizer", "charset-normalizer", "Reading a text file")
-    with path.open("rb") as stream, _decoding("gzip"):
+    with path.open("rb") as stream, decoding("gzip"):
         data = input_stream(stream, "gzip" if path.suffix.lower() == ".gz" else None).read()
     # The first encoding that fits wins: if asked which text looks best, it garbles some UTF-8.
     text = decoder.from_bytes(
@@ -205,19 +151,6 @@ def _read_text(path: Path) -> bytes:
     if text.encoding == "cp1252":  # what Excel calls "CSV" on Western Windows
         note("warning: the file is not UTF-8, so its text was read as Windows-1252")
     return str(text).replace("\0", "").encode()
-
-
-@contextmanager
-def _decoding(kind: str, advice: str = "") -> Iterator[None]:
-    """Each library fails on a damaged file in many ways of its own; report them in one."""
-    try:
-        yield
-    except (MemoryError, PermissionError):
-        raise
-    except Exception as error:
-        cause = str(error).partition("\n")[0].partition(". ")[0][:120] or type(error).__name__
-        advice = advice or "It is damaged, or of another kind."
-        raise ValueError(f"Cannot read it as {kind} ({cause}). {advice}") from None
 
 
 def _suffix(path: Path) -> str:

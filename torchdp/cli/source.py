@@ -7,6 +7,7 @@ import re
 import sys
 import unicodedata
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 _ID_NAME = re.compile(r"(?i:(.*[\W_])?(ids?|uuid|guid)|id[\W_].*|no\.?|nr\.?|#)|.*[a-z](Id|ID)")
@@ -20,6 +21,7 @@ class Layout(NamedTuple):
     vectors: bool = True  # one array or list column, rather than a column for each feature
     id: str | None = None
     width: int | None = None  # how many columns there were, if they had no header
+    counted_width: int | None = None  # how many an array had, if the first counted its rows
 
 
 class Request(NamedTuple):
@@ -30,7 +32,9 @@ class Request(NamedTuple):
     id: str | None = None
     header: bool | None = None
     decimal: str | None = None
+    separator: str | None = None
     like: Layout = Layout()
+    follows: bool = False  # whether `like` alone says which columns of an array count
     origin: str = "The model was fitted on"  # where `like` is from, for errors
 
     def pick(self, names: list[str], width: int | None) -> tuple[list[str], list[str], str | None]:
@@ -84,6 +88,11 @@ def is_index_name(name: str) -> bool:
 
 def is_id_name(name: str) -> bool:
     return bool(_ID_NAME.fullmatch(name)) or is_index_name(name)
+
+
+def counts_rows(values: Sequence[float]) -> bool:
+    """Whether a column counts up from 0 or 1."""
+    return len(values) > 2 and values[0] in (0, 1) and all(b - a == 1 for a, b in pairwise(values))
 
 
 def _find_name(name: str, names: Sequence[str]) -> str | None:

@@ -11,12 +11,9 @@ from typing import NoReturn
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.json
 
 from torchdp.cli import numerals
-from torchdp.cli.source import is_id_name
 
-_JSON_BLOCK_BYTES = 2**26  # no line may be longer
 _SAMPLE_ROWS = 100
 _TOTAL = re.compile(r"(?i)(grand )?totals?:?|sum:?")
 _MIN_TO_SUM = 6  # among fewer rows, one may equal the sum of the others by chance
@@ -33,6 +30,7 @@ class Table:
     lines: np.ndarray | None = None  # each row's line, in a text file
     rows: list[int] | None = None  # each row's number, in a text file
     usual_mark: str | None = "."
+    spelled: Sequence[str] = ()  # columns of text whose file does not say if they are numbers
 
     def __post_init__(self) -> None:
         name, count = Counter(self.arrow.column_names).most_common(1)[0]
@@ -70,8 +68,8 @@ class Table:
             leaves = pc.list_flatten(leaves[:1])
         if leaves is not column:
             texts = leaves.to_pylist() if _family(leaves.type) == "text" else []
-            spelled = "." in str(texts) and all(numerals.is_number(each or "") for each in texts)
-            return "vectors" if spelled or _family(leaves.type) == "numbers" else "list"
+            quoted = "." in str(texts) and all(numerals.is_number(each or "") for each in texts)
+            return "vectors" if quoted or _family(leaves.type) == "numbers" else "list"
         if _family(column.type) != "text":
             return _family(column.type)
         if not (sample := self.sample(name)):
@@ -80,7 +78,7 @@ class Table:
             return "text"
         if any(map(numerals.is_vector, sample)):
             return "vectors"
-        return "text" if self.lines is None else "numbers"  # a typed file says what is a number
+        return "numbers" if name in self.spelled else "text"
 
     def matrix(self, names: Sequence[str], decimal: str | None) -> np.ndarray:
         """Return the columns `names` side by side, (n, d). A cell that is no number is refused."""
@@ -98,14 +96,14 @@ class Table:
     def _numbers(self, name: str, values: pa.ChunkedArray, mark: str, width: int = 1) -> np.ndarray:
         if _family(values.type) == "text":
             numbers = numerals.to_floats(values, mark)
-        elif pa.types.is_floating(values.type):
+        elif pa.types.is_floating(values.type) or (width > 1 and _is_byte(values.type)):
             numbers = values.to_numpy()
         elif _family(values.type) in ("numbers", "bool"):
             numbers = pc.cast(values, pa.float64(), safe=False).to_numpy()
         else:
             self._refuse(0, name, f"holds {values.type}, not numbers")
-        finite = np.isfinite(numbers)
-        if not finite.all():
+        if not np.isfinite([numbers.min(), numbers.max()]).all():
+            finite = np.isfinite(numbers)
             position = int(finite.argmin())
             cell = values[position].as_py()
             fault = "is empty" if cell in ("", None) else f"holds {str(cell)[:40]!r}"
@@ -137,30 +135,15 @@ class Table:
         )
 
     def _refuse_totals(self, x: np.ndarray) -> None:
-        if self.lines is None or len(x) < 2:
+        if self.rows is None or self.lines is None or len(x) < 2:
             return
-        named = any(_TOTAL.fullmatch(column[-1].as_py()) for column in self.columns.values())
+        named = any(_TOTAL.fullmatch(str(column[-1])) for column in self.columns.values())
         sums = len(x) > _MIN_TO_SUM and np.allclose(x[-1], x[:-1].sum(0), rtol=1e-3, atol=0)
         if named or (sums and x[-1].any()):
             raise ValueError(
                 f"Line {self.lines[-1]} looks like a row of totals. "
                 "Delete it, or move it up if it is data."
             )
-
-
-def read_json_lines(data: bytes, id_name: str | None) -> pa.Table:
-    """Read JSON Lines, and undo the guesses that would change an id: a date, a hash as a float."""
-    blocks = pa.json.ReadOptions(block_size=_JSON_BLOCK_BYTES)
-    table = pa.json.read_json(pa.BufferReader(data), blocks)
-    types = {each.name: pa.string() for each in table.schema if pa.types.is_timestamp(each.type)}
-    for name in table.column_names:
-        is_id = name == id_name or is_id_name(name)
-        if is_id and table[name].type == pa.float64() and pc.max(table[name]).as_py() >= 2**63:
-            types[name] = pa.uint64()
-    if not types:
-        return table
-    fixed = pa.json.ParseOptions(pa.schema(types))
-    return pa.json.read_json(pa.BufferReader(data), blocks, fixed).select(table.column_names)
 
 
 def _plain(column: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -170,6 +153,11 @@ def _plain(column: pa.ChunkedArray) -> pa.ChunkedArray:
     if _family(inner) in ("list", "text"):
         return column.cast(inner)
     return column.cast(pa.large_string()) if str(inner) == "string_view" else column
+
+
+def _is_byte(kind: pa.DataType) -> bool:
+    """Packed bits and quantized embeddings stay bytes."""
+    return kind in (pa.int8(), pa.uint8())
 
 
 def _family(kind: pa.DataType) -> str:
