@@ -14,7 +14,6 @@ from torchdp.core.result import Fit, Record
 from torchdp.core.workspace import Workspace
 from torchdp.neighbors.geodesic import GeodesicSpace
 from torchdp.space.base import Space
-from torchdp.space.bits import Bits
 from torchdp.space.cwssim import CWSSIM, CWSSIMSpace
 from torchdp.space.derived import Mahalanobis, MahalanobisSpace, SquaredSpace
 from torchdp.space.differences import ManhattanSpace, Periodic, PeriodicSpace
@@ -137,12 +136,6 @@ def make_space(rows: Tensor, metric: Any, work: Workspace) -> Space:
         case Geodesic(base=base, n_neighbors=n_neighbors, radius=radius):
             return GeodesicSpace(make_space(rows, base, work), n_neighbors, radius)
     return FunctionSpace(rows, work, metric)
-
-
-def coordinates(rows: Tensor, metric: Any) -> Tensor:
-    """Return `rows` as points to draw: packed bits are unpacked wherever they are indexed."""
-    is_packed = base_metric(metric) == "packed_hamming"
-    return cast(Tensor, Bits(rows, packed=True)) if is_packed else rows
 
 
 def fitted_space(fit: Fit, purpose: str) -> Space:

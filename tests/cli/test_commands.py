@@ -20,6 +20,7 @@ from sklearn.datasets import load_digits
 from sklearn.metrics import adjusted_rand_score
 
 import torchdp
+from tests.plot.test_page import data_of
 from tests.samples import blobs, same_partition
 from torchdp.cli import METHODS, commands
 
@@ -82,6 +83,32 @@ def test_many_clusters_are_drawn_apart_and_numbered(run, monkeypatch):
         purities.append((dots.get_facecolors() == dots.get_facecolors()[nearest]).all(1).mean())
     assert purities[0] > 0.95 > 0.6 > purities[1]
     assert len(figures[0].axes[0].texts) > 80
+
+
+@pytest.mark.parametrize("files", ["t.csv", "t.parquet", "t.npz", "a.jsonl b.jsonl"])
+def test_a_report(run, files):
+    texts = [f"{['tea', 'bus', 'cat'][y]} {i}" for i, y in enumerate(Y)]
+    columns = {"Body": texts, "id": [f"{i:03}" for i in range(120)], "secret": ["hush"] * 120}
+    frame = pd.DataFrame(columns).assign(label=Y, v=X.tolist())
+    frame.to_csv("t.csv", index=False)
+    frame.to_parquet("t.parquet")
+    np.savez("t.npz", v=X, label=Y, **columns)
+    frame[:50].to_json("a.jsonl", orient="records", lines=True)
+    frame[50:].to_json("b.jsonl", orient="records", lines=True)
+    done = run(f"cluster {files} --text body --ignore secret --report page.html")
+    assert same_partition(done.labels, Y) and done.out.startswith("id,label\n000,")
+    data = data_of(Path("page.html"))
+    assert sorted(name.split()[0].strip(",") for name in data["names"]) == ["bus", "cat", "tea"]
+    assert sorted(column["name"] for column in data["columns"]) == ["id", "label"]
+    assert "hush" not in json.dumps(data) and texts[-1] in json.dumps(data)
+
+
+def test_the_text_is_no_feature_and_is_checked_before_the_fit(run, monkeypatch):
+    done = run("cluster x.csv --text c --report page.html")
+    assert "features: a, b\n" in done.err and done.status == 0
+    monkeypatch.setattr(commands, "time", None)
+    assert "--text names 'body'" in run("cluster x.csv --text body --report new.html").error
+    assert not Path("new.html").exists()
 
 
 def test_noise_and_scores(run):
@@ -223,6 +250,9 @@ def test_a_bad_config(run, config, cause):
         ("cluster x.npy --metric precomputed --standardize", "spoil precomputed distances"),
         ("cluster x.npy --metric hamming --standardize", "spoil hamming distances"),
         ("cluster x.csv --separator ab", "not one character"),
+        ("cluster x.npy --method dpc --projection layout", "layout needs the method stclu"),
+        ("cluster x.npy --text body", "Add --report"),
+        ("cluster x.npy --report no/page.html", "cannot be written"),
         ("cluster x.npy --config c.toml", "c.toml: No such file"),
         ("cluster x.npy --method kmeans", "kmeans needs --n-clusters"),
         ("cluster x.npy --n-clusters 500", "n_clusters=500 is too large"),

@@ -81,8 +81,13 @@ def _from_arrays(stored: Any, request: Request) -> Source:
     ids: Any = arrays[id_name] if id_name else None
     if id_name and not _has_one_a_row(ids, x):
         raise ValueError(f"{id_name} does not hold one id for each row of {chosen[0]}.")
-    ids = ids.tolist() if hasattr(ids, "tolist") else ids
-    return Source(x, Layout(tuple(chosen), id=id_name), ids)
+    shown = [name for name in names if request.report and _has_one_a_row(arrays[name], x)]
+    others = {name: _as_list(arrays[name]) for name in shown}
+    return Source(x, Layout(tuple(chosen), id=id_name), _as_list(ids), others=others)
+
+
+def _as_list(values: Any) -> Any:
+    return values.tolist() if hasattr(values, "tolist") else values
 
 
 def _from_bare_array(x: Any, request: Request) -> Source:

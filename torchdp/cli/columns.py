@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -25,16 +26,18 @@ _EMBEDDING_NAME = re.compile(r"(?i)(.*[\W_])?(embs?|embeddings?|vecs?|vectors?)"
 _LABEL_NAMES = ("label", "labels", "class", "target", "cluster")
 _MIN_TO_SUSPECT = 8  # fewer whole numbers than this often rise by chance
 _CODE_DIGITS = 6
+_NUMBERS = pa.int64(), pa.float64()
 
 
 def from_table(table: Table, request: Request) -> Source:
     """Split `table` into features and ids, and report what became of each column."""
     names, features, id_name = request.pick(list(table.columns), table.width)
     indexes = [name for name in names if _is_index(table, name)]
-    features = [name for name in features if name not in (id_name, table.restored)]
+    text = request.text_among(names)
+    features = [name for name in features if name not in (id_name, text, table.restored)]
     reasons: dict[str, str] = {}
     if not features:
-        others = [name for name in names if name != id_name]
+        others = [name for name in names if name not in (id_name, text)]
         reasons = _reasons_to_leave(table, others, indexes)
         features = [name for name in others if name not in reasons]
     if not features:
@@ -43,13 +46,35 @@ def from_table(table: Table, request: Request) -> Source:
             "Name some that hold numbers with --features."
         )
     x = table.matrix(features, request.decimal)
-    id_name = id_name or _guess_id(table, [name for name in names if name not in features], indexes)
+    rest = [name for name in names if name not in features]
+    id_name = id_name or _guess_id(table, [n for n in rest if n != text or n in indexes], indexes)
 
     vectors = len(features) == 1 and table.kinds[features[0]] == "vectors"
     ids = None if id_name is None else table.columns[id_name].to_pylist()
     left_out = [f"{name} ({why})" for name, why in reasons.items() if name != id_name]
     layout = Layout(tuple(features), vectors, id_name, table.width)
-    return Source(x, layout, ids, table.rows, left_out)
+    shown = {}
+    for name in rest if request.report else ():
+        if name in (text, id_name):
+            shown[name] = table.columns[name].to_pylist()
+        elif table.kinds[name] not in ("empty", "vectors") and not _is_nested(table, name):
+            shown[name] = _values(table, name)
+    return Source(x, layout, ids, table.rows, left_out, shown)
+
+
+def _is_nested(table: Table, name: str) -> bool:
+    return bool(pa.types.is_nested(table.columns[name].type))
+
+
+def _values(table: Table, name: str) -> list[Any]:
+    """Return a column's cells. Those of a text file are numbers if all are plain ones."""
+    column = table.columns[name]
+    if name in table.spelled and table.kinds[name] == "numbers" and not is_id_name(name):
+        cells = pc.if_else(pc.equal(column, ""), None, column)
+        for kind in () if pc.any(pc.match_substring_regex(cells, "^0[0-9]")).as_py() else _NUMBERS:
+            with suppress(pa.ArrowInvalid):
+                return cells.cast(kind).to_pylist()
+    return column.to_pylist()
 
 
 def _reasons_to_leave(table: Table, names: list[str], indexes: list[str]) -> dict[str, str]:
@@ -97,7 +122,7 @@ def _find_embedding(table: Table, names: list[str]) -> str | None:
 
 def _is_detail(table: Table, name: str, rest: int) -> bool:
     """Whether a column is text of no more values than the `rest`, as "(40.7, -74.0)" is."""
-    if pa.types.is_nested(table.columns[name].type):
+    if _is_nested(table, name):
         return False
     cell = max(table.sample(name), key=len)
     is_list = cell.startswith("[") and name in table.spelled
@@ -140,7 +165,7 @@ def _question_id(column: pa.ChunkedArray, name: str) -> None:
 
 def _guess_id(table: Table, names: list[str], indexes: list[str]) -> str | None:
     """Prefer a column named as an id, then text, then an index; among the first, distinct ones."""
-    flat = [name for name in names if not pa.types.is_nested(table.columns[name].type)]
+    flat = [name for name in names if not _is_nested(table, name)]
     names = [name for name in flat if table.kinds[name] not in ("empty", "bool", "vectors")]
     named = [name for name in names if is_id_name(name) and not is_index_name(name)]
     texts = [name for name in names if table.kinds[name] in ("text", "uuid")]

@@ -20,6 +20,7 @@ import torchdp
 from torchdp.cli import METHODS
 from torchdp.cli.outputs import check_outputs, write_outputs
 from torchdp.cli.readers import list_files, read_files
+from torchdp.cli.report import check_report, read_report
 from torchdp.cli.scaling import warn_of_scale
 from torchdp.cli.source import Layout, Request, listed, note
 from torchdp.core.archive import damaged
@@ -37,13 +38,17 @@ _MAX_PCA_CLUSTERS = 20  # more overlap in any linear projection
 def cluster(args: argparse.Namespace) -> None:
     files = _check_files(args, args.config)
     method, options = _read_settings(args)
+    check_report(args.report, args.text, method.__name__)
     if args.plot:
         import_extra("matplotlib", "matplotlib", "--plot")
     if args.projection == "tsne":
         import_extra("sklearn", "scikit-learn", "--projection tsne")
     metric, scaling = options.get("metric", "euclidean"), None
     is_matrix = base_metric(metric) == "precomputed"  # whose first column may count by chance
-    source = read_files(files, _request(args, Layout(), follows=is_matrix))
+    request = _request(args, Layout(), is_matrix)._replace(text=args.text, report=bool(args.report))
+    source = read_files(files, request)
+    text = request.text_among(list(source.others)) or args.text
+    page: Any = read_report(source.others, text, len(source.x)) if args.report else None
     x = source.x
     tiled = method.__name__ in ("stclu", "kmeans") and not is_matrix
     if args.standardize:
@@ -69,6 +74,7 @@ def cluster(args: argparse.Namespace) -> None:
     figure: Any = _draw(result, x, args.projection) if args.plot else None
     writers = {
         args.plot: lambda path: figure.savefig(path, format=args.plot.suffix[1:], dpi=150),
+        args.report: lambda path: page.write(path, result),
         args.save: lambda path: _save_model(path, result, source.layout),
     }
     write_outputs(source, columns, args.out, writers)
@@ -109,7 +115,7 @@ def demo(args: argparse.Namespace) -> None:
 
 def _request(args: argparse.Namespace, like: Layout, follows: bool) -> Request:
     flags = args.features, args.ignore, args.id, args.header, args.decimal, args.separator
-    return Request(*flags, like, follows)
+    return Request(*flags, like=like, follows=follows)
 
 
 def _summary(labels: np.ndarray) -> str:
@@ -124,7 +130,9 @@ def _draw(result: Any, x: Any, projection: str | None) -> Any:
     from torchdp.plot import clusters
 
     many = result.n_clusters > _MAX_PCA_CLUSTERS
-    if many and not projection and importlib.util.find_spec("sklearn"):
+    if not projection and hasattr(result, "layout"):
+        projection = "layout"
+    elif many and not projection and importlib.util.find_spec("sklearn"):
         projection = "tsne"
     elif many and not projection:
         note("warning: so many clusters overlap under PCA. For t-SNE: pip install scikit-learn")
@@ -136,7 +144,7 @@ def _draw(result: Any, x: Any, projection: str | None) -> Any:
 def _check_files(args: argparse.Namespace, other_input: Path | None) -> list[Path]:
     """Return the data files, once it is known that the outputs can be written."""
     files = list_files(args.files)
-    outputs = {f"--{name}": vars(args).get(name) for name in ("out", "plot", "save")}
+    outputs = {f"--{name}": vars(args).get(name) for name in ("out", "plot", "report", "save")}
     check_outputs(outputs, [*files, other_input])
     if args.out and args.out.suffix.lower() == ".parquet":
         import_extra("pyarrow.parquet", "pyarrow", "Writing Parquet")
@@ -178,6 +186,8 @@ def _read_settings(args: argparse.Namespace) -> tuple[Callable[..., Any], dict[s
             raise ValueError(f"{name} needs --{each.name.replace('_', '-')}.")
     if args.scores and name != "stclu":
         raise ValueError(f"--scores needs the method stclu, not {name}. Drop one of the two.")
+    if args.projection == "layout" and name != "stclu":
+        raise ValueError(f"--projection layout needs the method stclu, not {name}. Pass pca.")
     check_device(options.get("device"), torch.device("cpu"))
     if "metric" in options:
         options["metric"] = _metric(options["metric"])

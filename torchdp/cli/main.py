@@ -101,7 +101,9 @@ def _parser() -> argparse.ArgumentParser:
         add("--decimal", choices=(".", ","), metavar="MARK", help="a CSV's decimal mark: . or ,")
     add = cluster.add_argument
     add("--plot", type=Path, metavar="FILE", help="draw the clusters to a .png, .svg or .pdf")
-    add("--projection", choices=("pca", "tsne"), help="of the plot; default: tsne past 20 clusters")
+    add("--projection", choices=("layout", "pca", "tsne"), help="of the plot; layout needs stclu")
+    add("--report", type=Path, metavar="FILE", help="write an .html page to explore (stclu)")
+    add("--text", metavar="NAME", help="the column of texts, which name the report's clusters")
     add("--save", type=Path, metavar="FILE", help="save the model, for predict or torchdp.load")
     add("--scores", action="store_true", help="also write strength and outlier_score (stclu)")
     add("--standardize", action="store_true", help="scale each column to mean 0 and variance 1")

@@ -73,7 +73,11 @@ def read_files(files: Sequence[Path], request: Request) -> Source:
     ids = [each for part in parts for each in part.ids or ()] if layout.id else None
     if ids and len(set(map(str, ids))) < len(ids):
         note(f"warning: the id {layout.id!r} repeats. Name another with --id, or --ignore it.")
-    return Source(concat(part.x for part in parts), layout, ids, rows)
+    others = {
+        name: [cell for part in parts for cell in part.others.get(name, [None] * len(part.x))]
+        for name in first.others
+    }
+    return Source(concat(part.x for part in parts), layout, ids, rows, others=others)
 
 
 def read_source(path: Path, request: Request, mmap: bool = False) -> Source:

@@ -6,7 +6,7 @@ import fnmatch
 import re
 import sys
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -33,9 +33,15 @@ class Request(NamedTuple):
     header: bool | None = None
     decimal: str | None = None
     separator: str | None = None
+    text: str | None = None  # the column of a report's texts
+    report: bool = False  # whether to keep the columns that are no features
     like: Layout = Layout()
     follows: bool = False  # whether `like` alone says which columns of an array count
     origin: str = "The model was fitted on"  # where `like` is from, for errors
+
+    def text_among(self, names: Sequence[str]) -> str | None:
+        """Return the one of `names` that ``--text`` spells."""
+        return None if self.text is None else _find_name(self.text, names)
 
     def pick(self, names: list[str], width: int | None) -> tuple[list[str], list[str], str | None]:
         """Return the `names` not ignored, and the features and id that flags or `like` name."""
@@ -69,6 +75,7 @@ class Source(NamedTuple):
     ids: list[Any] | None = None
     rows: Sequence[int] | None = None  # the rows' numbers, if empty rows may leave gaps
     left_out: Sequence[str] = ()
+    others: Mapping[str, list[Any]] = {}  # for a report: the texts, the id, and other plain columns
 
 
 def note(message: str) -> None:
