@@ -91,6 +91,8 @@ def test_dates_fall_in_ranges(form):
 
 
 def test_rare_and_mixed_values():
+    day, time = datetime.date(2020, 1, 2), datetime.datetime(2020, 1, 1)
+    assert keys_of([day, time, np.float32("nan")])[::2] == [(str(day),) * 2, ("", "(missing)")]
     found = keys_of([*"abcdefghijklmnopqrst", "t", 1, [2], b"\xff", "", pd.NA])
     assert found[19] == ("t", "t") and found[22] == ("[2]", "(5 more)")
     assert found[-2:] == [("", "(missing)")] * 2 and keys_of([None]) == [("", "(missing)")]

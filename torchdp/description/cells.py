@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+import numbers
 import re
 from collections.abc import Mapping, Set, Sized
 from typing import Any
@@ -61,6 +61,6 @@ def one_line(text: str, length: int) -> str:
 
 
 def is_missing(value: Any) -> bool:
-    if isinstance(value, float):
-        return math.isnan(value)
+    if isinstance(value, numbers.Number):
+        return bool(value != value)
     return type(value).__name__ in _MISSING_TYPES

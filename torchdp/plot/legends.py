@@ -46,10 +46,7 @@ def legend(name: str, cells: list[Any]) -> dict[str, Any]:
 
     Row i has the value ``codes[i]``, and value j falls under the key ``keyOf[j]``.
     """
-    present = [cell for cell in cells if cell is not None]
-    kinds = set(map(type, present))
-    ordered = any(all(issubclass(kind, family) for kind in kinds) for family in _ORDERED)
-    if not ordered:
+    if not (ordered := _have_an_order([cell for cell in cells if cell is not None])):
         cells = [as_text(cell) or None for cell in cells]
     counts = Counter(cells)
     has_missing = counts.pop(None, 0) > 0
@@ -66,6 +63,17 @@ def legend(name: str, cells: list[Any]) -> dict[str, Any]:
         "keyOf": [*key_of, len(keys)],
         "keys": keys + [["(missing)", to_hex(GRAY)]] * has_missing,
     }
+
+
+def _have_an_order(values: list[Any]) -> bool:
+    kinds = set(map(type, values))
+    if not any(all(issubclass(kind, family) for kind in kinds) for family in _ORDERED):
+        return False
+    try:
+        min(values, default=None)
+    except TypeError:  # times with and without a zone, or dates among times
+        return False
+    return True
 
 
 def _categories(values: list[Any]) -> tuple[list[int], list[list[str]]]:

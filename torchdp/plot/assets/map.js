@@ -19,7 +19,7 @@ class PointMap {
 
   // tipOf(i) gives the elements that describe point i, and onPick(i) follows a click on it.
   constructor(data, tipOf, onPick) {
-    Object.assign(this, { data, tipOf, element: byId("map"), layers: [], visible: [], live: {} });
+    Object.assign(this, { data, tipOf, element: byId("map"), layers: [], reachable: [], live: {} });
     this.whole = this.boxOf(data.x.keys());
     const layout = {
       ...this.room(),
@@ -45,7 +45,7 @@ class PointMap {
         if (Math.hypot(up.clientX - down.clientX, up.clientY - down.clientY) > 4) return;
         const point = this.pointAt(up);
         if (point >= 0) onPick(point);
-        this.mark(point, true);
+        this.mark(point, true); // a finger does not hover
       };
       window.addEventListener("pointerup", release, { once: true });
     });
@@ -57,14 +57,15 @@ class PointMap {
   }
 
   // Draw the `points` in their colors, and all others pale. Plotly is far quicker with a layer for
-  // each color than with a color for each point.
-  draw(points, colorOf) {
+  // each color than with a color for each point. The pointer finds only the `reachable` ones.
+  draw(points, colorOf, reachable) {
     const { x, y } = this.data;
     const colors = new Array(x.length).fill(PALE);
     for (const i of points) colors[i] = colorOf(i);
     const groups = new Map([[PALE, []], [GRAY, []]]); // these lie below
     colors.forEach((color, i) => (groups.get(color) ?? groups.set(color, []).get(color)).push(i));
-    this.visible = points;
+    this.reachable = reachable;
+    this.few = points.length < Math.min(300, x.length / 10); // and so they must stand out
     this.layers = [...groups].filter(([, members]) => members.length).map(([color, members]) => ({
       type: "scattergl",
       mode: "markers",
@@ -77,9 +78,8 @@ class PointMap {
 
   render() {
     this.size = this.pointSize();
-    const few = this.visible.length < Math.min(300, this.data.x.length / 10); // must stand out
     const layers = this.layers.map((layer) => {
-      const size = few && layer.marker.color !== PALE ? Math.max(this.size, 7) : this.size;
+      const size = this.few && layer.marker.color !== PALE ? Math.max(this.size, 7) : this.size;
       return { ...layer, marker: { ...layer.marker, size } };
     });
     Plotly.react(this.element, layers, this.element.layout, this.config);
@@ -199,7 +199,7 @@ class PointMap {
     const corner = this.element.getBoundingClientRect();
     const [u, v] = [left + (clientX - corner.left) / scale, top - (clientY - corner.top) / scale];
     let [nearest, least] = [-1, (PointMap.REACH / scale) ** 2];
-    for (const i of this.visible) {
+    for (const i of this.reachable) {
       const square = (x[i] - u) ** 2 + (y[i] - v) ** 2;
       if (square < least) [nearest, least] = [i, square];
     }

@@ -21,7 +21,6 @@ const link = (text, onclick) => make("button", { className: "link", onclick }, t
 
 let searched; // the folded text and values of each row, made for the first search
 function matches(i) {
-  if (state.cluster !== null && data.labels[i] !== state.cluster) return false;
   if (state.key !== null && keyOf(state.column, i) !== state.key) return false;
   if (!state.query) return true;
   searched ??= everyPoint.map((j) => {
@@ -124,11 +123,13 @@ function fillLegend() {
 
 function change(changes) {
   Object.assign(state, { picked: null }, changes);
-  const { column } = state;
-  const points = everyPoint.filter(matches);
+  const { cluster, column } = state;
+  const matching = everyPoint.filter(matches);
+  const points = cluster === null ? matching : matching.filter((i) => data.labels[i] === cluster);
   fillPanel(points);
   fillLegend();
-  map.draw(points, (i) => (column ? column.keys[keyOf(column, i)][1] : colorOf(data.labels[i])));
+  const shade = (i) => (column ? column.keys[keyOf(column, i)][1] : colorOf(data.labels[i]));
+  map.draw(points, shade, matching);
   return points;
 }
 
