@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
-import faiss
 import numpy as np
 import torch
 from scipy.spatial import cKDTree
@@ -17,6 +18,7 @@ import torchdp
 from bench import harness
 from bench.synthetic import embeddings
 from torchdp.core.inputs import to_host
+from torchdp.neighbors.screened import suits
 
 K = 30
 _CHECKED_ROWS = 200
@@ -24,6 +26,8 @@ _CDIST_ROWS = 1024
 
 
 def with_faiss(x: np.ndarray, k: int) -> np.ndarray:
+    import faiss
+
     return faiss.knn(x, x, k + 1)[1][:, 1:]
 
 
@@ -74,6 +78,25 @@ def exact_rows(sizes: list[int], peers: list[str], device: str) -> Iterator[list
         yield [f"{n:,}", *seconds, seconds[0] / min(seconds[1:]), recall(x, runs[0][0])]
 
 
+def screening_rows(data: Path | None, sizes: list[int]) -> Iterator[list[Any]]:
+    """Time the exact search on a CPU with and without its 8-bit products, in process time."""
+
+    def seconds(x: np.ndarray, screened: bool) -> float:
+        with mock.patch(
+            "torchdp.neighbors.screened.suits", suits if screened else lambda *_: False
+        ):
+            start = time.process_time()
+            torchdp.knn(x, K, metric="cosine")
+            return time.process_time() - start
+
+    sets = {"generated": (embeddings(n)[0] for n in sizes)}
+    for name in harness.names(data, "embeddings") if data else []:
+        sets[name.partition("/")[2]] = (harness.load(data, each)[0] for each in [name])
+    for name, x in ((name, x) for name, each in sets.items() for x in each if len(x) >= 8000):
+        plain, screened = np.min([[seconds(x, False), seconds(x, True)] for _ in range(2)], 0)
+        yield [name, f"{len(x):,}", plain, screened, screened / plain]
+
+
 def real_rows(data: Path | None, device: str) -> Iterator[list[Any]]:
     for name in harness.names(data, "embeddings"):
         x = harness.load(data, name)[0]
@@ -113,13 +136,17 @@ def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("--rows", nargs="+", type=int, help="sizes in place of each table's own")
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=list(PEERS))
-    options = harness.parse(parser, ["exact", "real", "approximate", "plane"])
+    options = harness.parse(parser, ["exact", "screening", "real", "approximate", "plane"])
     device = options.device
     print(f"k = {K}; times in seconds\n")
     if "exact" in options.tables:
         header = ["Rows x 384", "torchdp", *options.peers, "Ratio to the fastest", "Recall"]
         sizes = options.rows or [20_000, 50_000]
         harness.print_table(header, exact_rows(sizes, options.peers, device))
+    if "screening" in options.tables:
+        header = ["Set", "Rows", "float32", "With 8 bits", "Ratio"]
+        sizes = options.rows or [8000, 20_000]
+        harness.print_table(header, screening_rows(options.data, sizes))
     if "real" in options.tables:
         header = ["Set", "Rows", "Recall, k = 15", "Reported", "Recall, k = 30", "Reported"]
         harness.print_table(header, real_rows(options.data, device))

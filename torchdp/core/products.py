@@ -112,6 +112,12 @@ def _blas_is_slow() -> bool:
     )
 
 
+def has_int8_products() -> bool:
+    """Whether oneDNN takes 8-bit products here at twice the rate of float32, or more."""
+    settings: Any = torch.backends.mkldnn
+    return _capabilities().get("avx2", False) and settings.is_available() and settings.enabled
+
+
 def product_error(width: int, bits: int) -> float:
     """Estimate the most that a squared distance by product is off, as a share of the squared norms.
 

@@ -105,6 +105,10 @@ class Workspace:
         self.tile_bytes -= lacking
         return True
 
+    def can_spare(self, nbytes: int) -> bool:
+        """Whether there is room for a copy that saves time, and is freed before the next one."""
+        return nbytes <= self._spare_bytes
+
     def storage_device(self, nbytes: int) -> torch.device:
         """Where to store `nbytes` of per-row lists: on the device, unless the rows are streamed to
         it from elsewhere and the lists would overrun their quarter of the limit.

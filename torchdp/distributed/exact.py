@@ -9,9 +9,9 @@ from torchdp.core.workspace import Workspace
 from torchdp.distributed.shards import Shards
 from torchdp.distributed.visits import Round, merge, rounds, unfilled
 from torchdp.neighbors.lists import Lists, ordered
-from torchdp.neighbors.shortlist import offer_tile, shortlists
-from torchdp.neighbors.topk import UNFILLED, TopK
-from torchdp.space.base import take
+from torchdp.neighbors.shortlist import shortlists
+from torchdp.neighbors.topk import UNFILLED, TopK, offer_tile
+from torchdp.space.base import Index, take
 from torchdp.space.vectors import Vectors
 
 
@@ -28,7 +28,7 @@ def mutual_search(space: Shards, k: int, width: int) -> tuple[Lists, Tensor]:
     work, numbers = own.work, own.work.upload(split.positions)
     best = unfilled(own.n_rows, width, torch.float32, work)
 
-    def accept(rows: slice, scores: Tensor, columns: Tensor) -> None:
+    def accept(rows: Index, scores: Tensor, columns: Tensor) -> None:
         merge(best, own.numbers(rows), Lists(scores, numbers[columns]), work)
 
     if own.n_rows:

@@ -7,20 +7,21 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchdp.neighbors.topk import TopK, indices_below, smallest
-from torchdp.space.base import Space, take, true_indices
+from torchdp.neighbors import screened
+from torchdp.neighbors.topk import TopK, offer_tile, smallest
+from torchdp.space.base import Index, Space
+from torchdp.space.vectors import Vectors
 
 #: Sets the scores of masked pairs to infinity, given a tile with its rows and columns.
 Mask = Callable[[Tensor, slice, slice], None]
 
 _WAITING_BYTES = 512  # of a tile for each entry that waits, which holds 12
-_CROWDED = 8  # a tile in which more than one score in this many passes is not worth filtering
 
 
 def shortlists(
     space: Space,
     width: int,
-    accept: Callable[[slice, Tensor, Tensor], None],
+    accept: Callable[[Index, Tensor, Tensor], None],
     mask: Mask | None = None,
     stage: str | None = None,
     *,
@@ -36,6 +37,8 @@ def shortlists(
     enlarged.work = work.with_large_tiles()
     row_blocks, col_blocks = enlarged.blocks(int(mask is not None), 48 * width)
     mirrored = mirror and space.symmetric and mask is None and row_blocks == col_blocks
+    if mirrored and isinstance(space, Vectors) and screened.suits(space, row_blocks, width):
+        return screened.search(space, row_blocks, width, accept, stage)
     begun: dict[int, TopK] = {}
     done: list[tuple[Tensor, Tensor]] = []
     start = 0
@@ -74,29 +77,3 @@ def shortlists(
             lists = (torch.cat(each) if len(done) > 1 else each[0] for each in zip(*done))
             accept(slice(start, rows.stop), *lists)
             done, start = [], rows.stop
-
-
-def offer_tile(
-    tile: Tensor, top: TopK, first_column: int, other: TopK | None = None, first_row: int = 0
-) -> None:
-    """Offer `tile` to the rows' `top`, and its transpose to the columns' `other`, if given.
-
-    A CPU looks again only at the scores that are below a list's current worst.
-    """
-    tops = [top] if other is None else [top, other]
-    if tile.is_cpu:
-        bounds = [each.bounds() for each in tops]
-        if all(each.amax() < torch.inf for each in bounds):
-            positions = indices_below(tile[None], *(each[None] for each in bounds))
-            if len(positions) * _CROWDED <= tile.numel():
-                rows = torch.from_numpy(positions.numpy() // tile.shape[1])
-                ends = rows, torch.sub(positions, rows, alpha=tile.shape[1])
-                scores = tile.take(positions)
-                sides = zip(tops, bounds, ends, ends[::-1], (first_column, first_row))
-                for each, bound, here, there, first in sides:
-                    at = true_indices(scores < take(bound, here))
-                    each.offer(take(here, at), take(scores, at), take(there, at).add_(first))
-                return
-    for each, side, first in zip(tops, (tile, tile.T), (first_column, first_row)):
-        scores, columns = smallest(side, each.width)
-        each.merge(slice(None), scores, columns + first)

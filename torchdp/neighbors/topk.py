@@ -16,6 +16,7 @@ UNFILLED = MAX_INDEX
 
 _CACHED_SCORES = 2**16  # what a CPU core holds in its own cache, with room to work on them
 _FEW_SCORES = 2**23  # a GPU selects among so few sooner than it launches more steps
+_CROWDED = 8  # a tile in which more than one score in this many passes is not worth filtering
 _GROUP = 16
 _WAITING_BYTES = 256  # of the limit for each waiting candidate, of which sorting uses a quarter
 _MAX_WAITING_ON_CPU = 2**19
@@ -124,6 +125,11 @@ class TopK:
         self._waiting.append((rows.int(), scores, columns.int()))
         self._count += len(rows)
 
+    def catch_up(self, per_row: int) -> None:
+        """Merge the waiting candidates, and so tighten the `bounds`, if there are this many."""
+        if self._count >= per_row * len(self.lists.indices):
+            self._flush()
+
     def finish(self) -> Lists:
         """Return the lists, with all that was offered merged into them."""
         self._flush()
@@ -157,3 +163,36 @@ class TopK:
                 )
                 self.merge(rows[at], scores.take(positions), columns.take(positions))
             low = high
+
+
+def offer_tile(
+    tile: Tensor, top: TopK, first_column: int, other: TopK | None = None, first_row: int = 0
+) -> None:
+    """Offer `tile` to the rows' `top`, and its transpose to the columns' `other`, if given.
+
+    A CPU looks again only at the scores that are below a list's current worst.
+    """
+    tops = [top] if other is None else [top, other]
+    if tile.is_cpu:
+        bounds = [each.bounds() for each in tops]
+        if all(each.amax() < torch.inf for each in bounds):
+            positions = indices_below(tile[None], *(each[None] for each in bounds))
+            if len(positions) * _CROWDED <= tile.numel():
+                rows = torch.from_numpy(positions.numpy() // tile.shape[1])
+                ends = rows, torch.sub(positions, rows, alpha=tile.shape[1])
+                scores = tile.take(positions)
+                sides = zip(tops, bounds, ends, ends[::-1], (first_column, first_row))
+                for each, bound, here, there, first in sides:
+                    offer_pairs(each, bound, here, scores, there, first)
+                return
+    for each, side, first in zip(tops, (tile, tile.T), (first_column, first_row)):
+        scores, columns = smallest(side, each.width)
+        each.merge(slice(None), scores, columns + first)
+
+
+def offer_pairs(
+    top: TopK, bounds: Tensor, rows: Tensor, scores: Tensor, columns: Tensor, first_column: int
+) -> None:
+    """Offer `top` those of the `scores` that are below the `bounds` of their `rows`."""
+    at = true_indices(scores < take(bounds, rows))
+    top.offer(take(rows, at), take(scores, at), take(columns, at).add_(first_column))
