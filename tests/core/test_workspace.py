@@ -36,3 +36,9 @@ def test_where_the_default_limit_does_not_grow(accelerator):
     assert Workspace(many).limit == 2**35 and Workspace(many, memory_limit=2e6).limit == 2 * 10**6
     fixed = Workspace(many[:699_000]), Workspace(many, device="cpu"), among_ranks(many)
     assert [work.limit for work in fixed] == [2**30] * 3
+
+
+def test_no_tile_has_more_entries_than_cuda_can_count(accelerator):
+    work = Workspace(rows_on(accelerator, 10**8), memory_limit=2**37)
+    height, width = work.tile_shape(10**8, 10**8, pair_bytes=4, item_bytes=0)
+    assert 2**29 < height * width < 2**31

@@ -23,6 +23,7 @@ _DEFAULT_ROW_BYTES = 1536  # a quarter of this holds a list of 32 neighbors
 _MAX_DEFAULT_LIMIT = 2**35
 MAX_LIST_BYTES = 2**38
 _CPU_TILE_BYTES = 2**23  # larger tiles leave the cache and gain nothing
+_MAX_TILE_BYTES = 2**32  # fills any card, and keeps under the 2**31 entries that cdist can take
 _MIN_TILE_BYTES = 2**14
 _MIN_SIDE = 8
 
@@ -63,9 +64,8 @@ class Workspace:
         #: The limit, less what running out of memory has taken off it.
         self.usable = usable = self.limit // memory_divisor()
         self._streams = rows.device != self.device
-        self.tile_bytes = max(usable // 2, _MIN_TILE_BYTES)
-        if self.on_cpu:
-            self.tile_bytes = min(self.tile_bytes, _CPU_TILE_BYTES)
+        most = _CPU_TILE_BYTES if self.on_cpu else _MAX_TILE_BYTES
+        self.tile_bytes = min(max(usable // 2, _MIN_TILE_BYTES), most)
         self._spare_bytes = usable // 4
         self._tqdm = None
         if check_flag("progress", progress):
