@@ -1,12 +1,14 @@
 """Check the labels on a GPU against the CPU's, and time each stage beside plain torch and FlashLib.
 
-It needs no data. Times are warm medians in milliseconds.
+It needs no data. Times are in milliseconds, and are warm medians unless a column says otherwise.
 """
 
 from __future__ import annotations
 
 import argparse
 import importlib.util
+import inspect
+import sys
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
@@ -20,23 +22,15 @@ from torch import Tensor
 import torchdp
 from bench import harness
 from bench.synthetic import embeddings
+from torchdp.kernels import dispatch
 from torchdp.scores import ari
 
 K = 30
 STEPS = 10
-#: The functions behind each stage, under torchdp.methods.stclu.
-STAGES = {
-    "Search": ["fit.placed_neighbors"],
-    "Peaks": ["fit.find_peaks"],
-    "Edge weights": ["rows.graph_of"],
-    "Merges": ["highdim.select.coarsen", "highdim.select.linkage"],
-    "Levels": ["scoring.LevelScores.add", "highdim.select.scores_of"],
-    "Refinement": [
-        f"highdim.select.{name}"
-        for name in ("refine_by_means", "refine_by_votes", "find_islands", "merge_unimodal")
-    ],
-    "Labels": ["fit.decide"],
-}
+_METHOD = "torchdp.methods.stclu."
+#: The packages whose functions count as stages when the method calls them.
+_STAGES = tuple(f"torchdp.{name}." for name in ("distributed", "graph", "neighbors", "peaks"))
+_SHOWN_STAGES = 12
 _MAX_CPU_ROWS = 100_000
 _MAX_EXACT_ROWS = 100_000
 #: The ARI with the CPU's labels, after an exact search and after each device's approximate one.
@@ -49,33 +43,49 @@ def milliseconds(call: Callable[[], Any], repeats: int) -> str:
 
 
 def stage_times(x: Tensor) -> Counter[str]:
-    """Run `stclu` once, waiting for the device around each stage."""
-    spent: Counter[str] = Counter()
+    """Run `stclu` once, and return the seconds in each module that the method's files call.
 
-    def clocked(stage: str, function: Callable[..., Any]) -> Callable[..., Any]:
+    A module's time leaves out that of the others which it calls. Each call waits for the device.
+    """
+    spent: Counter[str] = Counter()
+    inner = [0.0]
+
+    def clocked(function: Callable[..., Any]) -> Callable[..., Any]:
         def call(*args: Any, **kwargs: Any) -> Any:
+            inner.append(0.0)
             answer, seconds = harness.timed(partial(function, *args, **kwargs))
-            spent[stage] += seconds
+            spent[function.__module__.removeprefix("torchdp.")] += seconds - inner.pop()
+            inner[-1] += seconds
             return answer
 
         return call
 
+    stclu = torchdp.stclu
     with ExitStack() as stack:
-        for stage, names in STAGES.items():
-            for name in names:
-                patch = mock.patch(f"torchdp.methods.stclu.{name}")
-                patch.new = clocked(stage, getattr(patch.getter(), patch.attribute))
-                stack.enter_context(patch)
-        total = harness.timed(partial(torchdp.stclu, x))[1]
-    spent["Rest"] = total - sum(spent.values())
+        for module in [each for name, each in sys.modules.items() if name.startswith(_METHOD)]:
+            for name, value in list(vars(module).items()):
+                imported = inspect.isfunction(value) and value.__module__ != module.__name__
+                if imported and value.__module__.startswith((_METHOD, *_STAGES)):
+                    stack.enter_context(mock.patch.object(module, name, clocked(value)))
+        stclu(x)
     return spent
+
+
+def stages(sets: Sequence[tuple[Tensor, Any]]) -> Iterator[list[Any]]:
+    """Yield the modules that take the largest share at any size, with their milliseconds."""
+    runs = [stage_times(x) for x, _ in sets]
+    names = sorted(set().union(*runs), key=lambda name: -max(r[name] / r.total() for r in runs))
+    for name in names[:_SHOWN_STAGES]:
+        yield [f"`{name}`", *(f"{1000 * run[name]:.1f}" for run in runs)]
+    rest = (sum(run[name] for name in names[_SHOWN_STAGES:]) for run in runs)
+    yield ["Rest", *(f"{1000 * seconds:.1f}" for seconds in rest)]
 
 
 def whole_calls(
     sets: Sequence[tuple[Tensor, Any]], repeats: int, faults: list[str]
 ) -> Iterator[Any]:
     for x, y in sets:
-        fit = torchdp.stclu(x)
+        fit, first = harness.timed(partial(torchdp.stclu, x))
         agreement: Any = ""
         if len(x) <= _MAX_CPU_ROWS:
             agreement = ari(fit.labels.cpu(), torchdp.stclu(x.cpu()).labels)
@@ -85,9 +95,16 @@ def whole_calls(
                 )
         if not torch.equal(fit.labels, torchdp.stclu(x).labels):
             faults.append(f"On {len(x):,} rows a second run gave other labels.")
-        total, spent = milliseconds(partial(torchdp.stclu, x), repeats), stage_times(x)
-        stages = (f"{1000 * spent[stage]:.1f}" for stage in (*STAGES, "Rest"))
-        yield [f"{len(x):,}", total, *stages, ari(y, fit.labels.cpu()), agreement]
+        warm = milliseconds(partial(torchdp.stclu, x), repeats)
+        fewer = harness.timed(partial(torchdp.stclu, x[7:]))[1]
+        times = f"{1000 * first:.1f}", warm, f"{1000 * fewer:.1f}"
+        yield [f"{len(x):,}", *times, ari(y, fit.labels.cpu()), agreement]
+
+
+def equal_rows_lie_apart(x: Tensor) -> bool:
+    """Whether copies at other alignments in memory are at any cosine distance above 0."""
+    half = x[: min(len(x) // 2, _MAX_EXACT_ROWS // 2) | 1, :150] * 1e20
+    return bool(torchdp.knn(torch.cat([half, half]), 1, metric="cosine").distances.any())
 
 
 def plain_knn(x: Tensor) -> Tensor:
@@ -143,8 +160,11 @@ def report(device: Any, sizes: Sequence[int], counts: Sequence[int], repeats: in
     """Print the tables, and return the checks that failed."""
     sets = [(torch.from_numpy(x).to(device), y) for x, y in map(embeddings, sizes)]
     faults: list[str] = []
-    header = ["Rows x 384", "`stclu`", *STAGES, "Rest", "ARI", "ARI with the CPU"]
+    header = ["Rows x 384", "First `stclu`", "Warm", "7 rows fewer", "ARI", "ARI with the CPU"]
     harness.print_table(header, whole_calls(sets, repeats, faults))
+    harness.print_table(["Stage", *(f"{n:,}" for n in sizes)], stages(sets))
+    if equal_rows_lie_apart(sets[-1][0]):
+        faults.append("Equal rows are not at a cosine distance of 0.")
     header = [
         "30-NN",
         "Exact",
@@ -155,8 +175,10 @@ def report(device: Any, sizes: Sequence[int], counts: Sequence[int], repeats: in
     ]
     harness.print_table(header, searches(sets, repeats))
     header = [f"{STEPS} k-means steps", "`kmeans`", "Plain float32", "FlashLib, float16"]
-    harness.print_table(header, kmeans_steps(sets[-1][0][:, :128].contiguous(), counts, repeats))
-    return faults
+    harness.print_table(
+        header, kmeans_steps(sets[-1][0][: 10**6, :128].contiguous(), counts, repeats)
+    )
+    return faults + [f"The fused kernel {name!r} failed." for name, _ in dispatch._failed]
 
 
 def main() -> None:
@@ -167,6 +189,8 @@ def main() -> None:
     if not torch.cuda.is_available():
         raise SystemExit("torch sees no GPU. Install a CUDA build of torch, on a machine with one.")
     print(harness.hardware(args.device), end="\n\n")
+    if not dispatch.runs_on(torch.empty(0, device=args.device).device):
+        print("No fused kernel runs: they need Ampere or later, Triton and a C compiler.\n")
     counts = [k for k in (256, 4096) if k <= args.rows[-1]]
     if faults := report(args.device, args.rows, counts):
         raise SystemExit("\n".join(faults))

@@ -2,8 +2,11 @@
 
 import dataclasses
 
+import torch
+
 import torchdp
 from bench import gpu
+from bench.synthetic import embeddings
 
 
 def test_the_report_runs_and_finds_no_fault(accelerator, capsys):
@@ -11,6 +14,11 @@ def test_the_report_runs_and_finds_no_fault(accelerator, capsys):
     lines = [line.split(" | ") for line in capsys.readouterr().out.splitlines()]
     calls = [line for line in lines if line[0] == "| 1,500"]
     assert len(calls) == 2 and all(float(cell) > 0 for cell in calls[0][1:-1])
+
+
+def test_the_stages_include_the_peaks_and_the_graph(accelerator):
+    spent = gpu.stage_times(torch.from_numpy(embeddings(300, 32)[0]).to(accelerator))
+    assert {"peaks", "graph", "methods"} <= {name.partition(".")[0] for name in spent}
 
 
 def test_other_labels_than_the_cpus_are_a_fault(accelerator, monkeypatch):
