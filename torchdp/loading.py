@@ -60,7 +60,7 @@ def load_with_columns(path: archive.File, device: Any) -> tuple[Any, dict[str, A
     target = check_device(device, torch.device("cpu"))
     tree, version, beside = archive.read(path, COLUMNS_MEMBER)
     try:
-        result = _build(tree, version)
+        result = _build(migrated(tree, version))
         _check_whole(result)
     except (TypeError, ValueError, LookupError, AttributeError, RecursionError) as error:
         raise archive.damaged(path, str(error)) from None
@@ -81,13 +81,12 @@ def with_fit(result: Any, **changes: Any) -> Any:
     return dataclasses.replace(result, _fit=dataclasses.replace(result._fit, **changes))
 
 
-def _build(tree: Any, version: int) -> Any:
+def _build(tree: Any) -> Any:
     if isinstance(tree, tuple):
-        return tuple(_build(each, version) for each in tree)
+        return tuple(map(_build, tree))
     if isinstance(tree, archive.Node):
-        node = migrated(tree, version)
-        fields = {name: _build(value, version) for name, value in node.fields.items()}
-        return record_of(archive.Node(node.name, fields))
+        fields = {name: _build(value) for name, value in tree.fields.items()}
+        return record_of(archive.Node(tree.name, fields))
     return tree
 
 

@@ -72,10 +72,7 @@ class OldDeterministicCuda(TorchDispatchMode):
         return out
 
 
-_NOT_STCLU = [method for method in METHODS if not method.function.startswith("stclu")]
-
-
-@pytest.mark.parametrize("method", _NOT_STCLU, ids=lambda method: method.name)
+@pytest.mark.parametrize("method", METHODS, ids=lambda method: method.name)
 def test_no_operation_lacks_a_deterministic_form(method, accelerator):
     x = on(accelerator, X)
     with OldDeterministicCuda():

@@ -124,7 +124,7 @@ def test_no_rank_tries_again_on_its_own(two, name):
 
 def _decide_differently(group, x):
     with mock.patch(
-        "torchdp.methods.stclu.select.GraphModel.best_within", return_value=2 + group.rank()
+        "torchdp.methods.stclu.model.GraphModel.best_within", return_value=2 + group.rank()
     ):
         torchdp.stclu(x, process_group=group)
 

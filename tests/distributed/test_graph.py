@@ -11,9 +11,10 @@ from torchdp.core.workspace import Workspace
 from torchdp.distributed.group import Group
 from torchdp.distributed.sharding import Sharding
 from torchdp.graph.components import components
-from torchdp.graph.edges import as_table, coarsen, contract, modularities
+from torchdp.graph.edges import as_table, coarsen, contract, mixing
 from torchdp.graph.knn_graph import placed_graph
 from torchdp.graph.placement import Placement
+from torchdp.graph.sets import Sets
 from torchdp.graph.votes import vote
 
 N, K = 240, 6
@@ -34,7 +35,7 @@ def passes(placement, device, limit):
     edges, rows = graph.edges(), work.upload(np.arange(N)[::-3] // 2)
     degrees, mapped = edges.degrees(N, work), graph.mapped(rows, labels[1])
     starts, ends, weights = contract(edges, labels[1], 40, work)
-    volumes = torch.arange(1.0, 41, device=device)
+    volumes, one = torch.arange(1.0, 41, device=device), Sets.one(N, work.device)
     found = {
         "weights": placement.collect(graph.weights),
         "mapped": mapped.placement.collect(mapped.indices),
@@ -42,10 +43,12 @@ def passes(placement, device, limit):
         "crossing": edges.crossing(labels, work),
         "contracted": (starts * 40 + ends[:, 0] + 1600 * weights[:, 0]).sort().values,
         "links": coarsen(edges, labels[1], 40, work).best_links(volumes, work),
-        "table": as_table(edges, labels[1], 40, work),
-        "modularities": modularities(edges, degrees, labels, 40, work),
-        "components": components(graph.unweighted(2), N, work),
-        "votes": vote(edges, degrees, labels, 40, 2, 0, work),
+        "table": as_table(edges, labels[1], 40, one, work),
+        "mixing": mixing(edges, degrees, labels, 40, one, work),
+        "components": components(
+            placement.edges(graph.indices[:, :2], graph.weights[:, :2]), N, work
+        ),
+        "votes": vote(edges, degrees, labels, 40, 2, one, work),
     }
     return {name: host(values) for name, values in found.items()}
 

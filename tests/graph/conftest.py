@@ -5,6 +5,7 @@ import torch
 from tests.reference import graph as reference
 from torchdp.core.workspace import Workspace
 from torchdp.graph.edges import Edges
+from torchdp.graph.sets import Sets
 
 N = 200
 
@@ -12,6 +13,11 @@ N = 200
 @pytest.fixture(params=[None, 2**16], ids=["one tile", "many tiles"])
 def work(request, device):
     return Workspace(torch.empty(0, device=device), memory_limit=request.param)
+
+
+@pytest.fixture
+def one(device):
+    return Sets.one(N, device)
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ from scipy.sparse.csgraph import connected_components
 from tests.reference import graph as reference
 from tests.samples import host
 from torchdp.graph.components import components, renumbered, roots
-from torchdp.graph.edges import as_table, contract, modularities
+from torchdp.graph.edges import as_table, contract, mixing
 
 
 def test_degrees_and_crossing_weights(ring, labellings, work):
@@ -15,10 +15,12 @@ def test_degrees_and_crossing_weights(ring, labellings, work):
     np.testing.assert_array_equal(host(edges.crossing(work.upload(labellings), work)), expected)
 
 
-def test_contraction(ring, labellings, work):
+def test_contraction(ring, labellings, one, work):
     (edges, table), labels = ring, labellings[2]
     expected = reference.between(table, labels)
-    np.testing.assert_array_equal(host(as_table(edges, work.upload(labels), 40, work)), expected)
+    np.testing.assert_array_equal(
+        host(as_table(edges, work.upload(labels), 40, one, work)[0]), expected
+    )
     starts, ends, weights = map(host, contract(edges, work.upload(labels), 40, work))
     found = np.zeros((40, 40))
     found[starts, ends[:, 0]] = weights[:, 0]
@@ -26,11 +28,12 @@ def test_contraction(ring, labellings, work):
     assert weights.all() and len(starts) == np.count_nonzero(found)
 
 
-def test_modularity(ring, labellings, work):
+def test_modularity(ring, labellings, one, work):
     edges, table = ring
-    found = modularities(edges, edges.degrees(len(table), work), work.upload(labellings), 40, work)
+    degrees = edges.degrees(len(table), work)
+    cut, by_chance = mixing(edges, degrees, work.upload(labellings), 40, one, work)
     expected = [reference.modularity(table, labels) for labels in labellings]
-    np.testing.assert_allclose(host(found), expected, atol=1e-6)
+    np.testing.assert_allclose(host(by_chance - cut)[:, 0], expected, atol=1e-6)
 
 
 def test_components(ring, work):

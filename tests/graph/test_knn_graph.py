@@ -4,12 +4,14 @@ import torch
 from tests.reference.graph import jaccard
 from tests.reference.neighbors import knn
 from tests.samples import blobs, host
-from torchdp.graph.knn_graph import ONE, list_lengths, local_dimension, shared_neighbor_graph
+from torchdp.graph.knn_graph import ONE, placed_graph
+from torchdp.graph.neighborhoods import list_lengths, local_dimension
+from torchdp.graph.placement import Placement
 
 
 def weights_of(x, k, work):
     distances, indices = map(work.upload, knn(x, k))
-    graph = shared_neighbor_graph(indices, list_lengths(distances, 1.5, 11, work), work)
+    graph = placed_graph(Placement(len(x)), indices, list_lengths(distances, 1.5, 11, work), work)
     return host(graph.weights) / ONE
 
 

@@ -1,6 +1,5 @@
 """The same rows in another form, scale or order give the same answer."""
 
-import functools
 import pickle
 
 import numpy as np
@@ -15,7 +14,6 @@ from tests.robustness.methods import (
     assert_form,
     assert_sound,
     clean_answer,
-    named,
     on,
     public_values,
     taking,
@@ -54,20 +52,12 @@ TENSOR_FORMS = {
 }
 
 
-# Each form becomes a tensor before any method sees it, so one method of each way in takes them all.
-@pytest.mark.methods(
-    named("knn", "stclu", "stclu_batch", "dpc_knn", "kmeans", "dbca", "spatial_depth")
-)
 @pytest.mark.parametrize("form", HOST_FORMS)
 def test_host_forms(method, form):
     result = method(HOST_FORMS[form](X))
     method.assert_same(method.answer(result), clean_answer(method))
     if form != "row_tensors":
         assert_form(result, None)
-
-
-def test_every_method_takes_a_frame(method):
-    test_host_forms(method, "frame")
 
 
 @pytest.mark.parametrize("form", TENSOR_FORMS)
@@ -123,18 +113,12 @@ def test_host_rows_computed_on_a_device(method, device):
     assert_form(result, None)
 
 
-@functools.cache
-def whole_answer(method):
-    return method.answer(method(WHOLE))
-
-
 @pytest.mark.parametrize("dtype", ["float16", "bfloat16", "float64", "int64", "uint8", "bool"])
 def test_dtypes(method, device, dtype):
     values = WHOLE if dtype != "bool" else np.float32(np.c_[WHOLE > 64, WHOLE > 32, WHOLE > 96])
     options = ANY_RANK.get(method.name, {}) if dtype == "bool" else {}
     result = method(on(device, values).to(getattr(torch, dtype)), **options)
-    expected = method.answer(method(values, **options)) if dtype == "bool" else whole_answer(method)
-    method.assert_same(method.answer(result), expected)
+    method.assert_same(method.answer(result), method.answer(method(values, **options)))
     assert_sound(method, result, values)
 
 

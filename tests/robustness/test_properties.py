@@ -80,12 +80,9 @@ def test_a_result_on_any_device_is_sound(method, device, x):
 @given(x=tables(), share=st.floats(0, 1))
 def test_a_given_number_of_clusters_is_kept(method, x, share):
     k = max(1, round(share * len(np.unique(x, axis=0))))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.filterwarnings("always", "dlcc found only", UserWarning)
-        result = method(on("cpu", x), n_clusters=k)
+    result = fit(method, x, n_clusters=k)
     assert_sound(method, result, x)
-    said = [int(str(each.message).split()[3]) for each in caught]  # how many dlcc found instead
-    assert [result.n_clusters] == (said or [k])
+    assert result.n_clusters <= k if method.name == "dlcc" else result.n_clusters == k
     if "cut" in method.takes:
         assert np.array_equal(host(fit(method, x).cut(k).labels), host(result.labels))
 

@@ -11,7 +11,7 @@ import torchdp
 from tests.saved.make import FITS, FOLDER, answers
 from torchdp.core.archive import VERSION
 from torchdp.core.migrations import MIGRATIONS
-from torchdp.core.saved_names import RECORDS
+from torchdp.core.saved_names import RECORDS, SECTION
 
 
 @pytest.mark.parametrize(
@@ -36,6 +36,18 @@ def test_the_graph_of_format_1_is_migrated(name, tmp_path):
     assert torchdp.load(tmp_path / "again").cut(9).sizes.tolist() == result.cut(9).sizes.tolist()
 
 
+@pytest.mark.parametrize(
+    "path", sorted(FOLDER.glob("v*/stclu*.tdp")), ids=lambda path: f"{path.parent.name}-{path.stem}"
+)
+def test_a_kept_stclu_decides_again(path):
+    result, new_x = torchdp.load(path), np.load(path.parent / "new_x.npy")
+    assert result.cut(7).n_clusters == 7
+    assert result.labels.tolist() in result.tree().labels.tolist()
+    grown = result.update(np.r_[new_x, new_x * [1, -1, 1, -1] * 9])
+    assert grown.labels[: len(result.labels)].tolist() == result.labels.tolist()
+    assert len(grown.labels) == len(result.labels) + 2 * len(new_x)
+
+
 def test_every_version_has_its_files():
     assert all(any(FOLDER.glob(f"v{version}/*.tdp")) for version in range(1, VERSION + 1))
     assert set(MIGRATIONS) == set(range(1, VERSION))
@@ -47,4 +59,4 @@ def test_the_kept_files_hold_every_record():
     for path in FOLDER.glob(f"v{VERSION}/*.tdp"):
         with zipfile.ZipFile(path) as members:
             held |= set(re.findall(r'"record": "(\w+)"', members.read("torchdp.json").decode()))
-    assert held == set(RECORDS)
+    assert held == {*RECORDS, SECTION}

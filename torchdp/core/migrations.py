@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 
 from torchdp.core.archive import VERSION, Node
+from torchdp.core.saved_names import SECTION
 
 _TENSORS_SINCE_2 = {
     "STCluResult": ("_members", "_usual"),
@@ -62,16 +64,71 @@ def _to_4(node: Node) -> Node:
 
 
 def _to_5(node: Node) -> Node:
-    """A metric can be `Standardized`. `loading` makes one from an earlier file's scaling."""
-    return node
+    """`stclu` saves sections that are named for their meaning, and its constants.
+
+    A metric can also be `Standardized`. `loading` makes one from an earlier file's scaling.
+    """
+    if node.name != "STCluResult":
+        return node
+    old = node.fields
+    state = old["_evidence"].fields
+    peaks, graph, model, weights = (
+        state[name] and state[name].fields for name in ("peaks", "graph", "landscape", "weights")
+    )
+    sections = {
+        "distinct_rows": {
+            **{name: peaks[name] for name in ("first", "inverse", "density", "delta", "parent")},
+            "weight": peaks["weights"],
+            "rank": peaks["ranks"],
+            "cluster": old["_members"],
+            "n_fitted": state["n_fitted"],
+        },
+        "graph": {
+            "neighbors": graph["indices"],
+            "weights": graph["weights"],
+            "leaders": state["graph_leaders"],
+        },
+        "tree": model
+        and {
+            **{
+                name: model[name] for name in ("leaders", "selection", "levels", "scored", "scores")
+            },
+            "parents": model["hierarchy"].fields["uphill"],
+            "merges": model["hierarchy"].fields["merges"],
+            "outlier_proxies": model["stand_in"],
+            "low_dimensional": model["shapes"],
+            "by_edges": False,
+            "labels": model["best"],
+        },
+        "options": {
+            **{name: state[name] for name in ("cutoff", "min_cluster_size", "noise")},
+            "sample_weight": weights and weights["values"],
+            "weight_scale": weights and weights["scale"],
+        },
+        "constants": {},
+    }
+    fields = {name: value for name, value in old.items() if name[0] != "_"}
+    fields |= {
+        name: None if each is None else Node(SECTION, each) for name, each in sections.items()
+    }
+    return Node(node.name, {**fields, "call": old["_fit"], "usual_distances": old["_usual"]})
 
 
 #: What turns a record of each version into one of the next.
 MIGRATIONS: dict[int, Callable[[Node], Node]] = {1: _to_2, 2: _to_3, 3: _to_4, 4: _to_5}
 
 
-def migrated(node: Node, version: int) -> Node:
-    """Bring one record of the format `version` up to today's."""
-    for step in range(version, VERSION):
-        node = MIGRATIONS[step](node)
-    return node
+def migrated(tree: Any, version: int) -> Any:
+    """Bring a `tree` of the format `version` up to today's, one format after another."""
+
+    def stepped(value: Any, step: Callable[[Node], Node]) -> Any:
+        if isinstance(value, tuple):
+            return tuple(stepped(each, step) for each in value)
+        if not isinstance(value, Node):
+            return value
+        node = step(value)
+        return Node(node.name, {name: stepped(each, step) for name, each in node.fields.items()})
+
+    for old in range(version, VERSION):
+        tree = stepped(tree, MIGRATIONS[old])
+    return tree

@@ -34,6 +34,10 @@ class Record:
     starts with an underscore is private: its arrays stay as and where they are.
     """
 
+    #: From the fields by name to what a file holds, and back. A dict in that is a section.
+    _to_saved: ClassVar[Callable[[dict[str, Any]], dict[str, Any]]] = dict
+    _from_saved: ClassVar[Callable[[dict[str, Any]], dict[str, Any]]] = dict
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: _without_views(value) for name, value in vars(self).items()}
 
@@ -96,13 +100,19 @@ def _as_tree(value: Any) -> Any:
     """Return what is saved of `value`: everything but the caller's own code."""
     if isinstance(value, tuple):
         return tuple(map(_as_tree, value))
+    if isinstance(value, dict):
+        return archive.Node(
+            saved_names.SECTION, {name: _as_tree(each) for name, each in value.items()}
+        )
     if callable(value) and not isinstance(value, Record):
         value = UnsavedFunction(name=str(getattr(value, "__name__", type(value).__name__)))
     if not isinstance(value, Record):
         return value
     names = [field.name for field in dataclasses.fields(value)]  # type: ignore[arg-type]
-    fields = {n: None if n == _CALLERS_MODEL else _as_tree(getattr(value, n)) for n in names}
-    return saved_names.node_of(type(value), fields)
+    saved = type(value)._to_saved(
+        {n: None if n == _CALLERS_MODEL else getattr(value, n) for n in names}
+    )
+    return saved_names.node_of(type(value), {name: _as_tree(each) for name, each in saved.items()})
 
 
 def fingerprint(rows: Tensor) -> str:

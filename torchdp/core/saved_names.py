@@ -1,6 +1,6 @@
-"""The names in saved files, and the classes and fields that they stand for today.
+"""The names in saved files, and the classes that they stand for today.
 
-A saved name never changes. To rename or move a class or a field, change its entry here.
+A saved name never changes. To rename or move a class, change its entry here.
 """
 
 from __future__ import annotations
@@ -19,14 +19,8 @@ RECORDS = {
     "Mahalanobis": "space.derived.Mahalanobis",
     "Periodic": "space.differences.Periodic",
     "Standardized": "space.standardized.Standardized",
-    "Graph": "graph.knn_graph.KnnGraph",
     "STCluResult": "methods.stclu.result.STCluResult",
-    "Evidence": "methods.stclu.labels.FitState",
-    "Peaks": "peaks.decision.Peaks",
-    "Landscape": "methods.stclu.select.GraphModel",
-    "Hierarchy": "methods.stclu.hierarchy.Hierarchy",
-    "SampleWeights": "methods.stclu.weights.SampleWeights",
-    "Level": "methods.stclu.scoring.Level",
+    "Level": "methods.stclu.level_scores.Level",
     "OutwardTest": "peaks.outward.OutwardTest",
     "DPCResult": "methods.dpc.result.DPCResult",
     "DecisionGraph": "methods.dpc.density.DecisionGraph",
@@ -44,18 +38,12 @@ RECORDS = {
     "Forest": "methods.dlcc.random_forest.Forest",
 }
 
-#: For each record, the saved fields that have another name in its class.
-RENAMED_FIELDS = {
-    "STCluResult": {"_evidence": "_state", "_usual": "_reference_distances"},
-    "Evidence": {"landscape": "model"},
-    "Landscape": {"stand_in": "outlier_proxy", "shapes": "low_dimensional"},
-    "Hierarchy": {"uphill": "ascent_parent"},
-}
-
+#: The name of a group of plain values within a record.
+SECTION = "Section"
 _SAVED_AS = {f"torchdp.{path}": name for name, path in RECORDS.items()}
 
 
-def record_class(name: str) -> type:
+def record_class(name: str) -> Any:
     """Return the class of the saved record `name`."""
     if name not in RECORDS:
         raise ValueError(f"it names the unknown record {name!r}")
@@ -64,14 +52,15 @@ def record_class(name: str) -> type:
 
 
 def node_of(kind: type, fields: dict[str, Any]) -> Node:
-    """Return a record of the class `kind` with these `fields` under its saved names."""
+    """Return a record of the class `kind` with these `fields` under its saved name."""
     paths = (f"{base.__module__}.{base.__name__}" for base in kind.__mro__)
     name = next(_SAVED_AS[path] for path in paths if path in _SAVED_AS)
-    saved = {new: old for old, new in RENAMED_FIELDS.get(name, {}).items()}
-    return Node(name, {saved.get(field, field): value for field, value in fields.items()})
+    return Node(name, fields)
 
 
 def record_of(node: Node) -> Any:
     """Build the record that `node` stands for, from fields that are built already."""
-    today = RENAMED_FIELDS.get(node.name, {})
-    return record_class(node.name)(**{today.get(k, k): value for k, value in node.fields.items()})
+    if node.name == SECTION:
+        return node.fields
+    kind = record_class(node.name)
+    return kind(**kind._from_saved(node.fields))

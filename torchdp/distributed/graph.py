@@ -13,7 +13,7 @@ from torchdp.core.workspace import Workspace, even_slices
 from torchdp.distributed.group import Group
 from torchdp.distributed.routes import Route
 from torchdp.distributed.sharding import ShardedEdges, Sharding
-from torchdp.distributed.shards import SharedWorkspace
+from torchdp.distributed.shards import Shards, SharedWorkspace
 from torchdp.graph.components import components, count_of, renumbered, roots
 from torchdp.graph.edges import SORT_BYTES, Edges, as_table, coarsen, contract
 from torchdp.graph.knn_graph import (
@@ -24,9 +24,11 @@ from torchdp.graph.knn_graph import (
     graph_workspace,
     placed_graph,
 )
+from torchdp.graph.sets import Sets
 from torchdp.graph.sums import sum_by_key
 from torchdp.graph.votes import (
     Ballot,
+    Shares,
     best_moves,
     choose_ballot,
     sums_to_other_clusters,
@@ -34,6 +36,7 @@ from torchdp.graph.votes import (
     to_other_clusters,
 )
 from torchdp.space.base import take, true_indices
+from torchdp.space.means import RowFunction, map_rows
 
 _EDGES_A_ROW = 6  # that take as much room as the values which every rank holds for a row
 
@@ -79,7 +82,7 @@ def _graph_workspace(work: SharedWorkspace, n_edges: int) -> Workspace:
 
 @placed_graph.register
 def _placed_graph(
-    sharding: Sharding, neighbors: Tensor, lengths: Tensor, work: Workspace
+    sharding: Sharding, neighbors: Tensor, lengths: Tensor, work: Workspace, loops: None = None
 ) -> ShardedGraph:
     """Fetch the lists of this rank's rows' neighbors: at once, or if they are many, in rounds."""
     (m, k), n, group = neighbors.shape, sharding.n, sharding.group
@@ -128,15 +131,19 @@ def _contract(edges: ShardedEdges, labels: Tensor, count: int, work: Workspace) 
 
 
 @as_table.register
-def _as_table(edges: ShardedEdges, labels: Tensor, count: int, work: Workspace) -> Tensor:
+def _as_table(
+    edges: ShardedEdges, labels: Tensor, count: int, sets: Sets, work: Workspace
+) -> Tensor:
     """The table travels as the edges between the groups, and the weight inside each."""
     inside = labels.new_zeros(count)
     for part in edges.tiles(work, 32):
         a, b = part.labelled(labels)
         inside.scatter_add_(0, a[:, 0], (part.weights * (a == b)).sum(1))
     own = torch.arange(count, device=work.device)
-    table = as_table(_contract(edges, labels, count, work), own, count, work)
-    table.diagonal().copy_(2 * edges.sharding.group.sum(inside))
+    table = as_table(
+        _contract(edges, labels, count, work), own, count, Sets.one(count, work.device), work
+    )
+    table[0].diagonal().copy_(2 * edges.sharding.group.sum(inside))
     return table
 
 
@@ -182,7 +189,7 @@ def _choose_ballot(
 
     sharding, group = edges.sharding, edges.sharding.group
 
-    def ballot(labels: Tensor, shares: Tensor) -> Tensor:
+    def ballot(labels: Tensor, shares: Shares) -> Tensor:
         outside = edges.own.crossing(labels, work)
         own = sharding.own_sums(outside)
         outside.zero_().index_copy_(1, sharding.rows(work.device), own)
@@ -193,3 +200,12 @@ def _choose_ballot(
         return sharding.merged(labels, moved)
 
     return ballot
+
+
+@map_rows.register
+def _map_rows(space: Shards, rows: Tensor, function: RowFunction, row_bytes: int) -> Tensor:
+    """Each rank answers for its own rows, so that no vector travels."""
+    own, split = space.own_rows()
+    some, lines = Sharding.of(split).select(rows)
+    places = some.rows(rows.device)
+    return some.collect(map_rows(own, lines, lambda x, at: function(x, places[at]), row_bytes))

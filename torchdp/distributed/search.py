@@ -87,14 +87,6 @@ def farthest(one: Shards) -> Tensor:
     return one.group.max(torch.cat([distances, distances.new_zeros(1)]).amax(0, True))[0]
 
 
-def own_vectors(space: Vectors) -> tuple[Vectors, Placement]:
-    """Return the rows of `space` that this process holds, and where those stand among all."""
-    if not isinstance(space, Shards):
-        return space, Placement(space.n_rows)
-    own, split = space.own_rows()
-    return own, Sharding.of(split)
-
-
 def _collected(space: Shards, lists: Lists, storage: torch.device) -> Lists:
     split = space.row_split()
     return Lists(*(split.collect(each.to(storage)) for each in lists))

@@ -12,6 +12,7 @@ from torchdp.distributed.routes import Route, order_by_rank
 from torchdp.distributed.split import Split
 from torchdp.graph.edges import Edges
 from torchdp.graph.placement import Placement
+from torchdp.graph.sets import Sets
 from torchdp.graph.sums import sum_by_label
 from torchdp.space.base import take, true_indices
 
@@ -73,6 +74,9 @@ class Sharding(Placement):
             position, found = position - int(counts[:digit].sum()), found | digit << shift
             keys = keys[digits == digit]
         return torch.tensor(found, dtype=whole).view(values.dtype).to(values.device)
+
+    def largest(self, values: Tensor) -> Tensor:
+        return self.group.max(torch.cat([values, values.new_zeros(1)]).amax(0, True))[0]
 
     def fetch(self, rows: Tensor, *tables: Tensor) -> list[Tensor]:
         route = Route(self.group, take(self.holders, rows))
@@ -159,8 +163,8 @@ class ShardedEdges(Edges):
         sums = self.sharding.own_sums(self.own.crossing(labels, work))
         return self.sharding.collect(sums.T).T.contiguous()
 
-    def cut_weights(self, labels: Tensor, k: int, work: Workspace) -> Tensor:
-        return self.sharding.group.sum(self.own.cut_weights(labels, k, work))
+    def cut_weights(self, labels: Tensor, k: int, sets: Sets, work: Workspace) -> Tensor:
+        return self.sharding.group.sum(self.own.cut_weights(labels, k, sets, work))
 
     def best_links(self, volumes: Tensor, work: Workspace) -> Tensor:
         return self.sharding.group.max(self.own.best_links(volumes, work))

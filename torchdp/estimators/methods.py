@@ -27,7 +27,7 @@ from torchdp.methods.kmeans.xmeans import xmeans
 from torchdp.methods.ldps.fit import ldps_means, ldps_medoids
 from torchdp.methods.stclu.call import stclu
 from torchdp.methods.stclu.result import STCluResult
-from torchdp.methods.stclu.update import can_update
+from torchdp.metrics import has_fixed_distances
 
 _OF_A_ROW = ("labels", "strengths", "outlier_scores", "density", "delta", "gamma", "parent")
 
@@ -67,7 +67,7 @@ class STClu(_Seeded, WeightedClusterer):
     cutoff: float | None = None
     neighbors: Any = None
 
-    @available_if(lambda model: can_update(model.metric))
+    @available_if(lambda model: has_fixed_distances(model.metric))
     @public_call
     def partial_fit(self, X: Any, y: Any = None) -> STClu:
         """Fit the first batch, and `STCluResult.update` the result with each later one.

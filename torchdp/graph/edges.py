@@ -14,7 +14,8 @@ from torch import Tensor
 
 from torchdp.core.keys import MAX_INDEX, pack
 from torchdp.core.workspace import Workspace
-from torchdp.graph.sums import sum_by_key, sum_by_label
+from torchdp.graph.sets import Sets
+from torchdp.graph.sums import sum_by_key
 from torchdp.space.base import take, true_indices
 
 #: What summing by key holds for each entry.
@@ -64,14 +65,17 @@ class Edges(NamedTuple):
             sums.scatter_add_(1, ends, weights.flatten(1))
         return sums
 
-    def cut_weights(self, labels: Tensor, k: int, work: Workspace) -> Tensor:
-        """Return the summed weight (c,) between the clusters of `labels` (c, n), all below `k`."""
+    def cut_weights(self, labels: Tensor, k: int, sets: Sets, work: Workspace) -> Tensor:
+        """Return the summed weight (c, B) between the clusters of `labels` (c, n), all below `k`."""
         narrow = labels.T.to(torch.int16 if k <= 2**15 else torch.int32).contiguous()
-        cut = labels.new_zeros(len(labels))
+        cut = labels.new_zeros(sets.count, len(labels))
         for part in self.tiles(work, 16 * len(labels)):
-            a, b = part.labelled(narrow)
-            cut += (part.weights[:, :, None] * (a != b)).sum((0, 1))
-        return cut
+            weights = part.weights[:, :, None] * torch.ne(*part.labelled(narrow))
+            if sets.count == 1:
+                cut += weights.sum((0, 1))
+            else:
+                cut.index_add_(0, sets.of_item[part.starts], weights.sum(1))
+        return cut.T
 
     def best_links(self, volumes: Tensor, work: Workspace) -> Tensor:
         """Return each node's strongest link by weight / (volume * volume), among single edges.
@@ -94,7 +98,7 @@ def contract(edges: Edges, labels: Tensor, count: int, work: Workspace) -> Edges
     Many edges are sorted in several passes, each of which takes its own share of the pairs.
     """
     if 32 * count**2 <= min(work.tile_bytes, 32 * edges.ends.numel()):  # a table spares the sort
-        table = as_table(edges, labels, count, work).triu_(1)
+        table = as_table(edges, labels, count, Sets.one(len(labels), work.device), work)[0].triu_(1)
         positions = true_indices(table > 0)
         return Edges(
             positions // count, (positions % count).int()[:, None], table.take(positions)[:, None]
@@ -128,20 +132,23 @@ def coarsen(edges: Edges, labels: Tensor, count: int, work: Workspace) -> Edges:
 
 
 @singledispatch
-def as_table(edges: Edges, labels: Tensor, count: int, work: Workspace) -> Tensor:
-    """Return the symmetric sums (count, count) of the edges between the groups in `labels`."""
-    table = labels.new_zeros(count * count)
+def as_table(edges: Edges, labels: Tensor, count: int, sets: Sets, work: Workspace) -> Tensor:
+    """Return the symmetric sums (B, count, count) of the edges between the groups in `labels`."""
+    table, lines = labels.new_zeros(sets.count, count, count), sets.offset(labels, count) * count
     for part in edges.tiles(work, 32):
-        a, b = part.labelled(labels)
-        table.scatter_add_(0, b.add_(a, alpha=count).flatten(), part.weights.flatten().long())
-    return table.view(count, count) + table.view(count, count).T
+        places = part.labelled(labels)[1].add_(take(lines, part.starts)[:, None])
+        table.view(-1).scatter_add_(0, places.flatten(), part.weights.flatten().long())
+    return table + table.mT
 
 
-def modularities(edges: Edges, degrees: Tensor, labels: Tensor, k: int, work: Workspace) -> Tensor:
-    """Return the share of the weight within clusters, less that by chance, of each labelling.
+def mixing(
+    edges: Edges, degrees: Tensor, labels: Tensor, k: int, sets: Sets, work: Workspace
+) -> Tensor:
+    """Return (2, c, B): the share of the weight that joins two clusters, and that share by chance.
 
-    `labels` (c, n) are below `k`. The nodes' `degrees` count the edges inside a node too.
+    The modularity is their difference. `labels` (c, n) are below `k`. The nodes' `degrees` count the
+    edges inside a node too.
     """
-    cut = edges.cut_weights(labels, k, work)
-    total = degrees.sum().clamp_(min=1).float()
-    return 1 - 2 * cut / total - (sum_by_label(labels, degrees, k) / total).square_().sum(1)
+    total = sets.sums(degrees).clamp_(min=1).float()
+    by_chance = 1 - (sets.by_label(labels, degrees, k) / total[:, None]).square_().sum(2)
+    return torch.stack([2 * edges.cut_weights(labels, k, sets, work) / total, by_chance])

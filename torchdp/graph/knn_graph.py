@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from functools import singledispatch
 
@@ -20,7 +19,6 @@ from torchdp.space.base import take
 ONE = 2**14
 
 _EDGE_BYTES = 32  # what the work on a graph holds for each edge at its peak, tiles included
-_SAMPLE_ROWS = 20_000
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,10 +36,6 @@ class KnnGraph(Record):
     def edges(self) -> Edges:
         return self.placement.edges(self.indices, self.weights)
 
-    def unweighted(self, count: int) -> Edges:
-        """Return the edges to each row's `count` nearest rows, all of weight 1."""
-        return self.placement.edges(self.indices[:, :count], self.weights[:, :count] > 0)
-
     def mapped(self, rows: Tensor, names: Tensor) -> KnnGraph:
         """Return the graph of these `rows`, in which neighbor j is called ``names[j]``."""
         ends = take(self.indices, rows)
@@ -56,26 +50,26 @@ def graph_workspace(work: Workspace, n_edges: int) -> Workspace:
     return work.beside(work.device if fits else torch.device("cpu"))
 
 
-def shared_neighbor_graph(neighbors: Tensor, lengths: Tensor, work: Workspace) -> KnnGraph:
+@singledispatch
+def placed_graph(
+    placement: Placement,
+    neighbors: Tensor,
+    lengths: Tensor,
+    work: Workspace,
+    loops: Tensor | None = None,
+) -> KnnGraph:
     """Weigh each edge by the Jaccard overlap of its ends' lists, each with its own row.
 
-    The `neighbors` (n, K) of a row beyond its entry in `lengths` get no weight.
+    The `neighbors` (n, K) of a row beyond its entry in `lengths` get no weight. In a batch, a list
+    and those that it leads to end in so many `loops` (n,), which do not count.
     """
     n, k = neighbors.shape
     sets = torch.empty(n, k + 1, dtype=torch.int32, device=work.device)
     sets[:, :k], sets[:, k] = neighbors, torch.arange(n, device=work.device)
     if not k:  # a lone row is joined to itself
         return KnnGraph(indices=sets, weights=torch.full_like(sets, ONE, dtype=torch.int16))
-    shared = count_shared(sets, sets[:, :k], sets, n, work)
-    return KnnGraph(indices=sets[:, :k].contiguous(), weights=edge_weights(shared, lengths, work))
-
-
-@singledispatch
-def placed_graph(
-    placement: Placement, neighbors: Tensor, lengths: Tensor, work: Workspace
-) -> KnnGraph:
-    """`shared_neighbor_graph`, from the lists of the rows that are held here."""
-    return shared_neighbor_graph(neighbors, lengths, work)
+    weights = edge_weights(count_shared(sets, sets[:, :k], sets, n, work), lengths, work, loops)
+    return KnnGraph(indices=sets[:, :k].contiguous(), weights=weights)
 
 
 def count_shared(sets: Tensor, lines: Tensor, table: Tensor, n: int, work: Workspace) -> Tensor:
@@ -85,77 +79,23 @@ def count_shared(sets: Tensor, lines: Tensor, table: Tensor, n: int, work: Works
     return shared_by_sorting(sets, lines, table, work)
 
 
-def edge_weights(shared: Tensor, lengths: Tensor, work: Workspace) -> Tensor:
+def edge_weights(
+    shared: Tensor, lengths: Tensor, work: Workspace, loops: Tensor | None = None
+) -> Tensor:
     """Turn the counts of `shared` members (m, K) into Jaccard overlaps, and 0 beyond `lengths`."""
     m, k = shared.shape
-    overlaps = np.arange(k + 2) / (2 * (k + 1) - np.arange(k + 2))
-    weight_of = work.upload(np.rint(overlaps * ONE), torch.int16)
     weights = torch.empty(m, k, dtype=torch.int16, device=work.device)
-    for rows in work.slices(m, 12 * k):
-        weights[rows] = take(weight_of, shared[rows].flatten().int()).view(-1, k)
+    for rows in work.slices(m, 16 * k):
+        both = shared[rows].float()
+        either = 2 * (k + 1) - both
+        if loops is not None:
+            both, either = both.sub_(loops[rows, None]), either.sub_(loops[rows, None])
+        weights[rows] = both.mul_(ONE).div_(either).round_()
     return weights.masked_fill_(torch.arange(k, device=work.device) >= lengths[:, None], 0)
 
 
-def list_lengths(
-    distances: Tensor,
-    jump: float,
-    surprise: float,
-    work: Workspace,
-    placement: Placement | None = None,
-) -> Tensor:
-    """Return how many of each row's neighbors come before a jump in its `distances` (n, K).
-
-    A group of fewer than K rows has far rows in its lists. Among evenly spread rows, neighbor
-    j + 1 is t times as far as j with chance t^(-D j). A step counts if minus the log of that chance
-    is above `surprise`, and t is above `jump`.
-    """
-    n, k = distances.shape
-    lengths = torch.full((n,), k, dtype=torch.int64, device=work.device)
-    if k < 2:
-        return lengths
-    placement = placement or Placement(n)
-    dimension = local_dimension(distances, placement)
-    factors = np.exp(surprise / (dimension * np.arange(1, k))).clip(min=jump)
-    steps = work.upload(factors, distances.dtype)
-    # Near-copies also end in a jump, but only to an ordinary distance.
-    unusual = (jump * placement.median(distances[:, 0])).to(work.device)
-    for rows in work.slices(n, 32 * k):
-        part = distances[rows].to(work.device)
-        jumps, first = (part[:, 1:] > (steps * part[:, :-1]).clamp_(min=unusual)).max(1)
-        lengths[rows] = torch.where(jumps, first + 1, k)
-    return lengths
-
-
-def local_dimension(distances: Tensor, placement: Placement | None = None) -> float:
-    """Estimate the dimension D near a row from its neighbors, whose number grows as distance^D."""
-    k = distances.shape[1]
-    if k < 2:
-        return 1.0
-    placement = placement or Placement(len(distances))
-    sample = placement.sample(distances, _SAMPLE_ROWS)
-    inner = sample[:, k // 2 - 1]
-    growth = float(placement.median((sample[:, -1] / inner).masked_fill_(inner == 0, torch.nan)))
-    if math.isnan(growth):
-        return 1.0
-    return min(max(math.log(k / (k // 2)) / max(math.log(growth), 1e-6), 1), 1000)
-
-
-def dimension_across_gaps(
-    distances: Tensor, first: int = 1, placement: Placement | None = None
-) -> float:
-    """Estimate D from the `distances` to neighbor `first` and on, whatever groups end among them.
-
-    Among even rows, j times the log step from neighbor j to the next is exponential with mean 1/D.
-    """
-    placement = placement or Placement(len(distances))
-    steps = placement.sample(distances, _SAMPLE_ROWS).log().diff()
-    ranks = torch.arange(first, first + steps.shape[1], device=steps.device)
-    median = float(placement.median(steps * ranks).nan_to_num(1)) if len(ranks) else 0.0
-    return min(max(math.log(2) / max(median, 1e-6), 1), 100)
-
-
 def shared_by_sorting(sets: Tensor, lines: Tensor, table: Tensor, work: Workspace) -> Tensor:
-    """`count_shared` on any device. Unlike the CPU's shortcut, it allows repeats within a set."""
+    """`count_shared` on any device."""
     m, k = lines.shape
     shared = torch.empty(m, k, dtype=torch.uint8, device=work.device)
     for rows in work.slices(m, 13 * k * (k + 1), "graph"):
@@ -178,7 +118,7 @@ def _shared_on_cpu(sets: Tensor, lines: Tensor, table: Tensor, n: int) -> Tensor
     for rows in even_slices(m, len(bits)):
         own = ours[rows]
         members, mine = own.ravel(), bits[: len(own)]
-        np.add.at(marks, members, mine.repeat(k + 1))
+        np.bitwise_or.at(marks, members, mine.repeat(k + 1))
         found = marks.take(theirs.take(positions[rows], axis=0))
         found &= mine[:, None, None]
         shared[rows] = np.einsum("ijk->ij", (found != 0).view(np.uint8))

@@ -52,6 +52,10 @@ class Placement:
         """Return the lower median of all processes' `values`, which are NaN or not negative."""
         return values.nanmedian()
 
+    def largest(self, values: Tensor) -> Tensor:
+        """Return the largest of all processes' `values`, which are not negative."""
+        return values.amax()
+
     def fetch(self, rows: Tensor, *tables: Tensor) -> list[Tensor]:
         """Return each table's lines for `rows` of this process's own choice."""
         return [take(table, rows) for table in tables]

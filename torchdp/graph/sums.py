@@ -70,7 +70,7 @@ class Pooling(NamedTuple):
         starts = torch.searchsorted(owners, torch.arange(count, device=owners.device))
         own = take(sizes, members)
         totals = sum_by_label(owners, own, count)
-        return cls(members, starts, own.float() / take(totals, owners), totals)
+        return cls(members, starts, own.float() / take(totals, owners).clamp_(min=1), totals)
 
     def means(self, table: Tensor) -> Tensor:
         """Return each group's mean (count, w) of the items' rows in `table`."""

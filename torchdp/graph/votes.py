@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial, singledispatch
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,35 +13,44 @@ from torch import Tensor
 
 from torchdp.core.workspace import Workspace
 from torchdp.graph.edges import SORT_BYTES, Edges
-from torchdp.graph.sums import sum_by_key, sum_by_label
+from torchdp.graph.sets import Sets
+from torchdp.graph.sums import sum_by_key
 from torchdp.space.base import take, true_indices
 
-#: From labels (c, n) and each cluster's share (c, k) of all edges to the labels that rows prefer.
-Ballot = Callable[[Tensor, Tensor], Tensor]
+
+class Shares(NamedTuple):
+    """Each cluster's share of the edges in its set."""
+
+    values: Tensor  # (c, B, k)
+    sets: Sets
+
+    def lines(self, positions: Tensor) -> Tensor:
+        """Return the line in ``values.view(-1, k)`` of these flat `positions` in (c, n)."""
+        n, count = self.sets.n, self.sets.count
+        if count == 1:
+            return positions // n
+        return torch.add(self.sets.of_item[positions % n], positions // n, alpha=count)
+
+
+#: From labels (c, n) to the labels that rows prefer.
+Ballot = Callable[[Tensor, Shares], Tensor]
 
 
 def vote(
-    edges: Edges,
-    degrees: Tensor,
-    labels: Tensor,
-    k: int,
-    rounds: int,
-    settled: float,
-    work: Workspace,
+    edges: Edges, degrees: Tensor, labels: Tensor, k: int, rounds: int, sets: Sets, work: Workspace
 ) -> Tensor:
     """Move each row to the cluster that has most of its edge weight beyond chance, `rounds` times.
 
-    `edges` has one line for each row, in order, and sums to `degrees`.
-    The labellings `labels` (c, n), all below `k`, are
-    refined side by side. A row stays unless it gains; else it takes the first of the best clusters.
-    The rounds end early once no more than the share `settled` of the rows moves in any labelling.
+    `edges` has one line for each row, in order, and sums to `degrees`. The labellings `labels`
+    (c, n), all below `k`, are refined side by side. A row stays unless it gains; else it takes the
+    first of the best clusters.
     """
-    n, total = labels.shape[1], degrees.sum().float()
+    total = sets.sums(degrees).clamp_(min=1).float()[:, None]
     ballot = choose_ballot(edges, degrees, labels, k, work)
     for _ in range(rounds):
-        moved = keep_clusters(labels, ballot(labels, sum_by_label(labels, degrees, k) / total), k)
-        labels, changes = moved, (moved != labels).sum(1)
-        if max(changes.tolist()) <= settled * n:
+        shares = Shares(sets.by_label(labels, degrees, k) / total, sets)
+        before, labels = labels, keep_clusters(labels, ballot(labels, shares), k, sets)
+        if work.on_cpu and torch.equal(before, labels):
             break
     return labels
 
@@ -51,16 +61,17 @@ def choose_ballot(edges: Edges, degrees: Tensor, labels: Tensor, k: int, work: W
     (c, n), width = labels.shape, edges.ends.shape[1]
     if work.on_cpu and n * (4 * c * k + 40 * width) <= work.usable // 4:
         return _RunningTable(edges, degrees, labels, k, work)
-    if not work.on_cpu and c * n * (10 * k + 24 * width) <= work.tile_bytes:
+    if not work.on_cpu and c * n * (14 * k + 24 * width) <= work.tile_bytes:
         return partial(_dense_ballot, edges.ends.long(), edges.weights.int(), degrees)
     return partial(_sparse_ballot, edges, degrees, work)
 
 
-def keep_clusters(old: Tensor, new: Tensor, k: int) -> Tensor:
+def keep_clusters(old: Tensor, new: Tensor, k: int, sets: Sets) -> Tensor:
     """Return the labels `new` (c, n), but if all rows would leave a cluster of `old`, none do."""
-    staying = old.new_zeros((len(old), k + 1), dtype=torch.bool)
-    staying.scatter_(1, torch.where(old == new, old, k), True)
-    return torch.where(staying.gather(1, old), new, old)
+    places, spare = sets.offset(old, k), sets.count * k
+    staying = old.new_zeros((len(old), spare + 1), dtype=torch.bool)
+    staying.scatter_(1, torch.where(old == new, places, spare), True)
+    return torch.where(staying.gather(1, places), new, old)
 
 
 @singledispatch
@@ -109,32 +120,34 @@ def _preferred(gains: Tensor, labels: Tensor) -> Tensor:
 
 
 def _dense_ballot(
-    ends: Tensor, weights: Tensor, degrees: Tensor, labels: Tensor, shares: Tensor
+    ends: Tensor, weights: Tensor, degrees: Tensor, labels: Tensor, shares: Shares
 ) -> Tensor:
-    (c, k), (n, width) = shares.shape, ends.shape
+    (c, _, k), (n, width) = shares.values.shape, ends.shape
     table = torch.zeros(c, n, k, dtype=torch.int32, device=labels.device)
     table.scatter_add_(2, labels[:, ends], weights.expand(c, n, width))
     positions = torch.add(labels[:, :, None], ends, alpha=k).view(c, -1)
     table.view(c, -1).scatter_add_(1, positions, weights.reshape(1, -1).expand(c, -1))
     del positions
-    return _preferred(_gains(table, degrees[:, None], shares[:, None]), labels)
+    return _preferred(
+        _gains(table, degrees[:, None], shares.sets.each(shares.values.mT).mT), labels
+    )
 
 
 def _sparse_ballot(
-    edges: Edges, degrees: Tensor, work: Workspace, labels: Tensor, shares: Tensor
+    edges: Edges, degrees: Tensor, work: Workspace, labels: Tensor, shares: Shares
 ) -> Tensor:
     staying, tempted = tempted_rows(edges.crossing(labels, work), degrees, labels, shares)
     return best_moves(edges, degrees, labels, shares, staying, tempted, work)
 
 
 def tempted_rows(
-    outside: Tensor, degrees: Tensor, labels: Tensor, shares: Tensor
+    outside: Tensor, degrees: Tensor, labels: Tensor, shares: Shares
 ) -> tuple[Tensor, Tensor]:
     """Return each row's gain where it is, and the flat indices of those with more weight `outside`.
 
     No other row can gain by a move.
     """
-    staying = _gains(degrees - outside, degrees, shares.gather(1, labels))
+    staying = _gains(degrees - outside, degrees, shares.sets.at_label(shares.values, labels))
     return staying, true_indices(outside > staying)
 
 
@@ -142,17 +155,19 @@ def best_moves(
     edges: Edges,
     degrees: Tensor,
     labels: Tensor,
-    shares: Tensor,
+    shares: Shares,
     staying: Tensor,
     tempted: Tensor,
     work: Workspace,
 ) -> Tensor:
     """Return the labels in which each `tempted` row has moved, if that beats `staying`."""
-    n, k = labels.shape[1], shares.shape[1]
+    n, k = labels.shape[1], shares.values.shape[2]
     best, moved = staying.flatten().clone(), torch.full_like(labels, k).flatten()
     for positions, clusters, sums in to_other_clusters(edges, labels, k, tempted, work):
         gains = _gains(
-            sums, take(degrees, positions % n), shares.take(positions // n * k + clusters)
+            sums,
+            take(degrees, positions % n),
+            shares.values.take(shares.lines(positions) * k + clusters),
         )
         losers = gains < take(best.scatter_reduce_(0, positions, gains, "amax"), positions)
         moved.scatter_reduce_(0, positions, clusters.masked_fill_(losers, k), "amin")
@@ -176,16 +191,18 @@ class _RunningTable:
                 towards = side.data, own.take(side.indices), side.indptr
                 table += sparse.csr_array(towards, (n, k)).toarray()
 
-    def __call__(self, labels: Tensor, shares: Tensor) -> Tensor:
+    def __call__(self, labels: Tensor, shares: Shares) -> Tensor:
         self._follow(labels)
         n, k = self._table.shape[1:]
         inside = self._table.gather(2, labels[:, :, None])[:, :, 0]
-        staying = _gains(inside, self._degrees, shares.gather(1, labels))
+        staying = _gains(inside, self._degrees, shares.sets.at_label(shares.values, labels))
         tempted, moved = true_indices(self._degrees - inside > staying), labels.clone()
         for part in self._work.slices(len(tempted), 48 * k):
             at = tempted[part]
             sums, degrees = take(self._table.view(-1, k), at), take(self._degrees, at % n)
-            gains = _gains(sums, degrees[:, None].float(), take(shares, at // n))
+            gains = _gains(
+                sums, degrees[:, None].float(), take(shares.values.view(-1, k), shares.lines(at))
+            )
             moved.view(-1)[at] = _preferred(gains, labels.take(at))
         return moved
 

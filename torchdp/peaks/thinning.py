@@ -20,7 +20,7 @@ import numpy as np
 import torch
 
 from torchdp.core.inputs import to_host
-from torchdp.graph.knn_graph import local_dimension
+from torchdp.graph.neighborhoods import local_dimension
 from torchdp.neighbors.exact import nearest_others
 from torchdp.neighbors.find import find_neighbors
 from torchdp.peaks.copies import leaders_within

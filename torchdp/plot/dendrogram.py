@@ -11,6 +11,7 @@ from scipy import sparse
 
 from torchdp.core.inputs import to_host
 from torchdp.description.table import plural
+from torchdp.graph.sets import Sets
 from torchdp.methods.stclu.hierarchy import levels
 from torchdp.plot.drawing import DARK_GRAY, axes_or_new, colors, log_count_axis, result_with
 
@@ -55,7 +56,9 @@ def hierarchy(result: Any, *, ax: Axes | None = None) -> Axes:
     limit = max(_MIN_LEAVES, 2 * result.n_clusters, round(1.3 * marked[-1]))
     n_leaves = min(limit, _MAX_LEAVES, tree.n_basins)
     n_hidden = tree.n_basins - n_leaves
-    leaves = to_host(levels(tree.merges, [n_leaves])[0])
+    leaves = to_host(
+        levels(tree.merges, Sets.one(tree.n_basins, tree.merges.device), np.array([[n_leaves]]))[0]
+    )
     row_leaves = leaves[to_host(tree.basins()[result._state.peaks.inverse])]
     labels = to_host(result.labels)
     table = sparse.coo_array((np.ones(len(labels)), (row_leaves, labels + 1))).tocsr()

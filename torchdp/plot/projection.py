@@ -50,6 +50,8 @@ def project(rows: Tensor, sample: np.ndarray, metric: Any, projection: str) -> n
 
     def block(indices: np.ndarray) -> np.ndarray:
         values = read_rows(rows, indices)
+        if metric == "packed_hamming":
+            return np.unpackbits(values.astype(np.int16).astype(np.uint8), axis=1).astype(float)
         if metric == "cosine":
             lengths = np.linalg.norm(values, axis=1, keepdims=True)
             return values / np.where(lengths > 0, lengths, 1)

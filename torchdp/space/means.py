@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import singledispatch
 
 import numpy as np
@@ -10,7 +11,11 @@ import torch
 from torch import Tensor
 
 from torchdp.core.products import FULL_BITS
+from torchdp.space.base import Index
 from torchdp.space.vectors import Vectors
+
+#: From some centered rows (t, d), and their places among those asked for, to a line for each.
+RowFunction = Callable[[Tensor, Index], Tensor]
 
 
 @singledispatch
@@ -43,6 +48,14 @@ def nearest_means(space: Vectors, means: Tensor, offsets: Tensor) -> Tensor:
         ).T
         del scores
     return labels
+
+
+@singledispatch
+def map_rows(space: Vectors, rows: Tensor, function: RowFunction, row_bytes: int) -> Tensor:
+    """Apply `function`, which allocates `row_bytes` a row, to the `rows` a tile at a time."""
+    tiles = space.work.with_large_tiles().slices(max(len(rows), 1), row_bytes + space.item_bytes)
+    parts = [function(space.centered(rows[part]), part) for part in tiles]
+    return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
 def _sums_on_cpu(space: Vectors, labels: Tensor, k: int) -> Tensor:

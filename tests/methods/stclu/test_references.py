@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.spatial.distance import cdist
+from torchdp.methods.stclu.context import Context
 
 import torchdp
 from tests.reference import graph as reference
@@ -14,7 +15,6 @@ from tests.samples import blobs, host, same_partition
 from torchdp.core.workspace import Workspace
 from torchdp.graph.edges import Edges, contract
 from torchdp.methods.stclu.config import Config
-from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.hierarchy import Basins, levels
 from torchdp.methods.stclu.highdim.linkage import average_linkage, linkage
 from torchdp.methods.stclu.refine import refine_by_means

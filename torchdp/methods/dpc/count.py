@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from torchdp.core.inputs import to_host
-from torchdp.graph.knn_graph import local_dimension
+from torchdp.graph.neighborhoods import local_dimension
 from torchdp.methods.dpc.density import DecisionGraph
 from torchdp.neighbors.exact import exact_neighbors
 from torchdp.neighbors.lists import Lists

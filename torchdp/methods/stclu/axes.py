@@ -6,43 +6,78 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdp.graph.components import components, count_of
-from torchdp.methods.stclu.context import Context
-from torchdp.space.base import Space
-from torchdp.space.landmarks import spectrum
-from torchdp.space.vectors import Vectors
+from torchdp.core.inputs import to_host
+from torchdp.graph.graph import Graph
+from torchdp.methods.stclu.config import Config
+from torchdp.methods.stclu.vectors import RowVectors, products
+from torchdp.space.base import Index
+from torchdp.space.landmarks import centered_gram
 
 AXES = 3
-
-_MIN_ROWS = 50  # fewer show no shape, and their graph does not part the clusters
-
-
-def residual_share(space: Space) -> float:
-    """Return the share of the variance that three principal axes leave out, on a sample."""
-    if space.n_rows <= AXES + 1:  # so few rows span three axes, wherever they lie
-        return 1.0
-    variances = spectrum(space)
-    return float(variances[AXES:].sum() / max(variances.sum(), 1e-300))
+#: The rows from which `residual_share` is taken, and those that give the axes.
+RESIDUAL_ROWS, _AXIS_ROWS = 128, 64
+#: The residual share that float32 leaves to rows with three columns.
+ROUNDING = 1e-6
 
 
-def without_faint_axes(context: Context) -> Vectors | None:
-    """Return the rows along their leading axes, if all others are faint beside each cluster.
+def residual_share(distances: np.ndarray, config: Config) -> float:
+    """Return the share of the variance that three axes leave out, among rows at these `distances`.
 
-    Four far clusters span three axes too, but each of them does not.
+    Where that is clearly too much for the rows to count as low-dimensional, a lower bound.
     """
-    if context.n_rows < _MIN_ROWS:
-        return None
-    work, vectors = context.space.work, context.vectors
-    part = components(context.graph.edges(), context.n_rows, context.work)
-    count = count_of(part)
-    parts = vectors.moments(part[None], count)
-    inside = float((parts.variances() * parts.sizes).sum()) / context.n_rows
-    whole = float(parts.merged(part.new_zeros(1, count), 1).variances()[0])
-    coordinates = vectors.principal_coordinates(AXES)
-    residuals = whole - np.cumsum(coordinates.var(0))
-    if residuals[-1] > context.config.faint_share * inside:
-        return None
+    if len(distances) <= AXES + 1:  # so few rows span three axes, wherever they lie
+        return 1.0
+    gram = centered_gram(distances)[2]
+    bound = 1 - np.sqrt(AXES * np.square(gram).sum()) / max(gram.trace(), 1e-300)
+    if bound > config.faint_share:
+        return float(bound)
+    # NumPy's own BLAS threads would go on spinning, and take cores from the search that follows.
+    variances = torch.linalg.eigvalsh(torch.from_numpy(gram)).clamp_(min=0).numpy()
+    return float(variances[:-AXES].sum() / max(variances.sum(), 1e-300))
+
+
+def principal_coordinates(
+    vectors: RowVectors, visible: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row (n, 3) along its set's leading axes, and how many (B,) of those vary.
+
+    An axis that hardly does holds zeros, unless its standard deviation exceeds `visible` (B,).
+    """
+    work, sets, (rows, real) = vectors.work, vectors.sets, vectors.sample(_AXIS_ROWS)
+    sample = to_host(vectors.map(rows, lambda points, _: points.transpose(0, 1), 0)).swapaxes(0, 1)
+    counted = to_host(real)[:, :, None]
+    sample = (sample - sample.mean(1, np.float64, keepdims=True, where=counted)) * counted
+    _, spreads, axes = np.linalg.svd(sample, full_matrices=False)
+    least = np.minimum(1e-3 * spreads[:, 0], visible * counted.sum((1, 2)) ** 0.5)
+    varies = spreads[:, :AXES] > least[:, None]
+    basis = work.upload(axes[:, :AXES] * varies[:, :, None], torch.float32)
+
+    def along(points: Tensor, _: Index) -> Tensor:
+        return products(points, basis, work).transpose(0, 1)
+
+    own = sets.padded(torch.arange(sets.n, device=sets.device), 0)
+    found = to_host(vectors.map(own, along, 16)).swapaxes(0, 1)
+    found = found[np.arange(sets.width) < sets.sizes[:, None]].astype(np.float64)
+    return np.pad(found, ((0, 0), (0, AXES - found.shape[1]))), varies.sum(1).clip(min=1)
+
+
+def without_faint_axes(
+    graph: Graph, vectors: RowVectors, config: Config
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows along their leading axes, and the sets (B,) in which all others are faint.
+
+    They must be so beside each connected part: four far clusters span three axes too.
+    """
+    sets, part = graph.sets, graph.components()
+    part, counts = sets.renumbered(part - part[sets.first], sets.width)
+    k = int(counts.amax())
+    parts = vectors.moments(part[None], k)
+    inside = to_host((parts.variances() * parts.sizes).sum(2)[0]) / sets.sizes
+    whole = to_host(parts.merged(part.new_zeros(1, sets.count, k), 1).variances()[0, :, 0])
+    points = principal_coordinates(vectors, np.full(sets.count, np.inf))[0]
+    variances = np.array([points[span].var(0) for span in sets.spans()])
+    residual = whole - variances.sum(1)
     # An axis that holds less than all the faint ones together is one of them.
-    used = 1 + int(np.count_nonzero(coordinates.var(0)[1:] > 2 * residuals[-1]))
-    rows: Tensor = work.upload(coordinates[:, :used], torch.float32)
-    return Vectors.of(rows, work)
+    used = (variances > 2 * residual[:, None]) | (np.arange(AXES) == 0)
+    faint = (residual <= config.faint_share * inside) & (sets.sizes >= config.few_rows)
+    return (points * used[sets.on_host])[:, : used.sum(1).max()], faint

@@ -1,13 +1,15 @@
-"""The tuned constants of the graph route, each with what it trades."""
+"""The tuned constants of `stclu`, each with what it trades."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
+from torchdp.core.result import Record
+
 
 @dataclass(frozen=True, kw_only=True)
-class Config:
-    """`stclu` uses the defaults. Benchmarks and tests pass others to `call.with_config`."""
+class Config(Record):
+    """`stclu` uses the defaults, and a result keeps its own. See `call.with_config` for others."""
 
     # The graph
     #: K is this times the root of the rows. More smooths the density, and blurs small clusters.
@@ -18,20 +20,24 @@ class Config:
     max_neighbors: int = 30
     #: The least factor between two consecutive distances that ends a list. Lower frees small groups
     #: sooner, and cuts clouds.
-    list_jump: float = 1.5
+    list_jump: float = 1.25
     #: Minus the log of the chance of such a jump among even rows; the same trade.
     list_surprise: float = 11
+    #: A row is stranded if its squared distances are this many times its neighbors'.
+    stranded_spacing: float = 1.7
+    #: Below this share, stranded rows are outliers, and not worth a search of their own.
+    stranded_share: float = 0.02
     #: The nearest rows that a row may follow. More makes fewer basins, and more that straddle two
     #: clusters.
     ascent_neighbors: int = 2
     #: A row this many times as far from its neighbors as is usual is left out of means.
     outlier_factor: float = 20
+    #: Up to so many rows show no shape, and one of them can be a cluster.
+    few_rows: int = 50
+    #: Up to this many distinct rows that form one cloud are a cluster each, if each is repeated.
+    few_values: int = 16
 
-    # Hubs and near-copies
-    #: A hub is in this many times as many lists as usual,
-    hub_lists: float = 4
-    #: and within this share of the usual distance from the center of all rows.
-    hub_radius: float = 0.6
+    # Near-copies
     #: Rows this near, as a share of the usual delta, are equal for all purposes.
     jitter: float = 1e-4
     #: Rows this near are near-copies.
@@ -40,18 +46,33 @@ class Config:
     loose_copies: float = 0.55
     #: But only so near that at most this share of evenly spread rows would be.
     chance_copies: float = 0.01
+    #: A delta below this share of the upper tercile does not count towards the usual one.
+    ordinary_delta: float = 0.7
+    #: Copies beyond this share of the rows come from one process, and their groups are a level.
+    many_copies: float = 0.2
+    #: Then a link up to this many times as long as their usual one counts among dense rows too.
+    alike_copies: float = 1.15
+    #: The least factor by which the next row is further away than a row's last of a few copies.
+    copy_step: float = 1.3
+    #: A tight group with so many rows can be a class.
+    least_class: int = 10
+    #: Up to so many such groups among other rows are bursts of copies,
+    bursts: int = 10
+    #: if a row's fifth neighbor is under this many times as far as its second.
+    even_noise: float = 1.067
     #: Near-copies stand aside from this many pairs of them a row. Lower costs a second search.
     copy_pairs: float = 0.1
     #: More rows than this are a dense cluster, and no group of copies.
     largest_group: int = 128
-    #: Nor is a larger share of the rows, which is also too much for hubs.
+    #: Nor is a larger share of the rows.
     largest_share: float = 0.1
-    #: A tight group's diameter, as a share of the distance between groups.
-    tight_group: float = 0.75
-    #: And the most that its rows' usual delta can be. More takes faces for copies.
-    loosest_group: float = 0.67
-    #: Tight groups are copies if they form clusters of at least so many groups on average.
-    groups_per_cluster: int = 10
+    #: Fewer tight groups than this are classes.
+    least_groups: int = 20
+    #: The most that the usual link in tight groups can be, as a share of the distance between them.
+    #: More takes faces for copies.
+    loosest_group: float = 0.6
+    #: How much it counts against tight groups that they have more siblings than rows.
+    group_power: float = 0.25
 
     # The branch
     #: The share of the variance beyond three axes, up to which the rows are taken as they are.
@@ -61,93 +82,127 @@ class Config:
     #: Axes with up to this share of the clusters' variance are dropped. More admits shapes under
     #: stronger noise, and data that has no valleys.
     faint_share: float = 0.02
-    #: Up to this many distinct rows that form one cloud are a cluster each, if each is repeated.
-    few_values: int = 16
 
     # Merges in many dimensions
     #: The share of the groups that may merge in a round of average linkage. More is faster, and
     #: further from the sequential order.
     sparse_round_share: float = 0.4
-    #: Groups that are compared all with all, by their means. More is slower, and keeps broad
-    #: classes together better.
+    #: Groups that are compared all with all, by their means. More clusters than this are so small
+    #: that the edges place rows as well as means do.
     dense_groups: int = 1000
     #: The last so many merge one pair at a time, on the host. More is slower, and steadier.
     greedy_groups: int = 256
     #: 1 is Ward's rule, which favors equal sizes; 0 leaves outliers to the last.
     size_power: float = 0.65
-    #: How much shared edges cheapen a merge. 0 goes by the means alone.
-    edge_power: float = 0.15
+    #: How much shared edges cheapen a merge, for each order of merges. 0 goes by the means alone.
+    edge_powers: tuple[float, ...] = (0.15, 4)
     #: The edge weight, relative to chance, that unconnected groups are given.
     edge_floor: float = 0.01
 
-    # Scores of levels
-    #: The nearest rows whose edges count for modularity. More favors coarse levels.
-    modularity_neighbors: int = 10
+    # The score
+    #: The weight of the entropy beside the margin. More favors many even clusters.
+    entropy_power: float = 1 / 3
+    #: Rows that it adds to each cluster for each neighbor that a small set's lists lack.
+    entropy_floor: float = 4
+    #: The weight of the isolation. More favors the graph's view over that of the means.
+    isolation_power: float = 1 / 6
+    #: A share of the edges, relative to chance, below which clusters count as wholly isolated.
+    least_cut: float = 0.03
     #: The ratio between scored levels. Finer costs time.
     grid_step: float = 1.15
-    #: From this many clusters on, where a level is costly to score,
-    coarse_grid_from: int = 256
-    #: the ratio is this.
-    coarse_grid_step: float = 1.8
+    #: Fine levels with under this share of the best modularity are not worth scoring.
+    least_modularity: float = 0.6
+    #: With a margin above this, the levels between the steps are scored too.
+    sharp_margin: float = 0.75
     #: Rows on which levels are compared. More is steadier and slower.
-    level_sample: int = 1024
-    #: The same for refined candidates, and for the test of single clouds.
-    sample: int = 4096
+    level_sample: int = 512
+    #: The same for refined candidates.
+    sample: int = 8192
     #: The most levels that are refined and scored again. More is better and slower.
-    candidates: int = 8
-    #: The share of the best score that a level over twice as fine needs to be among them.
-    #: Refinement lifts coarse levels most, and costs most on fine ones.
-    finer_candidate_share: float = 0.9
-    #: Candidates times rows stays within this. With more rows, rounds are cut too.
-    refined_rows: int = 100_000
+    candidates: int = 6
+    #: The factor by which the edges' order must win for `cut` to go by it too.
+    edge_order_lead: float = 1.05
+    #: The least ratio between two candidates.
+    candidate_step: float = 1.12
+    #: And between two that a result lists.
+    distinct_levels: float = 1.5
+    #: The share by which the score must fall beside a level for that to be listed first.
+    level_dip: float = 0.03
 
     # Refinement
     #: Rounds of k-means. More evens out sizes, rightly or not.
     mean_rounds: int = 3
-    #: Past this many clusters they are so small that the edges place rows as well as means do.
-    max_means: int = 1024
     #: Rounds of votes with equal weights. More straightens borders, and wears small clusters down.
-    vote_rounds: int = 8
-    #: Votes end early once no larger share of the rows moves. More saves rounds.
-    settled_share: float = 0.001
+    vote_rounds: int = 3
     #: Rounds of votes with the edge weights.
     weighted_vote_rounds: int = 3
+    #: Past so many rows there are two candidates, and a third of the rounds.
+    refined_rows: int = 100_000
 
     # Islands and single clouds
+    #: The nearest rows whose edges can join a group to the rest.
+    island_neighbors: int = 10
+    #: A step between consecutive distances that parts a group. Lower gives more groups to test.
+    island_jump: float = 1.2
     #: Standard deviations by which the log squared distance to an island exceeds that within a
     #: cluster. Lower frees small groups sooner, and splits a handful of rows by chance.
     island_errors: float = 2
-    #: A step between consecutive distances that parts a group. Lower gives more groups to test.
-    island_jump: float = 1.2
+    #: The dimension that embeddings' radii have, about, though few rows cannot show it.
+    island_dimension: int = 64
+    #: A smaller island is one cluster.
+    island_rows: int = 24
+    #: Rows on which clouds are tested.
+    cloud_sample: int = 4096
     #: Standard errors by which rows must thin out towards a border. Lower splits clouds.
     thinning_errors: float = 1.25
+    #: The same where the rows have no more structure than a Gaussian with their covariance.
+    sure_errors: float = 2.6
+    #: They have if Hopkins' statistic exceeds 0.5 by this, and by 0.8 over the root of the rows.
+    least_structure: float = 0.07
     #: Or the most edges that may cross, as a share of those in a cloud. Higher splits clouds.
-    cut_share: float = 1
-    #: A cluster stands if its mean margin is this many mean deviations. A cloud's piece has 2.
+    cut_share: float = 1.2
+    #: A cluster stands if its mean distance to the border is so many mean deviations. A cloud's
+    #: piece has 2.
     clear_margin: float = 5
 
     # Valleys in few dimensions
     #: A basin has no inner border to measure; this share of its edges stands in.
     basin_width: float = 0.1
-    #: About the chance that a border along a line stands within one cloud.
-    line_level: float = 0.01
+    #: How much a narrow neck adds to a valley's depth. More cuts bridges, and thin curves.
+    neck_in_depth: float = 0.3
+    #: How much a low overlap does. More parts the arms of a spiral, and the fringe of a cloud.
+    overlap_in_depth: float = 1.45
+    #: The overlap that adds nothing. Higher finds shallower valleys.
+    level_overlap: float = 0.285
+    #: Standard errors that a depth must exceed, times the root of the log of the number of rows.
+    depth_errors: float = 2.7
+    #: About how many independent rows an edge across a border stands for.
+    rows_per_edge: float = 0.13
     #: Past this many rows, lists of sqrt(n) neighbors cost more than the outward test is worth.
     max_tested_rows: int = 20_000
-    #: The share of the outward test's clusters that valleys must part, for its answer to stand.
+    #: The dip and overlap that bear out two of the outward test's centers. Lower admits ripples.
+    outward_thinning: float = 0.05
+    #: The share of the outward test's clusters that they must part, for its answer to stand.
     outward_agreement: float = 0.7
+    #: The share of the score that its last centers must add. Lower keeps spare ones.
+    spare_center: float = 0.005
+    #: About the chance that a border along a line, or a gap, stands within one cloud.
+    line_level: float = 0.01
+    #: Deviations within groups that a gap must span. Lower splits small clouds.
+    gap_deviations: float = 4.5
     #: The most Gaussians tried where no valley is found.
     mixture_components: int = 8
-    #: Rows that they are fitted to.
-    mixture_sample: int = 1500
     #: Nats a row that each must gain. Tiling a uniform cloud gains up to 0.1.
     mixture_gain: float = 0.12
     #: The dip in log density that the mixture must have between two means.
     mixture_dip: float = 0.1
+    #: The least density at its second summit, beside the first. Lower splits the tail of a cloud.
+    second_summit: float = 0.1
 
     # Outliers
     #: The factor within which a cluster's reference distance follows that of all rows.
     reference_factor: float = 1.5
-    #: The nearest fitted rows that vote in `predict`.
+    #: The nearest fitted rows that vote in `predict`, and that show whether a new row is novel.
     predict_neighbors: int = 10
 
     # Updates

@@ -13,12 +13,13 @@ from torch import Tensor
 
 from torchdp.core.workspace import Workspace
 from torchdp.graph.components import renumbered
-from torchdp.graph.knn_graph import KnnGraph, edge_weights, list_lengths, shared_by_sorting
+from torchdp.graph.knn_graph import KnnGraph, edge_weights, shared_by_sorting
+from torchdp.graph.neighborhoods import list_lengths
 from torchdp.methods.stclu.config import Config
-from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.hierarchy import Basins, Hierarchy, merged_roots
-from torchdp.methods.stclu.highdim.linkage import link_clusters
-from torchdp.methods.stclu.select import GraphModel
+from torchdp.methods.stclu.model import GraphModel
+from torchdp.methods.stclu.state import Fitted
+from torchdp.methods.stclu.tree import link_clusters
 from torchdp.neighbors.exact import nearest_columns
 from torchdp.neighbors.lists import Lists
 from torchdp.peaks.decision import Peaks
@@ -82,7 +83,7 @@ def extend_model(model: GraphModel, lists: Lists, nearest: Tensor, config: Confi
     )
 
 
-def graft(old: Hierarchy, k: int, new: GraphModel, rows: Tensor, context: Context) -> Hierarchy:
+def graft(old: Hierarchy, k: int, new: GraphModel, rows: Tensor, fitted: Fitted) -> Hierarchy:
     """Give the `rows` the basins of their own model `new`, beside the `k` clusters of `old`.
 
     Both keep their merges within clusters, at the same pace. The clusters are then linked anew.
@@ -96,6 +97,6 @@ def graft(old: Hierarchy, k: int, new: GraphModel, rows: Tensor, context: Contex
     early = torch.cat(parts)[torch.cat(paces).argsort(descending=True, stable=True)]
     held_by = merged_roots(early, old.n_basins + new.hierarchy.n_basins)
     basins = replace(old, ascent_parent=parents).basins()
-    groups = Basins.of(renumbered(held_by)[basins], context)
-    late = held_by.unique()[link_clusters(groups, context)]
+    groups = Basins.of_labels(renumbered(held_by)[basins], len(held_by) - len(early))
+    late = held_by.unique()[link_clusters(groups, fitted)]
     return Hierarchy(ascent_parent=parents, merges=torch.cat([early, late]))

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import dataclasses
+from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,23 +17,23 @@ from torchdp.distributed.given import read_own_neighbors
 from torchdp.distributed.search import placed_neighbors
 from torchdp.distributed.shards import Shards
 from torchdp.graph.knn_graph import graph_workspace
+from torchdp.graph.neighborhoods import Neighborhoods
 from torchdp.graph.placement import Placement
-from torchdp.methods.stclu.axes import residual_share
 from torchdp.methods.stclu.config import Config
-from torchdp.methods.stclu.context import Context
-from torchdp.methods.stclu.labels import FitState, decide, decision_graph
+from torchdp.methods.stclu.labels import decide, decision_graph
+from torchdp.methods.stclu.model import GraphModel, fit_model
 from torchdp.methods.stclu.noise import NoiseRule
 from torchdp.methods.stclu.options import Options
 from torchdp.methods.stclu.ranks import own_share
 from torchdp.methods.stclu.result import STCluResult
-from torchdp.methods.stclu.route import graph_route, without_background
-from torchdp.methods.stclu.rows import MAX_GRAPH_NEIGHBORS, Rows, Search, graph_width, paper_k
+from torchdp.methods.stclu.rows import MAX_GRAPH_NEIGHBORS, Rows, graph_width, paper_k
+from torchdp.methods.stclu.source import SpaceSource, residual_of
+from torchdp.methods.stclu.state import FitState, Fitted
 from torchdp.neighbors.given import read_neighbors
 from torchdp.neighbors.lists import Lists
 from torchdp.peaks.decision import find_peaks
-from torchdp.peaks.links import strongest
 from torchdp.peaks.outward import outward_test
-from torchdp.space.base import Space
+from torchdp.space.base import Space, true_indices
 from torchdp.space.duplicates import Distinct, RowGroups, group_equal_rows, restricted
 
 
@@ -52,47 +53,44 @@ def fit(options: Options, config: Config) -> STCluResult:
     low, high = options.cluster_bounds(n, m)
 
     by_graph = selection != "outward" and m > 1
-    residual = residual_share(space) if by_graph else 1
+    residual = residual_of(space, config) if by_graph else 1
     few_axes = residual <= config.lowdim_residual
     tested = selection == "outward" or (
         selection == "auto" and few_axes and n <= config.max_tested_rows
     )
     k, width = _list_sizes(options, config, n, m, tested)
     lists, placement, k, exact, recall = _neighbor_lists(options, rows, space, groups, k, width)
-    held = m if residual <= config.faint_share else len(lists.indices)  # see `build_model`
+    held = m if residual <= config.faint_share else len(lists.indices)  # see `lowdim.select`
     work = graph_workspace(space.work, held * min(width, lists.indices.shape[1]))
     peaks = find_peaks(space, lists, groups, k, exact, work, placement)
     own = peaks.first if m == whole.n_rows else torch.arange(m, device=work.device)
     distinct = Rows(
-        space=space,
-        placement=placement,
-        distances=lists.distances[:, :width].to(work.device),
-        indices=lists.indices[:, :width].int().to(work.device),
-        peaks=dataclasses.replace(peaks, first=own, inverse=own),
-        exact=exact,
-        few_axes=few_axes,
-        search=Search(options.n_neighbors, options.exact, options.random_state),
-        work=work,
+        source=SpaceSource(space, work, options.n_neighbors, options.exact, options.random_state),
+        nearest=Neighborhoods.of(
+            Lists(*(each[:, :width] for each in lists)), placement, work.device
+        ),
+        peaks=replace(peaks, first=own, inverse=own),
+        ids=np.zeros(1, np.int64),
+        residuals=np.array([residual]),
         config=config,
+        has_paper_peaks=(tested or selection == "graph")
+        and m == n == whole.n_rows
+        and weights is None,
     )
     del lists
 
     test = outward_test(to_host(peaks.gamma), options.alpha)
-    graph_leaders = rule = None
+    graph_leaders = rule = model = None
     if by_graph:
-        centers = strongest(peaks.gamma, peaks.parent, test.n_centers) if tested else None
-        alpha = options.alpha if selection == "auto" else None
-        graph, model = graph_route(distinct, residual, alpha, centers)
+        graph, model = fit_model(distinct, options.alpha if selection == "auto" else None)
         if options.noise is True:
-            rule = NoiseRule(space, graph, peaks, model.leaders, work)
-            graph_leaders, model = model.leaders, without_background(distinct, rule, model)
+            rule = NoiseRule(space, graph, peaks, model.leaders, work, config)
+            graph_leaders, model = model.leaders, _without_background(distinct, rule, model)
         chosen = model.best_within(low, high)
         selection = model.selection if chosen == model.n_best else "graph"
     else:
-        graph, model = distinct.graph(), None
+        graph = distinct.nearest.graph(config.list_jump, config.list_surprise, work)
         chosen, selection = min(max(test.n_centers, low), high), "outward"
-    proxies = None if model is None else model.outlier_proxy
-    context = Context(space, graph, peaks, proxies, work, config)
     del distinct
 
     state = FitState(
@@ -105,12 +103,13 @@ def fit(options: Options, config: Config) -> STCluResult:
         graph_leaders=graph_leaders,
         n_fitted=m,
         weights=moved(weights, work.device),
+        config=config,
     )
     call = Fit.of(
         rows, metric=options.metric, device=whole.work.device, memory_limit=options.memory_limit
     )
     result = STCluResult(
-        **decide(state, chosen, low, whole, call, context, rule),
+        **decide(Fitted(state, space, work), chosen, low, whole, call, rule),
         **decision_graph(peaks, whole.unit, float_dtype(rows)),
         selection=selection if options.n_clusters is None else "given",
         levels=() if model is None else model.levels,
@@ -124,10 +123,26 @@ def fit(options: Options, config: Config) -> STCluResult:
     return (result if ranks is None else own_share(result, ranks))._for(Origin.of(options.x))
 
 
+def _without_background(rows: Rows, rule: NoiseRule, model: GraphModel) -> GraphModel:
+    """Return a model of the `rows` in which their background follows the nearest other row."""
+    if model.low_dimensional:  # valleys are judged one by one
+        return model
+    aside, n, source = rule.background(), rows.sets.n, rows.source
+    if not 0 < (count := int(aside.sum())) < n - rows.config.min_neighbors:
+        return model
+    assert isinstance(source, SpaceSource)
+    gone, kept = true_indices(aside, count), true_indices(~aside, n - count)
+    nearest = source.search_between(gone, kept, 1).gathered().indices[:, 0]
+    leaders = torch.arange(n, device=aside.device).index_copy_(0, gone, kept[nearest])
+    return fit_model(replace(rows.among(leaders, np.ones(1, bool)), residuals=np.ones(1)), None)[1]
+
+
 def _list_sizes(options: Options, config: Config, n: int, m: int, tested: bool) -> tuple[int, int]:
     """Return how many neighbors count for the density, and how many for the graph."""
-    width = graph_width(m, None if options.selection == "outward" else options.n_neighbors, config)
-    return options.n_neighbors or (paper_k(n) if tested else min(width, n - 1)), width
+    wanted = None if options.selection == "outward" else options.n_neighbors
+    (width,) = graph_width(np.array([m]), wanted, config)
+    (k,) = paper_k(np.array([n])) if tested else graph_width(np.array([m]), None, config, n)
+    return options.n_neighbors or int(k), int(width)
 
 
 def _neighbor_lists(

@@ -1,25 +1,43 @@
 """Basins, and the order in which they merge.
 
 A basin is a density peak of the graph, with all the rows whose links to denser rows lead to it.
+Basins are numbered through all sets. A set's merges stand together, in order: in each, the first
+basin, with all that it holds, joins the second.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchdp.core.result import Record
-from torchdp.graph.components import count_of, renumbered, roots
-from torchdp.graph.knn_graph import KnnGraph
-from torchdp.methods.stclu.context import Context
-from torchdp.methods.stclu.moments import BasinMoments
+from torchdp.graph.components import renumbered, roots
+from torchdp.graph.sets import Sets
 from torchdp.peaks.decision import Peaks
 
 _JUMPS = 6  # enough for most chains of merges
+
+
+class Basins(NamedTuple):
+    """Groups of rows from which clusters are built."""
+
+    of_row: Tensor  # (n,)
+    sets: Sets  # of the basins
+
+    @classmethod
+    def of(cls, parents: Tensor, sets: Sets) -> Basins:
+        """Return the trees of `parents`, which link the rows of `sets`."""
+        is_peak = parents == torch.arange(len(parents), device=parents.device)
+        return cls(renumbered(roots(parents, _JUMPS)), sets.among(is_peak))
+
+    @classmethod
+    def of_labels(cls, labels: Tensor, k: int) -> Basins:
+        """Take the `k` clusters of one set for basins."""
+        return cls(labels, Sets.one(k, labels.device))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,46 +45,27 @@ class Hierarchy(Record):
     """Every number of clusters, from one up to a cluster for each row."""
 
     ascent_parent: Tensor  # (m,) the denser row that each row follows; a peak follows itself
-    merges: Tensor  # (B - 1, 2) in order: the first basin, with all it holds, joins the second
+    merges: Tensor  # (basins less sets, 2)
 
     @property
     def n_basins(self) -> int:
+        """Of one set."""
         return len(self.merges) + 1
 
     def basins(self) -> Tensor:
         return renumbered(roots(self.ascent_parent))
 
-    def labels(self, k: int, gamma: Tensor) -> Tensor:
-        """Return level `k`. Past the number of basins, rows of large gamma start new ones."""
-        if k <= self.n_basins:
-            return levels(self.merges, [k])[0][self.basins()]
-        links = self.ascent_parent
-        is_peak = links == torch.arange(len(links), device=links.device)
-        order = gamma.masked_fill(is_peak, -torch.inf).argsort(descending=True, stable=True)
-        freed = order[: k - self.n_basins]
-        return renumbered(roots(links.index_copy(0, freed, freed)))
-
-
-class Basins(NamedTuple):
-    """Groups of rows from which clusters are built."""
-
-    of_row: Tensor  # (m,)
-    size: int  # how many there are
-    moments: BasinMoments
-
-    @classmethod
-    def of(cls, of_row: Tensor, context: Context) -> Basins:
-        size = count_of(of_row)
-        return cls(of_row, size, context.vectors.basin_moments(of_row, size, context.config))
-
-
-def ascent_parents(graph: KnnGraph, ranks: Tensor, count: int) -> Tensor:
-    """Link each row to the denser of its `count` nearest with the heaviest edge, or to itself."""
-    near, placement = graph.indices[:, :count].long(), graph.placement
-    denser = ranks[near] < placement.own(ranks)[:, None]
-    weight, position = (graph.weights[:, :count] * denser).max(1, True)
-    own = placement.rows(ranks.device)
-    return placement.collect(torch.where(weight[:, 0] > 0, near.gather(1, position)[:, 0], own))
+    def labels(self, counts: np.ndarray, gamma: Tensor, sets: Sets) -> Tensor:
+        """Return each set's level of `counts` (B,). Past the basins, large gammas start clusters."""
+        links, basins = self.ascent_parent, Basins.of(self.ascent_parent, sets)
+        labels = levels(self.merges, basins.sets, counts[None])[0][basins.of_row]
+        if not (more := counts > basins.sets.sizes).any():
+            return labels
+        own = torch.arange(len(links), device=links.device)
+        order = sets.order(gamma.masked_fill(links == own, torch.inf), descending=True)
+        freed = torch.empty_like(own).scatter_(0, order, own - sets.first) < sets.each(counts)
+        finer = sets.renumbered(roots(own.where(freed, links)) - sets.first, sets.width)[0]
+        return finer.where(sets.each(more), labels)
 
 
 def merged_roots(merges: Tensor, n_basins: int) -> Tensor:
@@ -75,19 +74,34 @@ def merged_roots(merges: Tensor, n_basins: int) -> Tensor:
     return roots(links.index_copy_(0, merges[:, 0], merges[:, 1]), _JUMPS)
 
 
-def levels(merges: Tensor, counts: Sequence[int]) -> Tensor:
-    """Return each basin's cluster (len(counts), B) at the levels with so many clusters."""
-    own = torch.arange(len(merges) + 1, device=merges.device)
-    into = own.index_copy(0, merges[:, 0], merges[:, 1])
-    left = torch.zeros_like(own).index_copy_(0, merges[:, 0], len(merges) - own[:-1])
-    wanted = torch.tensor(counts).to(merges.device)
-    return renumbered(roots(torch.where(left >= wanted[:, None], into, own), _JUMPS))
+def levels(
+    merges: Tensor, basins: Sets, counts: np.ndarray, trees: np.ndarray | None = None
+) -> Tensor:
+    """Return each basin's cluster (L, basins) at the levels of `counts` (L, B) clusters.
+
+    With `trees` (L, B), each level is from that one of several orders of `merges` (T, M, 2).
+    """
+    own = torch.arange(basins.n, device=merges.device)
+    gone, kept = merges.view(-1 if len(merges.flatten()) else 1, basins.n - basins.count, 2).unbind(
+        2
+    )
+    into = own.repeat(len(gone), 1).scatter_(1, gone, kept)
+    steps = Sets(basins.sizes - 1, basins.device)
+    left = steps.each(steps.starts + steps.sizes) - own[: steps.n]  # clusters, after each merge
+    left = torch.zeros_like(into).scatter_(1, gone, left.expand_as(gone))
+    if trees is not None and len(gone) > 1:
+        which = basins.each(trees).expand(-1, basins.n)
+        into, left = into.gather(0, which), left.gather(0, which)
+    held_by = roots(torch.where(left >= basins.each(counts), into, own), _JUMPS)
+    return basins.renumbered(held_by.sub_(basins.first), basins.width)[0]
 
 
 def join_components(merges: Tensor, basins: Basins, peaks: Peaks) -> Tensor:
     """Complete `merges`: each group left joins that of its peak's parent, the nearest first."""
-    held_by = merged_roots(merges, basins.size)[basins.of_row]
-    tops = peaks.densest(renumbered(held_by), basins.size - len(merges))
+    sets = basins.sets
+    held_by = merged_roots(merges, sets.n)[basins.of_row]
+    tops = peaks.densest(renumbered(held_by), sets.n - len(merges))
     distances = peaks.delta[tops].masked_fill_(peaks.parent[tops] < 0, torch.inf)
-    tops = tops[distances.argsort(stable=True)[:-1]]
-    return torch.cat([merges, torch.stack([held_by[tops], held_by[peaks.parent[tops]]], 1)])
+    tops = tops[distances.argsort(stable=True)[: -sets.count]]
+    merges = torch.cat([merges, torch.stack([held_by[tops], held_by[peaks.parent[tops]]], 1)])
+    return merges if sets.count == 1 else merges[sets.of_item[merges[:, 0]].argsort(stable=True)]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,15 +10,12 @@ from torch import Tensor
 
 from torchdp.core.inputs import saturated
 from torchdp.core.options import check_real
-from torchdp.core.result import Fit, Record
-from torchdp.core.workspace import Workspace
+from torchdp.core.result import Fit
 from torchdp.graph.components import count_of
-from torchdp.graph.knn_graph import KnnGraph
 from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu import membership
-from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.noise import NoiseRule
-from torchdp.methods.stclu.select import GraphModel
+from torchdp.methods.stclu.state import FitState, Fitted
 from torchdp.methods.stclu.weights import SampleWeights
 from torchdp.metrics import Periodic, base_metric
 from torchdp.peaks.decision import Peaks
@@ -29,43 +25,6 @@ from torchdp.space.means import cluster_sums
 from torchdp.space.vectors import Vectors
 
 _MAX_TRIES = 12
-_SUM_ERROR = 2**-22  # of weights in float32
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class FitState(Record):
-    """What the costly stage found about the distinct rows, and the options that shape labels."""
-
-    peaks: Peaks
-    graph: KnnGraph
-    model: GraphModel | None  # None: labels follow the parents, as in the paper
-    cutoff: float | None  # in the space's unit
-    min_cluster_size: int
-    noise: bool | float
-    graph_leaders: Tensor | None  # if the model's are others, as it also sets background aside
-    weights: SampleWeights | None
-    n_fitted: int  # the distinct rows from this one on were added by `update`
-
-    @property
-    def min_weight(self) -> float:
-        """The least that the rows of a cluster weigh. A size of 1 is no limit."""
-        if self.weights is None:
-            return self.min_cluster_size
-        limit = self.min_cluster_size * self.weights.scale * (1 - _SUM_ERROR)
-        return limit if self.min_cluster_size > 1 else 0
-
-    def labels(self, k: int, context: Context) -> Tensor:
-        """Return `k` clusters of the distinct rows, before small ones are dissolved."""
-        if self.model is not None:
-            return self.model.labels(k, context)
-        return follow_parents(self.peaks.parent, strongest(self.peaks.gamma, self.peaks.parent, k))
-
-    def noise_rule(self, space: Space, work: Workspace) -> NoiseRule:
-        """Return the rule of ``noise=True``, given the `space` of the distinct rows."""
-        leaders = self.graph_leaders
-        if leaders is None and self.model is not None:
-            leaders = self.model.leaders
-        return NoiseRule(space, self.graph, self.peaks, leaders, work)
 
 
 def check_noise(noise: Any) -> bool | float:
@@ -74,22 +33,21 @@ def check_noise(noise: Any) -> bool | float:
 
 
 def decide(
-    state: FitState,
+    fitted: Fitted,
     k: int,
     at_least: int,
     space: Space,
     fit: Fit,
-    context: Context,
     rule: NoiseRule | None = None,
 ) -> dict[str, Any]:
     """Return the result's fields for level `k`; `at_least` clusters must be large enough.
 
     `rule` is the state's noise rule, if the caller has built it already.
     """
-    peaks, config = state.peaks, context.config
+    state, peaks, config = fitted.state, fitted.state.peaks, fitted.state.config
     if state.noise is True and rule is None:
-        rule = state.noise_rule(context.space, context.work)
-    labels, dissolved = _large_clusters(state, k, at_least, rule, context)
+        rule = fitted.noise_rule()
+    labels, dissolved = _large_clusters(fitted, k, at_least, rule)
     k = count_of(labels)
     if k < at_least:
         raise ValueError(
@@ -108,7 +66,7 @@ def decide(
         noise |= dissolved | (scores > state.noise if rule is None else rule.marks(members, k))
         noise.index_fill_(0, centers, False)
 
-    strengths = membership.strengths(members, context).masked_fill_(noise, 0)
+    strengths = membership.strengths(members, fitted.graph).masked_fill_(noise, 0)
     labels = members.masked_fill(noise, k)[peaks.inverse]
     sizes = sum_by_label(labels, None, k + 1)[:k]
     return {
@@ -125,12 +83,12 @@ def decide(
 
 
 def _large_clusters(
-    state: FitState, k: int, at_least: int, rule: NoiseRule | None, context: Context
+    fitted: Fitted, k: int, at_least: int, rule: NoiseRule | None
 ) -> tuple[Tensor, Tensor]:
     """Return level `k` without its small or outlying clusters, and the rows that those held."""
-    peaks, count = state.peaks, k
+    state, peaks, count = fitted.state, fitted.state.peaks, k
     for tries in range(_MAX_TRIES + 1):  # split on until enough are large
-        labels = state.labels(count, context)
+        labels = fitted.labels(count)
         sizes = sum_by_label(labels, peaks.weights, count)
         unwanted = sizes < state.min_weight
         missing = at_least - int((~unwanted).sum()) if at_least > 1 else 0
@@ -138,18 +96,18 @@ def _large_clusters(
             break
         count = min(count + missing, len(labels))
     if state.noise:
-        also = unwanted | _outlying_clusters(labels, count, rule or state.noise, context)
+        also = unwanted | _outlying_clusters(labels, count, rule or state.noise, fitted.state)
         if int((~also).sum()) >= at_least:  # the largest cluster may be background
             unwanted, sizes = also, sizes.masked_fill(also, 0)
-    return membership.absorb(labels, sizes, unwanted, k, context)
+    return membership.absorb(labels, sizes, unwanted, k, fitted.graph, peaks)
 
 
-def _outlying_clusters(labels: Tensor, k: int, rule: NoiseRule | float, context: Context) -> Tensor:
+def _outlying_clusters(labels: Tensor, k: int, rule: NoiseRule | float, state: FitState) -> Tensor:
     """Mark the clusters that consist of outliers: mostly, by a threshold on the scores."""
     if isinstance(rule, NoiseRule):
         return rule.clusters(labels, k)
-    reference = membership.reference_distances(labels, k, context.peaks, context.config)
-    scores = membership.outlier_scores(1 / context.peaks.density, reference[labels])
+    reference = membership.reference_distances(labels, k, state.peaks, state.config)
+    scores = membership.outlier_scores(1 / state.peaks.density, reference[labels])
     return 2 * sum_by_label(labels, scores > rule, k) > sum_by_label(labels, None, k)
 
 

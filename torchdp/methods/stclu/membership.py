@@ -8,29 +8,29 @@ from torch import Tensor
 from torchdp.core.workspace import Workspace
 from torchdp.graph.components import renumbered, roots
 from torchdp.graph.edges import contract
+from torchdp.graph.graph import Graph
 from torchdp.graph.knn_graph import KnnGraph
 from torchdp.graph.sums import leading, sum_by_label
 from torchdp.graph.votes import to_other_clusters
 from torchdp.methods.stclu.config import Config
-from torchdp.methods.stclu.context import Context
 from torchdp.peaks.decision import Peaks
 from torchdp.space.base import true_indices
 
 
 def absorb(
-    labels: Tensor, sizes: Tensor, unwanted: Tensor, most: int, context: Context
+    labels: Tensor, sizes: Tensor, unwanted: Tensor, most: int, graph: Graph, peaks: Peaks
 ) -> tuple[Tensor, Tensor]:
     """Dissolve the `unwanted` clusters, and the smallest beyond `most`; the largest one stays.
 
     Each joins the remaining cluster to which it has most edge weight, or without any, that of its
     peak's parent. Returns labels, and the rows that moved.
     """
-    peaks, k = context.peaks, len(unwanted)
+    k = len(unwanted)
     by_size = sizes.argsort(descending=True, stable=True)
     small = unwanted.index_fill(0, by_size[most:], True).index_fill_(0, by_size[:1], False)
     if not small.any():
         return labels, small[labels]
-    starts, ends, weights = contract(context.graph.edges(), labels, k, context.work)
+    starts, ends, weights = contract(graph.edges(), labels, k, graph.work)
     here, there = torch.cat([starts, ends[:, 0]]), torch.cat([ends[:, 0], starts])
     order = there.argsort(stable=True)  # so that the lowest cluster wins among equals
     order = order[~small[there[order]]]
@@ -61,10 +61,10 @@ def outlier_scores(distance: Tensor, reference: Tensor) -> Tensor:
     return distance / (distance + reference)
 
 
-def strengths(labels: Tensor, context: Context) -> Tensor:
+def strengths(labels: Tensor, graph: Graph) -> Tensor:
     """Return the share of each row's edge weight that stays in its cluster."""
-    outside = context.graph.edges().crossing(labels[None], context.work)[0]
-    return (context.degrees - outside).float() / context.degrees
+    outside = graph.edges().crossing(labels[None], graph.work)[0]
+    return (graph.degrees - outside).float() / graph.degrees
 
 
 def edge_shares(

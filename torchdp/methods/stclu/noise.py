@@ -10,9 +10,11 @@ from torch import Tensor
 
 from torchdp.core.inputs import to_host
 from torchdp.core.workspace import Workspace
-from torchdp.graph.knn_graph import KnnGraph, dimension_across_gaps
+from torchdp.graph.knn_graph import KnnGraph
+from torchdp.graph.neighborhoods import dimension_of_step, log_steps
 from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu.background import is_background, valleys
+from torchdp.methods.stclu.config import Config
 from torchdp.peaks.decision import Peaks
 from torchdp.space.base import Space, evenly, host_table, true_indices
 
@@ -48,16 +50,21 @@ class NoiseRule:
     """
 
     def __init__(
-        self, space: Space, graph: KnnGraph, peaks: Peaks, leaders: Tensor | None, work: Workspace
+        self,
+        space: Space,
+        graph: KnnGraph,
+        peaks: Peaks,
+        leaders: Tensor | None,
+        work: Workspace,
+        config: Config,
     ) -> None:
         self._space, m, width = space, len(peaks.ranks), graph.indices.shape[1]
         rows, sample = torch.arange(m, device=work.device), evenly(peaks.by_density(), _MODE_ROWS)
         leaders = rows if leaders is None else leaders
         listed = graph.placement.lookup(sample, graph.indices)
         far_half = self._logs(leaders[sample], listed[:, width // 2 - 1 :])
-        dimension = dimension_across_gaps(
-            far_half.sort().values.exp_(), max(far_half.shape[1] - 1, 1)
-        )
+        steps = log_steps(far_half.sort().values.exp_(), max(far_half.shape[1] - 1, 1))
+        dimension = float(dimension_of_step(to_host(steps.nanmedian()))) if steps.numel() else 100.0
         self._dimension = dimension
         self._few = dimension < _FEW_DIMENSIONS
         # In few dimensions the K-th neighbor of thin background is often in a cluster.

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchdp.core.workspace import Workspace
 from torchdp.graph.components import components
 from torchdp.graph.edges import Edges
-from torchdp.graph.knn_graph import list_lengths
+from torchdp.graph.neighborhoods import list_lengths
 from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu.config import Config
 from torchdp.neighbors.lists import Lists
@@ -35,7 +35,7 @@ def novel_rows(
     as old, and then the new. Rows that are marked `inside` a fitted cluster count as well mixed.
     """
     lengths = list_lengths(lists.distances, config.list_jump, config.list_surprise, work)
-    indices = lists.indices[:, : config.modularity_neighbors]
+    indices = lists.indices[:, : config.predict_neighbors]
     ranks = torch.arange(indices.shape[1], device=work.device)
     weights = (ranks + 1).float().rsqrt_() * (ranks < lengths[:, None])
     weights /= weights.sum(1, keepdim=True)

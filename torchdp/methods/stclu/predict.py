@@ -12,9 +12,8 @@ from torch import Tensor
 from torchdp.core.options import make_generator
 from torchdp.core.result import moved
 from torchdp.core.workspace import Workspace
-from torchdp.methods.stclu.config import DEFAULT
-from torchdp.methods.stclu.labels import FitState
 from torchdp.methods.stclu.membership import edge_shares, outlier_scores
+from torchdp.methods.stclu.state import FitState, Fitted
 from torchdp.neighbors.find import find_neighbors
 from torchdp.neighbors.lists import Lists
 from torchdp.space.base import Space
@@ -58,19 +57,19 @@ class Classifier:
         noise = self.state.noise if noise is None else noise
         for_rule = self.state.graph.indices.shape[1] if noise is True else 0
         for_scores = self.n_neighbors if scored or isinstance(noise, float) else 0
-        return max(DEFAULT.predict_neighbors, for_rule, for_scores)
+        return max(self.state.config.predict_neighbors, for_rule, for_scores)
 
     def predict(self, lists: Lists, noise: bool | float | None = None) -> Prediction:
         """Label the rows with these `lists`. `noise` is by default that of the fit."""
         state, peaks, work = self.state, self.state.peaks, self.work
         marks, (n, k) = state.noise if noise is None else noise, lists.indices.shape
         if marks is True:
-            rule = state.noise_rule(restricted(self.fitted, peaks.first), work)
+            rule = Fitted(state, restricted(self.fitted, peaks.first), work).noise_rule()
             fences = rule.fences(self.members, len(self.reference_distances))
         found = Prediction(
             self.members.new_empty(n), self.members.new_empty(n), peaks.weights.new_empty(n)
         )
-        for rows in work.slices(n, 16 * k + 12 * DEFAULT.predict_neighbors**2):
+        for rows in work.slices(n, 16 * k + 12 * self.state.config.predict_neighbors**2):
             distances, indices = (moved(each[rows], work.device) for each in lists)
             nearest = indices.gather(1, self._votes(distances, indices)[1])[:, 0]
             labels, own, same = self.members[nearest], indices[:, 0], distances[:, 0] == 0
@@ -94,7 +93,7 @@ class Classifier:
         work, n, k = self.work, len(lists.indices), len(self.reference_distances)
         clusters = self.members.new_full((n, top), -1)
         shares = torch.zeros_like(clusters, dtype=torch.float32)
-        for rows in work.slices(n, 24 * DEFAULT.predict_neighbors**2):
+        for rows in work.slices(n, 24 * self.state.config.predict_neighbors**2):
             distances, indices = (moved(each[rows], work.device) for each in lists)
             totals, winner = self._votes(distances, indices)
             labels = self.members[indices[:, : totals.shape[1]]]
@@ -118,7 +117,7 @@ class Classifier:
 
         A vote counts by inverse squared distance. By the paper's rule the nearest row wins.
         """
-        voters = DEFAULT.predict_neighbors
+        voters = self.state.config.predict_neighbors
         labels, distances = self.members[indices[:, :voters]], distances[:, :voters]
         nearest = distances[:, :1]
         weights = torch.where(distances > nearest, nearest / distances, 1).square_()

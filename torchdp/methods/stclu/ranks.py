@@ -20,7 +20,8 @@ from torchdp.distributed.group import Group
 from torchdp.distributed.memberships import edges_to_clusters
 from torchdp.graph.knn_graph import KnnGraph
 from torchdp.graph.sums import sum_by_label
-from torchdp.methods.stclu.labels import FitState
+from torchdp.methods.stclu.sample import typicality
+from torchdp.methods.stclu.state import FitState
 from torchdp.peaks.decision import Peaks
 from torchdp.space.base import Space
 
@@ -42,7 +43,7 @@ class Rankings(NamedTuple):
         peaks, k = whole._state.peaks, whole.n_clusters
         labels, strengths = (as_tensor(v)[peaks.first] for v in (whole.labels, whole.strengths))
         labels %= k + 1  # noise comes last
-        order = (strengths * peaks.density).argsort(descending=True, stable=True)
+        order = typicality(labels, strengths, peaks).argsort(descending=True, stable=True)
         order = order[labels[order].argsort(stable=True)]
         return cls(peaks.first[order].int(), sum_by_label(labels, None, k + 1)[:k])
 

@@ -1,101 +1,65 @@
-"""Moving single rows between clusters, without changing how many clusters there are.
-
-Each function takes a batch of labellings (c, n) with each one's number of clusters.
-"""
+"""Moving single rows between clusters, without changing how many clusters there are."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-
-import torch
+import numpy as np
 from torch import Tensor
 
-from torchdp.graph.votes import keep_clusters, vote
-from torchdp.methods.stclu.context import Context
-from torchdp.space.base import take, true_indices
+from torchdp.graph.graph import Graph
+from torchdp.graph.votes import keep_clusters
+from torchdp.methods.stclu.config import Config
+from torchdp.methods.stclu.vectors import RowVectors
 
 
-def refine_by_means(labels: Tensor, counts: Sequence[int], context: Context) -> Tensor:
-    """Refine `labels` by rounds of k-means.
+def refine_by_means(
+    labels: Tensor, k: int, graph: Graph, vectors: RowVectors, config: Config
+) -> Tensor:
+    """Refine `labels` (c, n), all below `k`, by rounds of k-means.
 
     k-means would cut through rings, and through large clusters beside small ones, so a row may
     move only to a cluster that holds one of its neighbors.
     """
-    config = context.config
-    rounds = min(config.mean_rounds, max(1, 3 * config.refined_rows // (2 * context.n_rows)))
-
-    def refine(labels: Tensor, k: int, wanted: int) -> Tensor:
-        for _ in range(rounds * wanted):
-            nearest = context.vectors.nearest_means(labels, k).to(labels.device)
-            labels = keep_clusters(labels, _among_neighbors(labels, nearest, context), k)
-        return labels
-
-    return _by_setting(refine, labels, counts, [int(k <= config.max_means) for k in counts])
+    for _ in range(_rounds(config.mean_rounds, graph, config) if k <= config.dense_groups else 0):
+        nearest = vectors.nearest_means(labels, k).to(labels.device)
+        labels = keep_clusters(labels, graph.granted(labels, nearest), k, graph.sets)
+    return labels
 
 
-def refine_by_votes(labels: Tensor, counts: Sequence[int], context: Context) -> Tensor:
-    """Refine `labels` by votes with all edges alike, since the heavy ones only repeat the basins.
-
-    No more neighbors vote than a cluster has rows on average, or other clusters would win.
-    """
-    n, width = context.n_rows, context.graph.indices.shape[1]
-    rounds = _affordable(context.config.vote_rounds, context)
-
-    def refine(labels: Tensor, k: int, voters: int) -> Tensor:
-        edges = context.graph.unweighted(voters)
-        return vote(
-            edges,
-            edges.degrees(n, context.work),
-            labels,
-            k,
-            rounds,
-            context.config.settled_share,
-            context.work,
-        )
-
-    return _by_setting(refine, labels, counts, [min(max(n // k, 2), width) for k in counts])
-
-
-def refine_by_weights(labels: Tensor, k: int, context: Context) -> Tensor:
-    """Refine one labelling (n,) by votes with the edges' own weights."""
-    rounds = _affordable(context.config.weighted_vote_rounds, context) if k > 1 else 0
-    settled = context.config.settled_share
-    return vote(
-        context.graph.edges(), context.degrees, labels[None], k, rounds, settled, context.work
-    )[0]
-
-
-def _affordable(rounds: int, context: Context) -> int:
-    return rounds if context.n_rows <= context.config.refined_rows else min(rounds, 2)
-
-
-def _by_setting(
-    refine: Callable[[Tensor, int, int], Tensor],
-    labels: Tensor,
-    counts: Sequence[int],
-    settings: list[int],
+def refine_by_votes(
+    labels: Tensor, k: int, usual: np.ndarray, graph: Graph, config: Config
 ) -> Tensor:
-    """Call ``refine(labels, k, setting)`` on all the labellings that share a setting at once."""
-    if len(set(settings)) == 1:
-        return refine(labels, max(counts), settings[0])
-    refined = torch.empty_like(labels)
-    for setting in set(settings):
-        which = [at for at, own in enumerate(settings) if own == setting]
-        index = torch.tensor(which).to(labels.device)
-        refined[index] = refine(labels[index], max(counts[at] for at in which), setting)
-    return refined
+    """Refine `labels` (c, n) by votes with all edges alike: the heavy ones only repeat the basins.
+
+    No more neighbors vote than each of the `usual` (B,) number of clusters has rows, or other
+    clusters would win.
+    """
+    voters = (graph.sets.sizes // usual).clip(min=2)
+    return graph.equal_votes(labels, k, _rounds(config.vote_rounds, graph, config), voters)
 
 
-def _among_neighbors(labels: Tensor, wishes: Tensor, context: Context) -> Tensor:
-    """Grant each row its wish if one of its neighbors is in that cluster."""
-    graph, n, moved = context.graph, context.n_rows, labels.clone()
-    positions = true_indices(wishes != labels)
-    some, lines = graph.placement.select(positions % n)
-    positions = some.own(positions)
-    for part in context.work.slices(len(positions), 32 * graph.indices.shape[1]):
-        at, line = positions[part], lines[part]
-        wish = wishes.take(at)
-        theirs = labels.take(take(graph.indices, line) + (at - at % n)[:, None])
-        granted = (theirs == wish[:, None]).logical_and_(take(graph.weights, line)).any(1)
-        moved.view(-1).index_copy_(0, at, torch.where(granted, wish, labels.take(at)))
-    return graph.placement.merged(labels, moved)
+def refine_by_weights(labels: Tensor, k: int, graph: Graph, config: Config) -> Tensor:
+    """Refine `labels` (c, n) by votes with the edges' own weights."""
+    return graph.weighted_votes(labels, k, _rounds(config.weighted_vote_rounds, graph, config))
+
+
+def _rounds(wanted: int, graph: Graph, config: Config) -> int:
+    """With many rows, few of them lie on a border, and the first rounds settle those."""
+    return wanted if graph.sets.width <= config.refined_rows else -(-wanted // 3)
+
+
+def refined_level(
+    labels: Tensor,
+    counts: np.ndarray,
+    low_dimensional: bool,
+    by_edges: np.ndarray,
+    graph: Graph,
+    vectors: RowVectors,
+    config: Config,
+) -> Tensor:
+    """Refine a level (n,) that was asked for, with its `counts` (B,) of clusters."""
+    k = int(counts.max())
+    if low_dimensional:
+        return refine_by_weights(labels[None], k, graph, config)[0]
+    compact = refine_by_means(labels[None], k, graph, vectors, config)
+    compact = labels.where(graph.sets.each(by_edges), compact)
+    return refine_by_votes(compact, k, counts, graph, config)[0]

@@ -19,14 +19,14 @@ from torchdp.graph.knn_graph import graph_workspace
 from torchdp.graph.layout import graph_layout
 from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu import update as updating
-from torchdp.methods.stclu.config import DEFAULT
-from torchdp.methods.stclu.context import Context
-from torchdp.methods.stclu.labels import FitState, check_noise, decide, decision_graph
+from torchdp.methods.stclu.labels import check_noise, decide, decision_graph
+from torchdp.methods.stclu.level_scores import Level
 from torchdp.methods.stclu.membership import edge_shares
 from torchdp.methods.stclu.predict import Classifier
 from torchdp.methods.stclu.ranks import RankFit
 from torchdp.methods.stclu.sample import covering_rows, typical_rows
-from torchdp.methods.stclu.scoring import Level
+from torchdp.methods.stclu.saved import from_sections, to_sections
+from torchdp.methods.stclu.state import FitState, Fitted
 from torchdp.methods.stclu.tree import Tree, nested_levels
 from torchdp.metrics import fitted_space, make_space, read_items
 from torchdp.peaks.outward import OutwardTest
@@ -106,6 +106,9 @@ class STCluResult(Result):
 
     _shown = ("selection",)
 
+    _to_saved = staticmethod(to_sections)
+    _from_saved = staticmethod(from_sections)
+
     def _repr_html_(self) -> str | None:
         """Show the table of `describe` in a notebook, or else ask for the plain ``repr``."""
         try:
@@ -127,17 +130,15 @@ class STCluResult(Result):
 
     def _cut(self, k: int, space: Space) -> STCluResult:
         k = check_n_clusters(k, len(self._members), "k")
-        state, context = self._context(space)
-        fields = decide(state, k, k, space, self._fit, context)
-        cut = dataclasses.replace(self, **fields, selection="given", _state=state)
+        fitted = self._fitted(space)
+        fields = decide(fitted, k, k, space, self._fit)
+        cut = dataclasses.replace(self, **fields, selection="given", _state=fitted.state)
         return cut._with_weightless_rows(space)._kept_on(self._members.device)
 
-    def _context(self, space: Space) -> tuple[FitState, Context]:
+    def _fitted(self, space: Space) -> Fitted:
         work = graph_workspace(space.work, self._state.graph.indices.numel())
         state = moved(self._state, work.device)
-        proxies = None if state.model is None else state.model.outlier_proxy
-        distinct = restricted(space, state.peaks.first)
-        return state, Context(distinct, state.graph, state.peaks, proxies, work, DEFAULT)
+        return Fitted(state, restricted(space, state.peaks.first), work)
 
     @public_call
     def tree(self) -> Tree:
@@ -145,13 +146,13 @@ class STCluResult(Result):
 
         There are three or more levels, unless the rows are too few.
         """
-        return self._tree(*self._context(self._own_space("tree")), Origin.of(self.labels))
+        return self._tree(self._fitted(self._own_space("tree")), Origin.of(self.labels))
 
-    def _tree(self, state: FitState, context: Context, origin: Origin) -> Tree:
-        peaks, members = state.peaks, self._members.to(context.work.device)
+    def _tree(self, fitted: Fitted, origin: Origin) -> Tree:
+        peaks, members = fitted.state.peaks, self._members.to(fitted.work.device)
         is_noise = as_tensor(self.labels).to(members.device) < 0
         listed = [each.n_clusters for each in self.levels]
-        tree = nested_levels(members, is_noise[peaks.first], listed, state, context)
+        tree = nested_levels(members, is_noise[peaks.first], listed, fitted)
         labels = tree.labels[:, peaks.inverse].masked_fill_(is_noise, -1)
         parents = tuple(map(origin.restore, tree.parents))
         return Tree(labels=origin.restore(labels), parents=parents, linkage=tree.linkage)
@@ -163,12 +164,9 @@ class STCluResult(Result):
         It is made from the result's graph, with the levels of `tree` as its start. As with UMAP,
         long distances on it mean little. Equal rows get the same point.
         """
-        rng, (state, context) = (
-            make_generator(random_state),
-            self._context(self._own_space("layout")),
-        )
-        graph, peaks, work = state.graph, state.peaks, context.work
-        levels = self._tree(state, context, Origin(work.device)).labels[:, peaks.first]
+        rng, fitted = make_generator(random_state), self._fitted(self._own_space("layout"))
+        graph, peaks, work = fitted.state.graph, fitted.state.peaks, fitted.work
+        levels = self._tree(fitted, Origin(work.device)).labels[:, peaks.first]
         points = graph_layout(graph.indices, graph.weights, levels, rng, work)
         return Origin.of(self.labels).restore(points[peaks.inverse])
 
@@ -195,7 +193,7 @@ class STCluResult(Result):
         names, device = ("labels", "outlier_scores", "center_indices"), self._members.device
         before = {name: as_tensor(getattr(self, name)).to(device) for name in names}
         old = updating.in_space(self._classifier(fitted), space)
-        fields = updating.updated_fields(old, before, fit, DEFAULT)
+        fields = updating.updated_fields(old, before, fit)
         return dataclasses.replace(self, **fields)._for(Origin.of(self.labels))
 
     def _for(self, origin: Origin) -> STCluResult:
@@ -338,12 +336,9 @@ class STCluResult(Result):
         Noise is left out, and no two rows are copies or near-copies. A cluster that runs out leaves
         its turns to the others. The same call gives the same rows.
         """
-        count, (state, context) = (
-            check_integer("count", count),
-            self._context(self._own_space("sample")),
-        )
-        labels = as_tensor(self.labels).to(context.work.device)[state.peaks.first]
-        rows = covering_rows(labels, self.n_clusters, count, state, context)
+        count, fitted = check_integer("count", count), self._fitted(self._own_space("sample"))
+        labels = as_tensor(self.labels).to(fitted.work.device)[fitted.state.peaks.first]
+        rows = covering_rows(labels, self.n_clusters, count, fitted.state, fitted.space)
         return Origin.of(self.labels).restore(rows)
 
     def without_data(self) -> STCluResult:

@@ -1,160 +1,188 @@
-"""The rows on which the graph route runs: all distinct rows, or the leaders of their groups."""
+"""The rows that the core clusters: the distinct rows of some sets, or the leaders of their groups."""
 
 from __future__ import annotations
 
-import dataclasses
-import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchdp.core.options import make_generator
 from torchdp.core.workspace import Workspace
-from torchdp.distributed.search import placed_neighbors
-from torchdp.graph.components import renumbered
-from torchdp.graph.knn_graph import KnnGraph, dimension_across_gaps, list_lengths, placed_graph
-from torchdp.graph.placement import Placement
+from torchdp.graph.graph import Graph
+from torchdp.graph.neighborhoods import Neighborhoods
+from torchdp.graph.sets import Sets
 from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu.config import Config
-from torchdp.methods.stclu.context import Context, outlier_proxies
-from torchdp.neighbors.lists import Lists, without_self
-from torchdp.peaks.decision import Peaks, find_peaks
-from torchdp.space.base import Space, take, true_indices
-from torchdp.space.duplicates import RowGroups, restricted
+from torchdp.methods.stclu.vectors import RowVectors
+from torchdp.peaks.decision import Peaks
+from torchdp.space.base import true_indices
 
 #: Whatever `n_neighbors` is; edge weights cost the square of this.
 MAX_GRAPH_NEIGHBORS = 64
+#: Up to so many rows, all distances within a set cost little.
+SMALL_SET = 4000
 
 
-def graph_width(n_rows: int, n_neighbors: int | None, config: Config) -> int:
-    """Return the neighbors that each of so many rows has in the graph."""
+def graph_width(
+    sizes: np.ndarray, n_neighbors: int | None, config: Config, n: int = 0
+) -> np.ndarray:
+    """Return the neighbors that each row has in the graph, for sets of these `sizes`.
+
+    With copies counted, `n` rows can supply more of them.
+    """
+    width = np.ceil(config.neighbors_per_root * np.sqrt(sizes)).astype(np.int64)
+    width = width.clip(config.min_neighbors, config.max_neighbors)
     if n_neighbors is not None:
-        return min(max(n_neighbors, 2), MAX_GRAPH_NEIGHBORS)
-    width = math.ceil(config.neighbors_per_root * math.sqrt(n_rows))
-    return min(config.max_neighbors, max(config.min_neighbors, width))
+        width = np.full_like(width, min(max(n_neighbors, 2), MAX_GRAPH_NEIGHBORS))
+    return np.minimum(width, np.maximum(sizes, n) - 1)
 
 
-def paper_k(n_rows: int) -> int:
+def paper_k(sizes: np.ndarray) -> np.ndarray:
     """Return the neighbors behind the density on which the outward test runs."""
-    return min(math.ceil(math.sqrt(n_rows)), n_rows - 1)
+    return np.minimum(np.ceil(np.sqrt(sizes)).astype(np.int64), sizes - 1)
 
 
-def graph_of(
-    distances: Tensor, indices: Tensor, placement: Placement, work: Workspace, config: Config
-) -> KnnGraph:
-    """Return the graph of these lists, each of which counts up to its jump."""
-    lengths = list_lengths(distances, config.list_jump, config.list_surprise, work, placement)
-    return placed_graph(placement, indices, lengths, work)
+class Source(ABC):
+    """Where the distances and vectors of the rows of some `sets` come from.
 
+    One large set is searched in tiles, and many small ones hold all their distances.
+    """
 
-class Search(NamedTuple):
-    """The caller's options for any search after the first."""
+    sets: Sets
+    work: Workspace  # of the graph, and of all else with a value for each row
+    n_neighbors: int | None = None
 
-    n_neighbors: int | None
-    exact: bool | None
-    random_state: int
+    @abstractmethod
+    def among(self, rows: Tensor, sets: Sets, ids: np.ndarray) -> Source:
+        """Return some rising `rows`, which make up the `sets` that are `ids` here."""
 
-    def run(self, space: Space, k: int) -> tuple[Lists, Placement, bool]:
-        rng = make_generator(self.random_state)
-        found, placement = placed_neighbors(space, k, exact=self.exact, rng=rng)
-        return found.lists, placement, found.exact
+    @abstractmethod
+    def of_points(self, points: np.ndarray, sets: Sets) -> Source:
+        """Return other rows, with few columns."""
+
+    @abstractmethod
+    def search(self, counts: np.ndarray) -> Neighborhoods:
+        """Return lists of `counts` (B,) neighbors."""
+
+    @abstractmethod
+    def peaks(self, lists: Neighborhoods) -> Peaks:
+        """Return the decision graph by the whole `lists`, with each row counting once."""
+
+    @abstractmethod
+    def vectors(self, proxies: Tensor, by_density: Tensor) -> RowVectors:
+        """Return the rows as vectors, each at the place of its proxy."""
+
+    @abstractmethod
+    def residuals(self, config: Config) -> np.ndarray:
+        """Return `axes.residual_share` (B,) for each set."""
+
+    def search_leaders(
+        self, counts: np.ndarray, old: Neighborhoods, leaders: Tensor
+    ) -> Neighborhoods:
+        """`search`, given that these rows are the `leaders` of those with the `old` lists."""
+        return self.search(counts)
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Rows with their lists and peaks. All but `space` is on the device of `work`."""
+    """Rows with their lists and peaks, and the graph and vectors that follow from those."""
 
-    space: Space
-    placement: Placement  # of the lists
-    distances: Tensor  # (m, K)
-    indices: Tensor  # (m, K) int32
-    peaks: Peaks  # `first` and `inverse` relate these rows to the distinct rows of x
-    exact: bool
-    few_axes: bool
-    search: Search
-    work: Workspace
+    source: Source
+    nearest: Neighborhoods
+    peaks: Peaks  # `first` and `inverse` relate these rows to those with which the core began
+    ids: np.ndarray  # (B,) and these its sets
+    residuals: np.ndarray  # (B,) see `axes.residual_share`
     config: Config
+    #: Whether the density is the paper's, with each row counting once.
+    has_paper_peaks: bool = False
 
-    def __len__(self) -> int:
-        return self.space.n_rows
+    @classmethod
+    def of(cls, source: Source, weights: Tensor, config: Config) -> Rows:
+        """Search the rows of `source`, each of which stands for so many `weights`."""
+        lists = source.search(graph_width(source.sets.sizes, source.n_neighbors, config))
+        peaks, ids = replace(source.peaks(lists), weights=weights), np.arange(source.sets.count)
+        return cls(source, lists, peaks, ids, source.residuals(config), config)
 
-    def column(self, at: int) -> Tensor:
-        """Return each row's distance to neighbor `at`, from 0, or to its last if it has fewer."""
-        return self.placement.collect(self.distances[:, : at + 1][:, -1])
+    @property
+    def sets(self) -> Sets:
+        return self.source.sets
 
-    def dimension(self) -> float:
-        return dimension_across_gaps(self.distances, placement=self.placement)
+    @property
+    def work(self) -> Workspace:
+        return self.source.work
 
-    def graph(self) -> KnnGraph:
-        return graph_of(self.distances, self.indices, self.placement, self.work, self.config)
+    @property
+    def few_axes(self) -> np.ndarray:
+        return self.residuals <= self.config.lowdim_residual
 
-    def context(self) -> Context:
-        graph = self.graph()
-        proxies = outlier_proxies(graph, self.distances, self.config.outlier_factor)
-        return Context(self.space, graph, self.peaks, proxies, self.work, self.config)
+    @cached_property
+    def lists(self) -> Neighborhoods:
+        """The lists behind the graph. Rows of a wide class get each other back as neighbors.
 
-    def among(self, leaders: Tensor) -> Rows:
-        """Keep only the `leaders` (m,), each of which weighs as much as all its rows."""
-        is_kept = leaders == torch.arange(len(self), device=leaders.device)
-        kept, position = true_indices(is_kept), renumbered(leaders)
-        space = restricted(self.space, kept)
-        # Lists shorter by a sixth spare most rows a second search.
-        width = self.indices.shape[1]
-        k = graph_width(len(kept), self.search.n_neighbors, self.config)
-        k = min(k, width - width // 6, len(kept) - 1)
-        placement, lines = self.placement.select(kept)
-        lists = Lists.empty(len(lines), k, self.distances.dtype, self.work.device)
-        short = torch.empty_like(lines, dtype=torch.bool)
-        for part in self.work.slices(len(lines), 48 * width):
-            near, others = (take(each, lines[part]) for each in (self.distances, self.indices))
-            gone, order = (~is_kept[others]).view(torch.uint8).sort(dim=1, stable=True)
-            order, short[part] = order[:, :k], gone[:, k - 1]
-            lists.put(part, Lists(near.gather(1, order), position[others.gather(1, order)]))
-        stale, exact = true_indices(placement.collect_marks(short)), self.exact
-        if 2 * len(stale) > len(kept):
-            lists, placement, exact = self.search.run(space, k)
-        elif len(stale):
-            found, where, also = self.search.run(space.select(space.work.upload(stale)), k + 1)
-            some, lines = placement.select(stale)
-            found = Lists(*where.fetch(some.rows(stale.device), *found))
-            lists.put(lines, without_self(found, some.own(stale).to(found.indices.device)))
-            exact &= also
-        weights = sum_by_label(position, self.peaks.weights, len(kept))
-        groups = RowGroups(self.peaks.first[kept], position[self.peaks.inverse], weights)
-        return self._with(space, lists, placement, groups, exact)
+        They are stranded: nearer to the rows of any tighter class, or to hubs, than to their own.
+        """
+        lists, sets, config = self.nearest, self.sets, self.config
+        if self.few_axes.all():
+            return lists
+        marks = lists.stranded(config.stranded_spacing)
+        sizes = sets.among(marks).sizes
+        wanted = (
+            sizes > np.maximum(lists.counts, config.stranded_share * sets.sizes)
+        ) & ~self.few_axes
+        if not len(ids := np.flatnonzero(wanted)):
+            return lists
+        rows = true_indices(marks & sets.each(wanted), int(sizes[ids].sum()))
+        among = self.source.among(rows, Sets(sizes[ids], sets.device), ids)
+        return lists.redirected(rows, among.search(lists.counts[ids]))
 
-    def nearest_outside(self, aside: Tensor, count: int) -> Tensor:
-        """Return each row, or for the `count` that are marked `aside` the nearest that is not."""
-        work, upload = self.work, self.space.work.upload
-        gone, kept = true_indices(aside, count), true_indices(~aside, len(self) - count)
-        lists, where, _ = self.search.run(self.space.select(upload(gone), upload(kept)), 1)
-        own = torch.arange(len(self), device=work.device)
-        return own.index_copy_(0, gone, kept[where.collect(lists.indices[:, 0]).to(work.device)])
+    @cached_property
+    def graph(self) -> Graph:
+        lines = self.lists.graph(self.config.list_jump, self.config.list_surprise, self.work)
+        return Graph(lines, self.sets, self.work)
 
-    def projected(self, space: Space) -> Rows:
-        """Return the same rows in a `space` of up to three columns."""
-        lists, placement, exact = self.search._replace(exact=None).run(space, self.indices.shape[1])
-        groups = RowGroups(self.peaks.first, self.peaks.inverse, self.peaks.weights)
-        return dataclasses.replace(self, few_axes=True)._with(
-            space, lists, placement, groups, exact
+    @cached_property
+    def outlier_proxies(self) -> Tensor:
+        return self.nearest.outlier_proxies(self.config.outlier_factor)
+
+    @cached_property
+    def vectors(self) -> RowVectors:
+        return self.source.vectors(self.outlier_proxies, self.peaks.by_density())
+
+    def among(self, leaders: Tensor | None, wanted: np.ndarray) -> Rows:
+        """Keep the `wanted` (B,) sets, and of their rows only the `leaders` (n,), if any.
+
+        A leader weighs as much as all its rows. Rows of other sets get a place that means nothing.
+        """
+        sets, peaks, ids = self.sets, self.peaks, np.flatnonzero(wanted)
+        if leaders is None and wanted.all():
+            return self
+        own = torch.arange(sets.n, device=sets.device)
+        leaders, counted = own if leaders is None else leaders, sets.each(wanted)
+        is_kept = (leaders == own) & counted
+        fewer = Sets(sets.among(is_kept).sizes[ids], sets.device)
+        kept, position = (
+            true_indices(is_kept, fewer.n),
+            is_kept.cumsum(0).sub_(1).clamp_(min=0)[leaders],
         )
-
-    def _with(
-        self, space: Space, lists: Lists, placement: Placement, groups: RowGroups, exact: bool
-    ) -> Rows:
-        # Only in few dimensions can equal rows be a rounded density. Elsewhere they are repeats.
-        counted = groups.weights if self.few_axes else torch.ones_like(groups.weights)
-        k, device = lists.indices.shape[1], self.work.device
-        plain = groups._replace(weights=counted)
-        peaks = find_peaks(space, lists, plain, k, exact, self.work, placement)
-        return dataclasses.replace(
-            self,
-            space=space,
-            placement=placement,
-            distances=lists.distances.to(device),
-            indices=lists.indices.int().to(device),
-            peaks=dataclasses.replace(peaks, weights=groups.weights),
-            exact=exact,
+        source = self.source.among(kept, fewer, ids)
+        counts = graph_width(fewer.sizes, source.n_neighbors, self.config)
+        lists = source.search_leaders(counts, self.nearest, leaders)
+        found = replace(
+            source.peaks(lists),
+            weights=sum_by_label(position, peaks.weights * counted, fewer.n),
+            first=peaks.first[kept],
+            inverse=position[peaks.inverse],
         )
+        return Rows(source, lists, found, self.ids[ids], self.residuals[ids], self.config)
+
+    def at(self, points: np.ndarray) -> Rows:
+        """Return the same rows at these `points` of up to three columns."""
+        old, source = self.peaks, self.source.of_points(points, self.sets)
+        lists = source.search(self.nearest.counts)
+        peaks = replace(
+            source.peaks(lists), weights=old.weights, first=old.first, inverse=old.inverse
+        )
+        return Rows(source, lists, peaks, self.ids, 0 * self.residuals, self.config)

@@ -8,9 +8,7 @@ from torch import Tensor
 from torchdp.core.options import make_generator
 from torchdp.core.result import moved
 from torchdp.graph.sums import leading, sum_by_label
-from torchdp.methods.stclu.config import Config
-from torchdp.methods.stclu.context import Context
-from torchdp.methods.stclu.labels import FitState
+from torchdp.methods.stclu.state import FitState
 from torchdp.neighbors.find import find_neighbors
 from torchdp.peaks.decision import Peaks
 from torchdp.space.base import Space, true_indices
@@ -50,14 +48,14 @@ def part_sizes(labels: Tensor, parent: Tensor, gamma: Tensor) -> Tensor:
     return sizes[:n]
 
 
-def covering_rows(labels: Tensor, k: int, count: int, state: FitState, context: Context) -> Tensor:
+def covering_rows(labels: Tensor, k: int, count: int, state: FitState, space: Space) -> Tensor:
     """Return `count` rows of x. The clusters take turns.
 
     In many dimensions each gives its density peaks, by falling gamma: these are its subtopics,
     where the farthest rows would be its outliers. In few, a cluster may have one peak only.
     """
     peaks = state.peaks
-    rows = true_indices((labels >= 0) & ~_near_copies(state, context.config))
+    rows = true_indices((labels >= 0) & ~_near_copies(state))
     if count > len(rows):
         raise ValueError(
             f"count={count} is more than the {len(rows)} rows that are neither noise nor a copy or "
@@ -67,7 +65,7 @@ def covering_rows(labels: Tensor, k: int, count: int, state: FitState, context: 
     rows = rows[(density * peaks.delta)[rows].argsort(descending=True, stable=True)]
     if state.model is None or state.model.low_dimensional:
         quotas = sum_by_label(labels[rows[_in_turn(labels[rows], k)[:count]]], None, k)
-        rows = rows[_farthest_first(rows, labels[rows], density[rows], quotas, context.space)]
+        rows = rows[_farthest_first(rows, labels[rows], density[rows], quotas, space)]
     return peaks.first[rows[_in_turn(labels[rows], k)[:count]]]
 
 
@@ -110,9 +108,9 @@ def _turns(groups: Tensor, k: int) -> Tensor:
     return torch.empty_like(order).scatter_(0, order, steps - (sizes.cumsum(0) - sizes)[rising])
 
 
-def _near_copies(state: FitState, config: Config) -> Tensor:
+def _near_copies(state: FitState) -> Tensor:
     """Mark the rows that the fit set aside, and the odd near-copies that were too few for that."""
-    model, delta = state.model, state.peaks.delta
+    model, delta, config = state.model, state.peaks.delta, state.config
     if model is None:
         return delta < config.jitter * delta.median()
     leaders = model.leaders if state.graph_leaders is None else state.graph_leaders

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -14,15 +14,15 @@ from torchdp.core.result import Record
 from torchdp.graph.components import count_of
 from torchdp.graph.sums import leading, sum_by_label
 from torchdp.graph.union_find import UnionFind
-from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.hierarchy import Basins, levels
-from torchdp.methods.stclu.highdim.linkage import link_clusters
-from torchdp.methods.stclu.labels import FitState
+from torchdp.methods.stclu.highdim.linkage import linkage
+from torchdp.methods.stclu.level_scores import LevelScorer, evenly_between
 from torchdp.methods.stclu.membership import absorb
-from torchdp.methods.stclu.scoring import LevelScores
+from torchdp.methods.stclu.state import Fitted
 
 _HANDFUL = 6  # clusters, at which the top level is coarse enough
 _MIN_LEVELS = 3
+_SCORED = 16  # levels, among which each coarser one is chosen
 _MIN_GROWTH, _GROWTH = 1.5, 3  # from one level to the next finer: if it is listed, and if not
 _MIN_MEAN_SIZE = 4  # distinct rows, for a level that the fit did not list
 
@@ -47,40 +47,50 @@ class Tree(Record):
     linkage: np.ndarray
 
 
-def nested_levels(
-    members: Tensor, is_noise: Tensor, listed: Sequence[int], state: FitState, context: Context
-) -> Tree:
+def nested_levels(members: Tensor, is_noise: Tensor, listed: Sequence[int], fitted: Fitted) -> Tree:
     """Return the tree of the distinct rows around their clusters `members`.
 
     `listed` are the numbers of clusters that the fit found to suit the data.
     """
-    own = Basins.of(members, context)
-    merges = [link_clusters(own, context)]
-    table = [*levels(merges[0], _coarser_counts(merges[0], own, listed, context))[:, members]]
+    state, own = fitted.state, Basins.of_labels(members, count_of(members))
+    merges = [link_clusters(own, fitted)]
+    coarser = np.array(_coarser_counts(merges[0], own, listed, fitted))[:, None]
+    table = [*levels(merges[0], own.sets, coarser)[:, members]]
     first = len(table) - 1
     weights = state.peaks.weights.masked_fill(is_noise, 0)
-    for count in _finer_counts(own.size, listed, len(table), context.n_rows):
-        finer = _split(table[-1], state.labels(count, context), weights, state.min_weight, context)
+    for count in _finer_counts(own.sets.n, listed, len(table), len(members)):
+        finer = _split(table[-1], fitted.labels(count), weights, fitted)
         if count_of(finer) > count_of(table[-1]):
             table.append(finer)
-            merges.append(link_clusters(Basins.of(finer, context), context))
+            merges.append(link_clusters(Basins.of_labels(finer, count_of(finer)), fitted))
     above = [torch.full_like(members, -1), *table]
     parents = [_of_cluster(labels, values) for labels, values in zip(table, above)]
-    steps = zip(merges, [members.new_zeros(own.size), *parents[first + 1 :]])
+    steps = zip(merges, [members.new_zeros(own.sets.n), *parents[first + 1 :]])
     matrix = _linkage_matrix([(to_host(order), to_host(groups)) for order, groups in steps])
     return Tree(labels=torch.stack(table), parents=tuple(parents), linkage=matrix)
 
 
+def link_clusters(clusters: Basins, fitted: Fitted) -> Tensor:
+    """Order all merges of finished `clusters`, as a fit does those of basins."""
+    if clusters.sets.n == 1:
+        return clusters.of_row.new_empty(0, 2)
+    config = replace(fitted.state.config, edge_powers=fitted.state.config.edge_powers[:1])
+    return linkage(clusters, fitted.graph, fitted.state.peaks, fitted.vectors, config)[0][0]
+
+
 def _coarser_counts(
-    merges: Tensor, own: Basins, listed: Sequence[int], context: Context
+    merges: Tensor, own: Basins, listed: Sequence[int], fitted: Fitted
 ) -> list[int]:
     """Return rising counts up to the own: each the best from a quarter to half of the next."""
-    counts = [own.size]
-    if own.size >= 4:
-        scores = LevelScores(merges, own, context)
-        lowest = min((count for count in listed if count > 1), default=own.size)
+    counts = [own.sets.n]
+    if own.sets.n >= 4:
+        scorer = LevelScorer(merges[None], own, fitted.graph, fitted.vectors, fitted.state.config)
+        lowest = min((count for count in listed if count > 1), default=own.sets.n)
         while len(counts) == 1 or counts[-1] > min(_HANDFUL, 2 * lowest - 1):
-            counts.append(scores.best(counts[-1] // 4, counts[-1] // 2))
+            low, high = np.array([[counts[-1] // 4], [counts[-1] // 2]]).clip(
+                min=min(2, counts[-1] // 2)
+            )
+            counts.append(int(scorer.score(evenly_between(low, high, _SCORED)).best().counts[0, 0]))
     return counts[::-1]
 
 
@@ -97,9 +107,7 @@ def _finer_counts(k: int, listed: Sequence[int], n_levels: int, n_rows: int) -> 
             yield k
 
 
-def _split(
-    coarse: Tensor, fine: Tensor, weights: Tensor, min_weight: float, context: Context
-) -> Tensor:
+def _split(coarse: Tensor, fine: Tensor, weights: Tensor, fitted: Fitted) -> Tensor:
     """Split the `coarse` clusters as the `fine` ones do.
 
     Of a fine cluster that straddles a border, the largest piece stands. Each other piece joins the
@@ -111,8 +119,12 @@ def _split(
     largest = leading(parent, sizes, k, 1)[:, 0]
     unwanted = torch.ones_like(keys, dtype=torch.bool)
     unwanted.index_fill_(0, leading(keys % count, sizes, count, 1)[:, 0], False)
-    unwanted.logical_or_((sizes < min_weight) | (sizes == 0)).index_fill_(0, largest, False)
-    joined, _ = absorb(pieces, sizes, unwanted, len(keys), context.within(coarse))
+    unwanted.logical_or_((sizes < fitted.state.min_weight) | (sizes == 0)).index_fill_(
+        0, largest, False
+    )
+    joined, _ = absorb(
+        pieces, sizes, unwanted, len(keys), fitted.graph.within(coarse), fitted.state.peaks
+    )
     # A piece without such edges follows its peak's parent, which may lie across the border.
     standing = (~unwanted).nonzero()[:, 0]
     fallback = torch.searchsorted(standing, largest)[coarse]

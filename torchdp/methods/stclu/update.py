@@ -13,34 +13,27 @@ from torchdp.core.inputs import check_finite, float_dtype
 from torchdp.core.parts import Concat
 from torchdp.core.result import Fit, moved
 from torchdp.graph.components import count_of
+from torchdp.graph.graph import Graph
 from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu import membership
-from torchdp.methods.stclu.config import Config
-from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.extend import extend_graph, extend_model, extend_peaks, graft
-from torchdp.methods.stclu.labels import FitState, centroids, decision_graph
-from torchdp.methods.stclu.new_clusters import SEARCH, cluster_novel_rows, grow_added_clusters
+from torchdp.methods.stclu.labels import centroids, decision_graph
+from torchdp.methods.stclu.model import GraphModel
+from torchdp.methods.stclu.new_clusters import cluster_novel_rows, grow_added_clusters
 from torchdp.methods.stclu.novelty import novel_rows
 from torchdp.methods.stclu.predict import Classifier, Prediction
-from torchdp.methods.stclu.select import GraphModel
-from torchdp.metrics import Periodic
+from torchdp.methods.stclu.source import SpaceSource
+from torchdp.methods.stclu.state import FitState, Fitted
+from torchdp.metrics import has_fixed_distances
 from torchdp.neighbors.lists import Lists, ordered
 from torchdp.space.base import Space, true_indices
 from torchdp.space.duplicates import group_equal_rows, restricted
 
-_FIXED_METRICS = ("euclidean", "cosine", "manhattan", "sqeuclidean")
 _PART_BYTES = 2**24  # smaller parts are joined, so that many updates leave few parts
 
 
-def can_update(metric: Any) -> bool:
-    """Whether new rows have distances to each other, and leave those of the fitted rows alone."""
-    if isinstance(metric, str):
-        return metric in _FIXED_METRICS
-    return isinstance(metric, Periodic) or callable(metric)
-
-
 def check_metric(metric: Any) -> None:
-    if not can_update(metric):
+    if not has_fixed_distances(metric):
         raise ValueError(
             f"update does not work with metric={metric!r}, whose distances belong to the fitted "
             "rows. Label new rows with predict, or fit again on all rows."
@@ -74,14 +67,12 @@ def in_space(fitted: Classifier, space: Space) -> Classifier:
     return replace(fitted, fitted=space, state=state, reference_distances=reference)
 
 
-def updated_fields(
-    old: Classifier, before: dict[str, Tensor], fit: Fit, config: Config
-) -> dict[str, Any]:
+def updated_fields(old: Classifier, before: dict[str, Tensor], fit: Fit) -> dict[str, Any]:
     """Return the result's fields for all rows of ``old.fitted``, whose last ones are new.
 
     `before` holds the old rows' ``labels``, ``outlier_scores`` and ``center_indices``.
     """
-    space, work, state = old.fitted, old.work, old.state
+    space, work, state, config = old.fitted, old.work, old.state, old.state.config
     m, k = len(old.members), len(old.reference_distances)
     state = _with_rows(state, space)
     members, distinct = old.members, restricted(space, state.peaks.first)
@@ -91,7 +82,7 @@ def updated_fields(
         width = max(old.width(None, True), state.graph.indices.shape[1])
         to_old = Lists(*(moved(each, work.device) for each in old.search(queries, width)))
         found = old.predict(to_old)
-        state, members = _add_distinct(old, state, distinct, to_old, found, config)
+        state, members = _add_distinct(old, state, distinct, to_old, found)
         labels, scores = (
             torch.cat([labels, found.labels]),
             torch.cat([scores, found.outlier_scores]),
@@ -106,16 +97,14 @@ def updated_fields(
         own = membership.outlier_scores(1 / peaks.density, reference[members]).float()
         noise = own > (state.noise or 1)
         if state.noise is True:
-            noise = state.noise_rule(distinct, work).marks(members, count)
+            noise = Fitted(state, distinct, work).noise_rule().marks(members, count)
         labels[rows] = members.masked_fill(noise.index_fill_(0, centers, False), -1)[rows]
         scores[rows] = own[rows]
     added = peaks.inverse[len(before["labels"]) :]
     labels, scores = torch.cat([before["labels"], labels[added]]), scores[added]
     kept = labels % (count + 1)
     sizes = sum_by_label(kept, None, count + 1)[:count]
-    strengths = membership.strengths(
-        members, Context(distinct, state.graph, peaks, None, work, config)
-    )
+    strengths = membership.strengths(members, Graph.of(state.graph, work))
     assert fit.rows is not None
     return {
         **decision_graph(peaks, space.unit, float_dtype(fit.rows)),
@@ -152,16 +141,18 @@ def _with_rows(state: FitState, space: Space) -> FitState:
 
 
 def _add_distinct(
-    old: Classifier, state: FitState, space: Space, to_old: Lists, found: Prediction, config: Config
+    old: Classifier, state: FitState, space: Space, to_old: Lists, found: Prediction
 ) -> tuple[FitState, Tensor]:
     """Return the state and the clusters of the distinct rows in `space`, whose last are new."""
+    config = state.config
     work, m, k = old.work, len(old.members), len(old.reference_distances)
     rows, width = torch.arange(m, space.n_rows, device=work.device), to_old.indices.shape[1]
-    to_new = SEARCH.run(restricted(space, rows), min(width, len(rows) - 1))[0]
-    distances, indices = (moved(each, work.device) for each in to_new)
-    distances = torch.cat([to_old.distances, distances], 1)
+    to_new = SpaceSource(restricted(space, rows), work).search_between(
+        None, None, min(width, len(rows) - 1)
+    )
+    distances, indices = torch.cat([to_old.distances, to_new.distances], 1), to_new.indices
     lists = ordered(distances, torch.cat([to_old.indices, indices + m], 1), distances.shape[1])
-    lists = Lists(*(each[:, : max(width, config.modularity_neighbors)] for each in lists))
+    lists = Lists(*(each[:, : max(width, config.predict_neighbors)] for each in lists))
 
     joined = old.members[found.nearest]
     # What earlier updates sent to a fitted cluster may be the start of a topic, so it is not old.
@@ -181,22 +172,18 @@ def _add_distinct(
     graph = extend_graph(state.graph, lists, ends if leaders is None else leaders, config, work)
     peaks = extend_peaks(state.peaks, space, lists, old.n_neighbors)
     members = torch.cat([old.members, joined])
-    context = Context(
-        space, graph, peaks, None if model is None else model.outlier_proxy, work, config
-    )
+    state = replace(state, peaks=peaks, graph=graph, model=model, graph_leaders=leaders)
+    fitted = Fitted(state, space, work)
     if len(novel):
-        topics = cluster_novel_rows(
-            novel, members, k, model is None or model.low_dimensional, context
-        )
+        topics = cluster_novel_rows(novel, members, k, fitted)
         large = sum_by_label(topics.best, peaks.weights[novel], topics.n_best) >= state.min_weight
         ids = large.cumsum(0) + k - 1
         members[novel] = ids[topics.best].where(large[topics.best], members[novel])
         if model is not None:
-            model = replace(model, hierarchy=graft(model.hierarchy, k, topics, novel, context))
+            model = replace(model, hierarchy=graft(model.hierarchy, k, topics, novel, fitted))
     if model is not None and not model.low_dimensional:
-        members = grow_added_clusters(members, rows, state.n_fitted, context)
-    model = model and _with_best(model, members, k)
-    return replace(state, peaks=peaks, graph=graph, model=model, graph_leaders=leaders), members
+        members = grow_added_clusters(members, rows, fitted)
+    return replace(state, model=model and _with_best(model, members, k)), members
 
 
 def _with_best(model: GraphModel, members: Tensor, k: int) -> GraphModel:

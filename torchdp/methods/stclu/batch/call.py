@@ -15,10 +15,15 @@ from torchdp.core.options import check_choice, check_integer
 from torchdp.core.products import FULL_BITS
 from torchdp.core.result import Record, deliver
 from torchdp.core.workspace import Workspace
-from torchdp.methods.stclu.batch.config import DEFAULT
 from torchdp.methods.stclu.batch.distances import measure
-from torchdp.methods.stclu.batch.fit import fit, working_bytes
+from torchdp.methods.stclu.batch.fit import fit
+from torchdp.methods.stclu.call import stclu
+from torchdp.methods.stclu.config import DEFAULT
+from torchdp.methods.stclu.rows import SMALL_SET
 from torchdp.metrics import VECTOR_METRICS
+
+_ROW_BYTES = 4000  # of edges and candidates
+_CPU_BYTES = 2**27  # more gains nothing there, and pads small sets to the size of large ones
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -54,7 +59,7 @@ def stclu_batch(
     progress: bool = False,
     process_group: Any = None,
 ) -> STCluBatchResult:
-    """Cluster many small sets at once, and find how many clusters each has.
+    """Cluster many small sets at once, as `stclu` would each, and count their clusters.
 
     Parameters
     ----------
@@ -66,7 +71,7 @@ def stclu_batch(
         Bounds for each set's number of clusters. No set gets more than it has distinct rows.
     metric : "euclidean" or "cosine"
     random_state : int
-        Has no effect: nothing here is random.
+        Seeds the approximate search, in sets so large that `stclu` uses it.
     device, memory_limit, progress
         Where to compute, in how many bytes of working memory, and whether to show progress.
     process_group : None
@@ -75,6 +80,7 @@ def stclu_batch(
     Notes
     -----
     Takes O(B n^2 d) time, and holds the n-by-n distances of as many sets as `memory_limit` allows.
+    Sets of over 4,000 rows, or with no room for those distances, go through `stclu` one by one.
 
     Examples
     --------
@@ -97,16 +103,22 @@ def stclu_batch(
     check_integer("random_state", random_state, 0)
     sets = _read_sets(batch)
     count, n, _ = sets.shape
-    bounds = _read_bounds(min_clusters, max_clusters, n)
+    low, high = _read_bounds(min_clusters, max_clusters, n)
     work = Workspace(sets, device=device, memory_limit=memory_limit, progress=progress)
-    work = work.with_large_tiles()
-    room, needed = work.tile_bytes, max(_set_bytes(n, sets, bounds[0], work))
-    work.require(needed, f"One set of {n:,} rows", "cluster each set with torchdp.stclu")
     real = _read_mask(mask, (count, n), sets.device)
     sizes = _checked_sizes(sets, real, work)
 
     labels = torch.full((count, n), -1, dtype=torch.int64, device=work.device)
-    for chosen, width in work.track(_tiles(sizes, sets, bounds[0], room, work), "sets"):
+    fitting = np.array([_set_bytes(size, sets, work) for size in sizes]) <= work.usable
+    alone = (sizes > SMALL_SET) | ~fitting.astype(bool)
+    for at in work.track(np.flatnonzero(alone & (sizes > 0)).tolist(), "large sets"):
+        options = {"metric": metric, "random_state": random_state, "memory_limit": memory_limit}
+        own = stclu(sets[at][real[at]], device=work.device, **options)
+        if not low <= own.n_clusters <= high:
+            own = own.cut(min(max(own.n_clusters, low), high, len(own._members)))
+        labels[at, real[at].to(work.device)] = own.labels.to(work.device)
+    tile_work = work.beside(work.device).with_large_tiles()
+    for chosen, width in work.track(_tiles(sizes * ~alone, sets, work), "sets"):
         which = torch.from_numpy(chosen).to(sets.device)[:, None]
         kept, positions = (
             real[which[:, 0]].to(torch.uint8).sort(dim=1, descending=True, stable=True)
@@ -114,10 +126,11 @@ def stclu_batch(
         kept, positions = kept[:, :width].bool(), positions[:, :width]
         rows = sets[which, positions.where(kept, positions[:, :1])]
         which, kept, positions = (each.to(work.device) for each in (which, kept, positions))
-        measured = measure(rows, kept, cosine, work)
+        tile = measure(rows, kept, cosine, work)
         del rows
-        labels[which, positions] = fit(measured, *bounds, DEFAULT).masked_fill_(~kept, -1)
-        del measured
+        labels[which, positions] = fit(tile, low, high, DEFAULT, tile_work).masked_fill_(~kept, -1)
+        del tile
+    labels = _by_first_row(labels)
     found = STCluBatchResult(labels=labels, n_clusters=labels.amax(1) + 1)
     return deliver(found, Origin.of(batch))
 
@@ -142,12 +155,12 @@ def _read_sets(batch: Any) -> Tensor:
     return sets
 
 
-def _read_bounds(min_clusters: Any, max_clusters: Any, n: int) -> tuple[int, int | None]:
+def _read_bounds(min_clusters: Any, max_clusters: Any, n: int) -> tuple[int, int]:
     low = check_integer("min_clusters", min_clusters, 1, n, f"each set has at most {n} rows")
     high = None if max_clusters is None else check_integer("max_clusters", max_clusters)
     if high is not None and low > high:
         raise ValueError(f"min_clusters={low} is above max_clusters={high}. Lower the first.")
-    return low, high and min(high, n)
+    return low, min(high or n, n)
 
 
 def _read_mask(mask: Any, shape: tuple[int, int], device: torch.device) -> Tensor:
@@ -180,27 +193,30 @@ def _checked_sizes(sets: Tensor, real: Tensor, work: Workspace) -> np.ndarray:
     return sizes
 
 
-def _set_bytes(n: int, sets: Tensor, min_clusters: int, work: Workspace) -> tuple[int, int]:
-    """The most that one set of `n` rows holds while it is measured, and while it is clustered."""
-    split, indices = work.product_bits < FULL_BITS, 24 * sets.shape[1]
-    column = sets.itemsize + 2 * float_dtype(sets).itemsize + 4 + 12 * split
-    measuring = n * ((sets.shape[2] + 1) * column + 14 * n + 128)
-    return measuring + indices, working_bytes(n, min_clusters, split, DEFAULT) + indices
+def _set_bytes(n: int, sets: Tensor, work: Workspace) -> int:
+    """Bound what one set of `n` rows holds, with the tiles of the core's own steps beside it."""
+    split = work.product_bits < FULL_BITS  # then a product copies its factors
+    column = sets.itemsize + 2 * float_dtype(sets).itemsize + 16 + 12 * split
+    return 2 * n * (sets.shape[2] * column + 24 * n + _ROW_BYTES)
 
 
-def _tiles(
-    sizes: np.ndarray, sets: Tensor, min_clusters: int, room: int, work: Workspace
-) -> list[tuple[np.ndarray, int]]:
-    """Return the sets of each tile that is clustered in `room` bytes, and how many rows it has.
-
-    A CPU takes sets of like size together, and drops their padding. Other devices keep it, so that
-    their operations depend on the shape alone.
-    """
+def _tiles(sizes: np.ndarray, sets: Tensor, work: Workspace) -> list[tuple[np.ndarray, int]]:
+    """Return the sets of each tile, those of like size together, and how many rows it has."""
     left, tiles = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)], []
+    room = min(work.usable, _CPU_BYTES) if work.on_cpu else work.usable
     while len(left):
-        width = int(sizes[left[0]]) if work.on_cpu else sets.shape[1]
-        measuring, clustering = _set_bytes(width, sets, min_clusters, work)
-        count = max(1, min(work.usable // 2 // measuring, room // clustering))
+        width = int(sizes[left[0]])
+        count = max(1, room // _set_bytes(width, sets, work))
         tiles.append((left[:count], width))
         left = left[count:]
     return tiles
+
+
+def _by_first_row(labels: Tensor) -> Tensor:
+    """Number each set's clusters in order of first appearance. Padding stays -1."""
+    own, real = torch.arange(labels.shape[1], device=labels.device).expand_as(labels), labels >= 0
+    first = labels.new_zeros(len(labels), labels.shape[1] + 1)
+    first = first.scatter_reduce_(1, labels + 1, own, "amin", include_self=False).gather(
+        1, labels + 1
+    )
+    return ((first == own) & real).cumsum(1).sub_(1).gather(1, first).masked_fill_(~real, -1)

@@ -11,22 +11,21 @@ from torchdp.core.inputs import float_dtype
 from torchdp.core.workspace import Workspace
 from torchdp.space.duplicates import hash_rows
 
-_EXPONENT = 30  # of a set's largest coordinate: squares have room both above and below
+_EXPONENT = 20  # of a set's largest coordinate: squares have room both above and below
 _CLOSE = 2e-4  # a squared distance under this share of the squared norms has too few good digits
 _JITTER = 1e-5  # rows this near, as a share of the set's radius, are copies
 
 
-class Sets(NamedTuple):
-    """A tile of B sets of n rows. Only the `distinct` rows take part in the clustering."""
+class Tile(NamedTuple):
+    """A tile of B sets of n rows. Only the distinct rows take part in the clustering."""
 
-    squares: Tensor  # (B, n, n) float32, in a unit of each set's own
+    points: Tensor  # (B, n, d) float32, centered, in a unit of each set's own
+    squares: Tensor  # (B, n, n) the squared distances
     original: Tensor  # (B, n) the distinct row that each row is a copy of, or its own index
-    distinct: Tensor  # (B, n) bool; false at copies and padding
-    repeated: Tensor  # (B, n) bool: the distinct rows that have copies
-    work: Workspace
+    counts: Tensor  # (B, n) how many rows each stands for; 0 at copies and padding
 
 
-def measure(rows: Tensor, real: Tensor, cosine: bool, work: Workspace) -> Sets:
+def measure(rows: Tensor, real: Tensor, cosine: bool, work: Workspace) -> Tile:
     """Measure `rows` (B, n, d), whose `real` rows come first and whose padding is finite."""
     if rows.dtype != torch.float64:  # which the device may lack, so it is centered where it lies
         rows = rows.to(work.device)
@@ -39,20 +38,20 @@ def measure(rows: Tensor, real: Tensor, cosine: bool, work: Workspace) -> Sets:
     jitter = _JITTER**2 * radius
     anchor = _first_within(squares, torch.maximum(_CLOSE * norms, jitter))
     if work.on_cpu and ((anchor == own) | ~real).all():  # no two rows are close
-        return Sets(squares, own, real, torch.zeros_like(real), work)
+        return Tile(points, squares, own, real.long())
 
     # Products may round equal rows differently, so a hash decides what is equal.
     keys = hash_rows(points.flatten(0, 1), work).view_as(real)
     ranked, order = keys.sort(dim=1, stable=True)
     equal = order.gather(1, torch.searchsorted(ranked, keys))
     anchor = follow(anchor)
-    points -= points.gather(1, anchor[:, :, None].expand_as(points))
+    near = points - points.gather(1, anchor[:, :, None].expand_as(points))
     together = anchor[:, :, None] == anchor[:, None]
     squares.clamp_(min=norms[:, :, None] * 2.0**-23)
-    torch.where(together, _squares(points, work)[0], squares, out=squares)
+    torch.where(together, _squares(near, work)[0], squares, out=squares)
     original = follow(_first_within(squares, jitter).gather(1, equal))
     counts = torch.zeros_like(original).scatter_add_(1, original, real.long())
-    return Sets(squares, original, counts > 0, counts > 1, work)
+    return Tile(points, squares, original, counts)
 
 
 def follow(parent: Tensor) -> Tensor:

@@ -1,99 +1,66 @@
-"""The outline: from the distances in a tile of sets to their labels."""
+"""From a tile of sets to their labels, by the core that `stclu` runs."""
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchdp.methods.stclu.batch.config import Config
-from torchdp.methods.stclu.batch.distances import Sets
-from torchdp.methods.stclu.batch.graph import (
-    Graph,
-    find_basins,
-    knn_graph,
-    n_basins,
-    n_neighbors,
-    raise_near_distances,
-)
-from torchdp.methods.stclu.batch.groups import compacted, count_clusters
-from torchdp.methods.stclu.batch.hierarchy import Hierarchy
-from torchdp.methods.stclu.batch.refine import absorb_lone_rows, refine_by_means
-from torchdp.methods.stclu.batch.scoring import score_levels, score_rows
-from torchdp.methods.stclu.batch.separation import merge_unimodal
+from torchdp.core.inputs import to_host
+from torchdp.core.workspace import Workspace
+from torchdp.graph.sets import Sets
+from torchdp.methods.stclu.batch.distances import Tile
+from torchdp.methods.stclu.batch.source import DenseSource
+from torchdp.methods.stclu.config import Config
+from torchdp.methods.stclu.core import Reading, cluster
+from torchdp.methods.stclu.refine import refined_level
+from torchdp.methods.stclu.rows import Rows
+from torchdp.space.base import true_indices
+
+ALPHA = 0.05  # of the outward test, as in `stclu`
 
 
-def fit(sets: Sets, min_clusters: int, max_clusters: int | None, config: Config) -> Tensor:
-    """Return the labels (B, n), in order of first appearance. Those of padding mean nothing.
-
-    Overwrites the distances in `sets`.
-    """
-    graph = knn_graph(sets, config)
-    basins, m = find_basins(sets, graph, min_clusters, config)
-    raise_near_distances(sets, graph, config)
-    tree = Hierarchy.of(basins, m, sets)
-    labels, k = best_level(tree, sets, graph, config)
-    for _ in range(config.merge_rounds):
-        labels, k = compacted(merge_unimodal(labels, k, m, sets, graph, config), sets)
-    labels = absorb_lone_rows(labels, k, sets, graph, config)
-    labels = _part_few_values(labels, sets, config)
-    if min_clusters > 1 or max_clusters is not None:
-        labels = _within_bounds(labels, min_clusters, max_clusters, tree, sets, graph, config)
-    return _by_first_row(labels.gather(1, sets.original))
+def fit(tile: Tile, low: int, high: int, config: Config, work: Workspace) -> Tensor:
+    """Return the labels (B, n), from `low` to `high` clusters a set. Those of padding mean nothing."""
+    distinct = tile.counts > 0
+    sizes, labels = to_host(distinct.sum(1)), torch.zeros_like(tile.original)
+    if not (several := sizes > 1).any():
+        return labels
+    sets = Sets(sizes[several], work.device)
+    slots = true_indices(distinct & work.upload(several)[:, None], sets.n)
+    source = DenseSource.at(tile.points, tile.squares, slots, sets, work)
+    rows = Rows.of(source, tile.counts.take(slots).float(), config)
+    found = torch.zeros_like(slots)
+    for reading in cluster(rows, ALPHA):
+        wins = np.isin(np.arange(sets.count), reading.rows.ids[reading.wins])
+        found = _within(reading, rows, low, high).where(sets.each(wins), found)
+    return labels.view(-1).index_copy_(0, slots, found).view_as(labels).gather(1, tile.original)
 
 
-def working_bytes(n: int, min_clusters: int, split: bool, config: Config) -> int:
-    """Bound what `fit` holds for a set of `n` rows. `split` products copy their factors."""
-    rows = torch.tensor(n)
-    width, m = max(int(n_neighbors(rows, config)), 1), int(n_basins(rows, min_clusters, config))
-    search = n * n * (10 + 8 * split) + 10 * n * width**2
-    levels = (12 + 8 * split) * m**3 + 64 * m * m
-    refinement = config.candidates * n * (32 * m + 32 * width) + 8 * split * n * n
-    return 4 * n * n + n * (64 * width + 128) + max(search, levels, refinement)
-
-
-def best_level(tree: Hierarchy, sets: Sets, graph: Graph, config: Config) -> tuple[Tensor, int]:
-    """Refine the few best levels, and keep the one that then scores highest.
-
-    Returns its labels (B, n) and a bound on them.
-    """
-    scores = score_levels(tree, sets, graph, config)
-    scores, best = (
-        each[:, : config.candidates] for each in scores.sort(descending=True, stable=True)
-    )
-    counts = best.where(scores >= 0, best[:, :1]) + 1
-    k = int(counts.amax())
-    labels = refine_by_means(tree.cut(counts), k, config.mean_rounds, sets, graph)
-    winner = score_rows(labels, k, sets, graph, config).argmax(1)
-    return labels.take_along_dim(winner[:, None, None], 1)[:, 0], k
-
-
-def _part_few_values(labels: Tensor, sets: Sets, config: Config) -> Tensor:
-    """If a set has few distinct rows, and most are repeated, each is a cluster."""
-    distinct, repeated = sets.distinct.sum(1, True), sets.repeated.sum(1, True)
-    few = (distinct <= config.few_values) & (2 * repeated > distinct)
-    return torch.arange(labels.shape[1], device=labels.device).where(few, labels)
-
-
-def _within_bounds(
-    labels: Tensor,
-    low: int,
-    high: int | None,
-    tree: Hierarchy,
-    sets: Sets,
-    graph: Graph,
-    config: Config,
-) -> Tensor:
-    """Give each set whose number of clusters is out of bounds the level at the nearer bound."""
-    found = count_clusters(labels, sets)
-    wanted = found.clamp(low, high).minimum((tree.sizes > 0).sum(1, keepdim=True))
-    level = tree.cut(wanted)[:, 0]
-    refined = refine_by_means(level, tree.size, config.mean_rounds, sets, graph)
-    level = refined.where(count_clusters(refined, sets) == wanted, level)
-    return labels.where(found == found.clamp(low, high), level)
-
-
-def _by_first_row(labels: Tensor) -> Tensor:
-    own = torch.arange(labels.shape[1], device=labels.device).expand_as(labels)
-    first = torch.zeros_like(labels).scatter_reduce_(1, labels, own, "amin", include_self=False)
-    first = first.gather(1, labels)
-    return ((first == own).cumsum(1) - 1).gather(1, first)
+def _within(reading: Reading, rows: Rows, low: int, high: int) -> Tensor:
+    """Label all `rows`. A set whose clusters are out of bounds gets the level at the nearer one."""
+    some, found, _ = reading
+    counts, labels, position = found.counts.clip(low, high), found.labels, some.peaks.inverse
+    if (moved := counts != found.counts).any():
+        fewer = counts.clip(max=some.sets.sizes)
+        level = found.hierarchy.labels(fewer, some.peaks.gamma, some.sets)
+        level = refined_level(
+            level,
+            fewer,
+            found.low_dimensional,
+            found.by_edges,
+            some.graph,
+            some.vectors,
+            rows.config,
+        )
+        labels = level.where(some.sets.each(moved), labels)
+    labels, lacking = labels[position], np.zeros(rows.sets.count, np.int64)
+    lacking[some.ids] = counts - some.sets.sizes
+    if lacking.max() <= 0:
+        return labels
+    # Near-copies part last, the loosest first.
+    sets, own = rows.sets, torch.arange(rows.sets.n, device=labels.device)
+    order = sets.order(rows.peaks.delta.masked_fill(some.peaks.first[position] == own, -1), True)
+    turn = torch.empty_like(own).scatter_(0, order, own - sets.first)
+    spare = sets.each(np.minimum(lacking, sets.sizes - low + lacking))
+    return (sets.each(low - lacking) + turn).where(turn < spare, labels)

@@ -1,8 +1,8 @@
 """Centroid linkage, helped by the edges. A pair of groups merges at the cost
 
-    (n_a n_b / (n_a + n_b))^0.65 * (1 - cos(mean_a, mean_b)) / (edges_ab / expected + 0.01)^0.15
+    (n_a n_b / (n_a + n_b))^0.65 * (1 - cos(mean_a, mean_b)) / (edges_ab / expected + 0.01)^p
 
-with the angle taken at the mean of all rows.
+with the angle taken at the mean of all rows. Each power p in `Config.edge_powers` gives an order.
 """
 
 from __future__ import annotations
@@ -16,90 +16,111 @@ from torchdp.methods.stclu.config import Config
 
 #: What the tables hold for each pair of groups.
 PAIR_BYTES = 40
-
-_MIN_ANGLE = 1e-9
+_MIN_ANGLE, _TINY = 1e-9, 1e-30
 
 
 def centroid_linkage(
-    gram: Tensor, edges: Tensor, sizes: Tensor, volumes: Tensor, config: Config
-) -> Tensor:
-    """Order all merges (k - 1, 2) of k groups, on the host.
+    gram: Tensor, edges: Tensor, sizes: Tensor, volumes: Tensor, counts: np.ndarray, config: Config
+) -> np.ndarray:
+    """Order the merges (T, M, 2) of each set's first `counts` (B,) groups, numbered through all.
 
-    `gram` holds the products of their sums, and `edges` the weights between them. In each round all
-    pairs that are each other's cheapest merge. The last few groups, whose order
-    decides the levels that matter most, merge one pair at a time.
+    `gram` (B, G, G) holds the products of their sums, and `edges` the weights between them. In each
+    round all pairs that are each other's cheapest merge. The last few groups, whose order decides
+    the levels that matter most, merge one pair at a time, once for each order.
     """
-    root_total = volumes.sum().float().sqrt_()
     tables = torch.stack([gram, edges.float()])
-    masses = torch.stack([sizes.float(), volumes / root_total])
+    masses = torch.stack([sizes.float(), volumes / volumes.sum(1, True).float().sqrt_()])
     del gram, edges
-    names, floors = np.arange(len(sizes)), np.zeros(len(sizes))
-    merges, costs = [], []
-    while len(names) > config.greedy_groups:
+    sets, firsts = np.arange(len(counts))[:, None], counts.cumsum() - counts
+    names, floors = firsts[:, None] + np.arange(counts.max()), np.zeros(sizes.shape)
+    merges, costs = [np.empty((0, 2), np.int64)], [np.empty(0)]
+    while counts.max() > config.greedy_groups:
         least, partner = _cheapest(tables, masses, config)
-        own = np.arange(len(names))
-        goes = (partner[partner] == own) & (partner < own)
-        if not goes.any():  # rounding made the table lopsided
-            pair = least.argmin(), partner[least.argmin()]
-            goes[max(pair)], partner[max(pair)] = True, min(pair)
-        kept = partner[goes]
+        own = np.broadcast_to(np.arange(names.shape[1]), names.shape)
+        real = own < counts[:, None]
+        first = np.where(real, least, np.inf).argmin(1)[:, None]
+        partner[sets, partner[sets, first]] = first  # even if rounding made the table lopsided
+        goes = (partner[sets, partner] == own) & (partner < own) & real
+        goes &= (counts > config.greedy_groups)[:, None]
+        kept = goes.nonzero()[0], partner[goes]
         floors[kept] = np.maximum(least[goes], np.maximum(floors[goes], floors[kept]))
         merges.append(np.column_stack([names[goes], names[kept]]))
         costs.append(floors[kept])
-        step = (np.cumsum(~goes) - 1)[np.where(goes, partner, own)]
-        names, floors = names[~goes], floors[~goes]
-        tables, masses = _merged(
-            tables, masses, torch.from_numpy(step).to(tables.device), len(names)
-        )
-    early = np.concatenate([np.empty((0, 2), np.int64), *merges])
-    early = early[np.argsort(np.concatenate([[], *costs]), kind="stable")]
-    late = greedy_linkage(to_host(tables).astype(float), to_host(masses).astype(float), config)
-    return torch.from_numpy(np.concatenate([early, names[late]]))
+        stays, counts = real & ~goes, counts - goes.sum(1)
+        step = (stays.cumsum(1) - 1)[sets, np.where(goes, partner, own)]
+        order = np.argsort(~stays, axis=1, kind="stable")[:, : counts.max()]
+        names, floors = names[sets, order], floors[sets, order]
+        tables, masses = _merged(tables, masses, torch.from_numpy(step), order.shape[1])
+    early = np.concatenate(merges)[np.argsort(np.concatenate(costs), kind="stable")]
+    late = greedy_linkage(to_host(tables), to_host(masses), counts, config)
+    late = names[sets[:, :, None], late][:, np.arange(late.shape[2]) < counts[:, None] - 1]
+    both = np.concatenate([np.broadcast_to(early, (len(late), *early.shape)), late], 1)
+    return both[:, np.argsort(firsts.searchsorted(both[0, :, 0], "right"), kind="stable")]
 
 
 def _cheapest(tables: Tensor, masses: Tensor, config: Config) -> tuple[np.ndarray, np.ndarray]:
-    """Return each group's cheapest merge and its partner, on the host."""
-    (gram, edges), (inverse_sizes, inverse_volumes) = tables, masses.reciprocal()
-    inverse_lengths = gram.diagonal().clamp(min=1e-30).rsqrt_()
+    """Return each group's cheapest merge and its partner, on the host. An empty one costs most."""
+    (gram, edges), (sizes, volumes) = tables, masses.clamp(min=1e-9).reciprocal_()[..., None]
+    lengths = gram.diagonal(dim1=1, dim2=2).clamp(min=_TINY).rsqrt_()[..., None]
     # Logarithms order the costs as well, and spare two powers.
-    costs = 1 - (inverse_lengths[:, None] * inverse_lengths).mul_(gram)
-    costs.clamp_(min=_MIN_ANGLE).log_()
-    costs.sub_((inverse_sizes[:, None] + inverse_sizes).log_(), alpha=config.size_power)
-    shared = (inverse_volumes[:, None] * inverse_volumes).mul_(edges).add_(config.edge_floor)
-    costs.sub_(shared.log_(), alpha=config.edge_power).diagonal().fill_(torch.inf)
-    least, partner = to_host(torch.stack(costs.min(1)))
+    costs = (1 - (lengths * lengths.mT).mul_(gram)).clamp_(min=_MIN_ANGLE).log_()
+    costs.sub_((sizes + sizes.mT).log_(), alpha=config.size_power)
+    shared = (volumes * volumes.mT).mul_(edges).add_(config.edge_floor)
+    costs.sub_(shared.log_(), alpha=config.edge_powers[0]).diagonal(dim1=1, dim2=2).fill_(torch.inf)
+    least, partner = to_host(
+        torch.stack(costs.masked_fill_(masses[0, :, None] == 0, torch.inf).min(2))
+    )
     return least, partner.astype(np.int64)
 
 
 def _merged(tables: Tensor, masses: Tensor, step: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Sum over the groups `step`. None has more than two members, so their order cannot matter."""
-    tables = tables.new_zeros(2, count, len(step)).index_add_(1, step, tables)
-    tables = tables.new_zeros(2, count, count).scatter_add_(2, step.expand_as(tables), tables)
-    return tables, masses.new_zeros(2, count).index_add_(1, step, masses)
+    """Sum over the groups `step`. None has over two members that count, so no order can matter."""
+    step, (n_sets, size) = step.to(tables.device), step.shape
+    lines = (step + torch.arange(0, n_sets * count, count, device=step.device)[:, None]).flatten()
+    tables = tables.new_zeros(2, n_sets * count, size).index_add_(1, lines, tables.flatten(1, 2))
+    tables = tables.view(2, n_sets, count, size)
+    tables = tables.new_zeros(2, n_sets, count, count).scatter_add_(
+        3, step[:, None].expand_as(tables), tables
+    )
+    return tables, masses.new_zeros(2, n_sets, count).scatter_add_(
+        2, step.expand_as(masses), masses
+    )
 
 
-def greedy_linkage(tables: np.ndarray, masses: np.ndarray, config: Config) -> np.ndarray:
-    """Merge down to one group, the cheapest pair first. Overwrites the arrays."""
-    (gram, edges), (sizes, volumes), n = tables, masses, masses.shape[1]
-    lengths = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
-    gone = np.zeros(n)
+def greedy_linkage(
+    tables: np.ndarray, masses: np.ndarray, counts: np.ndarray, config: Config
+) -> np.ndarray:
+    """Return the merges (T, B, G - 1, 2), the cheapest first. A set has `counts` (B,) less one."""
+    n_trees, (_, n_sets, n) = len(config.edge_powers), masses.shape
+    by_size = np.argsort(-counts, kind="stable")  # so the sets that still merge are the first
+    gram, edges = tables[:, by_size].astype(np.float64).repeat(n_trees, 1)
+    sizes, volumes = masses[:, by_size].astype(np.float64).clip(min=_TINY).repeat(n_trees, 1)
+    counts, powers = counts[by_size].repeat(n_trees), np.tile(config.edge_powers, n_sets)[:, None]
+    lengths = np.sqrt(gram.diagonal(0, 1, 2).clip(min=_TINY))
+    gone = np.arange(n) >= counts[:, None]
 
-    def costs(rows: slice) -> np.ndarray:
-        angle = np.maximum(1 - gram[rows] / (lengths[rows, None] * lengths), _MIN_ANGLE)
-        size = sizes[rows, None] * sizes / (sizes[rows, None] + sizes)
-        shared = edges[rows] / (volumes[rows, None] * volumes) + config.edge_floor
-        return size**config.size_power * angle / shared**config.edge_power + gone
+    def costs(gram: np.ndarray, edges: np.ndarray, own: tuple, others: tuple) -> np.ndarray:
+        angle = np.maximum(1 - gram / (lengths[own] * lengths[others]), _MIN_ANGLE)
+        size = 1 / sizes[own] + 1 / sizes[others]
+        shared = edges / (volumes[own] * volumes[others]) + config.edge_floor
+        logs = np.log(angle) - config.size_power * np.log(size) - powers[others] * np.log(shared)
+        return np.where(gone[own] | gone[others], np.inf, logs)
 
-    table = costs(slice(None))
-    np.fill_diagonal(table, np.inf)
-    merges = np.empty((n - 1, 2), np.int64)
+    table = costs(gram, edges, np.s_[:, :, None], np.s_[:, None]).astype(np.float32)
+    table[:, range(n), range(n)] = np.inf
+    merges, everyone = np.zeros((len(counts), n - 1, 2), np.int64), np.arange(len(counts))
     for step in range(n - 1):
-        a, b = sorted(divmod(int(table.argmin()), n))
-        merges[step] = b, a
-        tables[:, a] += tables[:, b]
-        tables[:, :, a] += tables[:, :, b]
-        masses[:, a] += masses[:, b]
-        lengths[a], gone[b] = max(gram[a, a], 1e-300) ** 0.5, np.inf
-        table[a] = table[:, a] = costs(slice(a, a + 1))[0]
-        table[b] = table[:, b] = table[a, a] = np.inf
-    return merges
+        at = everyone[: np.count_nonzero(counts > step + 1)]
+        pair = np.divmod(table[: len(at)].reshape(len(at), -1).argmin(1), n)
+        a, b = merges[at, step, 1], merges[at, step, 0] = np.minimum(*pair), np.maximum(*pair)
+        own = gram[at, a, a] + gram[at, b, b] + 2 * gram[at, a, b]
+        gram[at, a] = gram[at, :, a] = line = gram[at, a] + gram[at, b]
+        edges[at, a] = edges[at, :, a] = shared = edges[at, a] + edges[at, b]
+        sizes[at, a] += sizes[at, b]
+        volumes[at, a] += volumes[at, b]
+        gram[at, a, a], lengths[at, a], gone[at, b] = own, np.sqrt(own.clip(min=_TINY)), True
+        table[at, a] = table[at, :, a] = costs(
+            line, shared, (at[:, None], a[:, None]), np.s_[: len(at), :]
+        )
+        table[at, b] = table[at, :, b] = table[at, a, a] = np.inf
+    return merges.reshape(n_sets, n_trees, n - 1, 2)[by_size.argsort()].swapaxes(0, 1)

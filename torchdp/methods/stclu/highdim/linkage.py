@@ -2,57 +2,74 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchdp.core.keys import index_of, pack, value_of
 from torchdp.core.workspace import Workspace
 from torchdp.graph.components import renumbered, roots
-from torchdp.graph.edges import Edges, as_table, coarsen, contract
+from torchdp.graph.edges import Edges, as_table, coarsen
+from torchdp.graph.graph import Graph
 from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu.config import Config
-from torchdp.methods.stclu.context import Context
 from torchdp.methods.stclu.hierarchy import Basins, join_components, merged_roots
 from torchdp.methods.stclu.highdim.centroid import PAIR_BYTES, centroid_linkage
+from torchdp.methods.stclu.level_scores import Groups
+from torchdp.methods.stclu.vectors import Moments, RowVectors, products
+from torchdp.peaks.decision import Peaks
 from torchdp.space.base import true_indices
 
 
-def linkage(basins: Basins, edges: Edges, context: Context) -> Tensor:
-    """Order all merges (B - 1, 2) of the `basins`, which the `edges` join.
+def linkage(
+    basins: Basins, graph: Graph, peaks: Peaks, vectors: RowVectors, config: Config
+) -> tuple[Tensor, Groups]:
+    """Return the orders (T, M, 2) of all merges of the `basins`, and the groups that they share.
 
-    The edges alone merge them down to 1,000, and the means take over from there. A broad class has
-    many basins that share few edges but one direction, which is where edges alone go wrong.
+    The edges alone merge a large set's basins down to 1,000, and the means take over from there. A
+    broad class has many basins that share few edges but one direction, which is where edges alone
+    go wrong.
     """
-    work, config, n = context.work, context.config, basins.size
-    volumes = sum_by_label(basins.of_row, context.degrees, n)
-    count = min(n, config.dense_groups)
-    early = average_linkage(edges, volumes, count, config, work)
-    if len(early) < n - count:
-        early = join_components(early, basins, context.peaks)
-    early = early[: n - count]
-    held_by = merged_roots(early, n)
-    labels = renumbered(held_by)
-    groups = basins.moments.merged(labels[None], count)
-    if not work.on_cpu and count**2 * PAIR_BYTES > work.tile_bytes:
+    work, (of_row, sets), edges, nodes = graph.work, basins, graph.edges(), graph.sets
+    names, counts = torch.arange(sets.n, device=work.device), sets.sizes
+    early, of_basin = names.new_empty(0, 2), names - sets.first
+    of_node = of_basin[of_row]
+    if sets.count == 1 and sets.n > (count := config.dense_groups):
+        edges, nodes, counts = coarsen(edges, of_row, sets.n, work), sets, np.array([count])
+        volumes = sum_by_label(of_row, graph.degrees, sets.n)
+        early = average_linkage(edges, volumes, count, config, work)
+        if len(early) < sets.n - count:
+            early = join_components(early, basins, peaks)
+        early = early[: sets.n - count]
+        held_by = merged_roots(early, sets.n)
+        names = true_indices(held_by == names, count)
+        of_node = of_basin = renumbered(held_by)
+    groups, size = Groups.of(of_basin, counts, basins, vectors), int(counts.max())
+    volumes = graph.sets.by_label(of_basin[of_row], graph.degrees, size)
+    if sets.count == 1 and not work.on_cpu and size**2 * PAIR_BYTES > work.tile_bytes:
         work = work.beside(torch.device("cpu"))
-    labels = labels.to(work.device)
     late = centroid_linkage(
-        context.vectors.gram(groups, work.device),
-        as_table(edges.to(work.device), labels, count, work),
-        groups.sizes.to(work.device),
-        sum_by_label(labels, volumes.to(work.device), count),
+        _gram(groups.moments, vectors.work, work.device),
+        as_table(edges.to(work.device), of_node.to(work.device), size, nodes, work),
+        groups.moments.sizes[0].to(work.device),
+        volumes.to(work.device),
+        counts,
         config,
     )
-    names = true_indices(held_by == torch.arange(n, device=held_by.device), count)
-    return torch.cat([early, names[late.to(names.device)]])
+    late_merges = names[graph.work.upload(late)]
+    return torch.cat([early.expand(len(late), -1, -1), late_merges], 1), groups
 
 
-def link_clusters(clusters: Basins, context: Context) -> Tensor:
-    """Order all merges of finished `clusters`, as `linkage` does those of basins."""
-    if clusters.size == 1:
-        return clusters.of_row.new_empty(0, 2)
-    edges = contract(context.graph.edges(), clusters.of_row, clusters.size, context.work)
-    return linkage(clusters, edges, context)
+def _gram(groups: Moments, work: Workspace, device: torch.device) -> Tensor:
+    """Return, on `device`, the products (B, G, G) of the groups' sums about their set's mean."""
+    sizes = groups.sizes[0, :, :, None].float()
+    shares = sizes / sizes.sum(1, True)
+    sums = (groups.means[0] - (groups.means[0] * shares).sum(1, True)).mul_(shares)
+    n_sets, size, _ = sums.shape
+    gram = torch.empty(n_sets, size, size, dtype=torch.float32, device=device)
+    for rows in work.slices(size, 8 * n_sets * size):
+        gram[:, rows] = products(sums[:, rows], sums, work)
+    return gram
 
 
 def average_linkage(

@@ -1,65 +1,82 @@
-"""The choice of a level in many dimensions."""
+"""The choice in many dimensions: rules propose candidates, and the score decides."""
 
 from __future__ import annotations
 
 import numpy as np
 from torch import Tensor
 
-from torchdp.graph.components import count_of
-from torchdp.graph.edges import coarsen
-from torchdp.graph.knn_graph import local_dimension
-from torchdp.methods.stclu.context import Context
-from torchdp.methods.stclu.hierarchy import Basins, levels
+from torchdp.core.inputs import to_host
+from torchdp.methods.stclu.clustering import Clustering
+from torchdp.methods.stclu.hierarchy import Basins, Hierarchy, levels
+from torchdp.methods.stclu.highdim.clouds import join_clouds
 from torchdp.methods.stclu.highdim.islands import find_islands, within_islands
 from torchdp.methods.stclu.highdim.linkage import linkage
-from torchdp.methods.stclu.highdim.separation import merge_unimodal
+from torchdp.methods.stclu.highdim.shortlist import best_apart, scored_levels
+from torchdp.methods.stclu.level_scores import LevelScorer, Scored
 from torchdp.methods.stclu.refine import refine_by_means, refine_by_votes
-from torchdp.methods.stclu.scoring import Choice, LevelScores, scores_of
+from torchdp.methods.stclu.rows import Rows
+from torchdp.methods.stclu.scoring import scores_of
 
 
-def select(basins: Basins, distances: Tensor, context: Context) -> Choice:
-    """Refine the few best levels, and keep the one that then scores highest.
+def select(rows: Rows) -> Clustering:
+    """Refine the few best levels of each set, and keep the one that then scores highest."""
+    graph, vectors, config, sets = rows.graph, rows.vectors, rows.config, rows.sets
+    parents = graph.ascent_parents(rows.peaks.ranks, config.ascent_neighbors)
+    basins = Basins.of(parents, sets)
+    merges, groups = linkage(basins, graph, rows.peaks, vectors, config)
+    scorer = LevelScorer(merges, basins, graph, vectors, config, groups)
+    scored = scored_levels(scorer, basins.sets.width, config)
+    del scorer, groups
+    count = np.clip(
+        3 * config.refined_rows // sets.width, min(2, config.candidates), config.candidates
+    )
+    picked = best_apart(scored, int(count), config)
+    table = levels(merges, basins.sets, picked.counts, picked.trees)
+    labels, counts = _refined(table[:, basins.of_row], picked, rows)
 
-    A level of the hierarchy has its borders where whole basins end, which costs coarse levels most.
+    scores = scores_of(labels, int(counts.max()), graph, vectors, config)
+    totals, each_set = scores.total(config), np.arange(sets.count)
+    winner = totals.argmax(0)
+    tree = picked.trees[(totals / config.edge_order_lead ** (picked.trees > 0)).argmax(0), each_set]
+    of_merge = sets.tensor(tree.repeat(basins.sets.sizes - 1) if sets.count > 1 else tree)
+    merges = merges.gather(0, of_merge[None, :, None].expand(1, *merges.shape[1:]))[0]
+    return Clustering(
+        hierarchy=Hierarchy(ascent_parent=parents, merges=merges),
+        labels=labels.gather(0, sets.each(winner).expand(1, sets.n))[0],
+        counts=counts[winner, each_set],
+        score=totals[winner, each_set],
+        clarity=scores.clarity(config)[winner, each_set],
+        scored=scored._replace(scores=scored.scores * (scored.trees == tree)),
+        low_dimensional=False,
+        by_edges=tree > 0,
+        by_outward_test=np.zeros(sets.count, bool),
+    )
+
+
+def _refined(labels: Tensor, picked: Scored, rows: Rows) -> tuple[Tensor, np.ndarray]:
+    """Turn the `labels` (c, n) of the `picked` levels into candidates, and count their clusters.
+
+    A level has its borders where whole basins end, overlooks small far groups, and cuts clouds.
     """
-    config, work = context.config, context.work
-    edges = coarsen(context.graph.edges(), basins.of_row, basins.size, work)
-    merges = linkage(basins, edges, context)
-    del edges
-    scores = LevelScores(merges, basins, context)
-    affordable = min(config.candidates, config.refined_rows // context.n_rows)
-    table = levels(merges, scores.candidates(scores.best(2, basins.size), affordable))
-    counts = (table.amax(1) + 1).tolist()
-    compact = refine_by_means(table[:, basins.of_row], counts, context)
-    refined = refine_by_votes(compact, counts, context)
-    if affordable > 1 or counts[0] not in scores.found:
-        final = scores_of(refined, max(counts), context)
-    else:  # no rival is left to compare with
-        final = np.array([scores.found[counts[0]]])
-    at = int(final.argmax())
-    labels = refined[at].clone()
-    del refined
-    labels = _corrected(labels, compact[at], counts[at], distances, context)
-    return Choice(labels, float(final[at]), "graph", scores)
-
-
-def _corrected(
-    labels: Tensor, compact: Tensor, k: int, distances: Tensor, context: Context
-) -> Tensor:
-    """Part the islands and join each cloud's pieces. `compact` is `labels` before the votes."""
-    dimension, smallest = local_dimension(distances, context.graph.placement), distances.shape[1]
-    island = find_islands(labels, k, distances, dimension, context)
-
-    def parted(labels: Tensor, k: int, room: int) -> Tensor:
-        return labels if island is None else within_islands(labels, k, island, smallest, room)
-
+    lists, graph, vectors, config, sets = (
+        rows.lists,
+        rows.graph,
+        rows.vectors,
+        rows.config,
+        rows.sets,
+    )
+    counts, k = picked.counts, int(picked.counts.max())
+    # Where the edges' order of merges is the right one, the means mislead.
+    labels = labels.where(
+        sets.each(picked.trees > 0), refine_by_means(labels, k, graph, vectors, config)
+    )
+    island = find_islands(labels[0], k, rows.peaks.weights, lists, graph, vectors, config)
     if island is not None:
-        context = context.within(island)
-    room = 2 * min(smallest, context.config.modularity_neighbors + 2)
-    pieces = parted(compact, k, room)
-    joined = merge_unimodal(pieces, dimension, context)
-    if joined is not pieces:  # a level that cuts clouds also cuts islands too small for that test
-        room = 2 * smallest
-    if (count := count_of(joined)) != k or joined is not pieces:
-        labels = refine_by_votes(joined[None], [count], context)[0]
-    return parted(labels, count, room)
+        labels, counts = within_islands(labels, k, island, lists, config)
+        graph, k = graph.within(island), int(counts.max())
+    if 1 < k <= config.dense_groups:
+        labels = sets.at_label(
+            join_clouds(labels, k, island, lists, graph, vectors, config), labels
+        )
+    labels, found = sets.renumbered(refine_by_votes(labels, k, counts[0], graph, config), k)
+    return labels, to_host(found)

@@ -12,27 +12,32 @@ import numpy as np
 from scipy.cluster.hierarchy import linkage
 from scipy.spatial import cKDTree
 
+from torchdp.methods.stclu.config import Config
+
+_SAMPLE = 400  # and half as many of the loneliest rows
 _MAX_GROUPS = 32
-#: Deviations within groups that a gap must span. Lower splits small clouds.
-_GAP = 4.5
-#: The log of the factor by which that grows, if the deviation has one degree of freedom.
+#: The log of the factor by which a wide gap grows, if the deviation has one degree of freedom.
 _DOUBT = 2.0
-#: The chance that a gap stands out among even rows. This finds groups beside any shape.
-_LEVEL = 0.01
 #: A group has this many rows, or two or more and a twelfth of the mean group's. Fewer are outliers.
 _MIN_ROWS = 5
 
 
 def split_at_gaps(
-    labels: np.ndarray, coordinates: np.ndarray, even: np.ndarray, lonely: np.ndarray
+    labels: np.ndarray,
+    coordinates: np.ndarray,
+    by_density: np.ndarray,
+    radii: np.ndarray,
+    config: Config,
 ) -> np.ndarray:
     """Return `labels`, changed so that no cluster spans a wide gap.
 
-    The gaps are those in an `even` sample and the `lonely` rows, among which small groups are.
+    The gaps are those in an even sample and in the rows of largest `radii`, as small groups have.
     """
+    even = by_density[np.linspace(0, len(labels) - 1, min(_SAMPLE, len(labels)), dtype=int)]
+    lonely = np.argsort(-radii, kind="stable")[: _SAMPLE // 2]
     sample = np.union1d(even, lonely)
     weights = np.where(np.isin(sample, lonely), 1, len(labels) / len(even))
-    groups = _clear_groups(coordinates[sample], labels[sample], weights / weights.mean())
+    groups = _clear_groups(coordinates[sample], labels[sample], weights / weights.mean(), config)
     if groups is None:
         return labels
     table = np.zeros((groups.max() + 2, labels.max() + 1), np.int64)
@@ -49,44 +54,60 @@ def split_at_gaps(
     return np.where(stays, labels, main[groups])
 
 
-def _clear_groups(x: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
+def _clear_groups(
+    x: np.ndarray, labels: np.ndarray, weights: np.ndarray, config: Config
+) -> np.ndarray | None:
     """Return the level of single linkage with the most groups behind wide gaps; outliers are -1."""
     n = len(x)
     if n < 4:
         return None
-    tree, nodes, most = linkage(x, "single"), np.arange(2 * n - 1), min(_MAX_GROUPS, n - 2)
-    for at in range(n - most - 1, -1, -1):
-        nodes[tree[at, :2].astype(np.int64)] = nodes[n + at]
-    nodes, best, count = nodes[:n], None, 2
+    tree, most = linkage(x, "single"), min(_MAX_GROUPS, n - 2)
+    above = np.arange(2 * n - 1)
+    above[tree[:, :2].astype(np.int64)] = np.arange(n, 2 * n - 1)[:, None]
+
+    def groups_before(at: int) -> tuple[np.ndarray, np.ndarray]:
+        links = np.where(above < n + at, above, np.arange(2 * n - 1))
+        for _ in range(n.bit_length()):
+            links = links[links]
+        return np.unique(links[:n], return_inverse=True, return_counts=True)[1:]
+
+    # Coarser groups spread no less than the finest, so a narrower gap needs no closer look.
+    narrow = config.gap_deviations * _spread(x, groups_before(n - most)[0], labels, weights)[0] / 2
+    best, count = None, 2
     for at in range(n - most, n - 1):
-        _, groups, sizes = np.unique(nodes, return_inverse=True, return_counts=True)
-        large = sizes >= np.clip(sizes.mean() / 12, 2, _MIN_ROWS)
         inner, gap = tree[at - 1 : at + 1, 2]
-        if large.sum() >= max(count, (~large).sum()) and (
-            gap > _wide_gap(x, groups, labels, weights)
-            or (sizes[large].min() >= _MIN_ROWS and _stands_out(gap, inner, n))
-        ):
+        stands_out = _stands_out(gap, inner, n, config.line_level)
+        if n - at < count or (gap <= narrow and not stands_out):
+            continue
+        groups, sizes = groups_before(at)
+        large = sizes >= min(max(n / len(sizes) / 12, 2), _MIN_ROWS)
+        if large.sum() < max(count, (~large).sum()):
+            continue
+        deviation, doubt = _spread(x, groups, labels, weights)
+        wide = gap > config.gap_deviations * doubt * deviation > 0
+        if wide or (stands_out and sizes[large].min() >= _MIN_ROWS):
             best, count = np.where(large, large.cumsum() - 1, -1)[groups], large.sum()
-        nodes[np.isin(nodes, tree[at, :2])] = n + at
     return best
 
 
-def _stands_out(gap: float, inner: float, n: int) -> bool:
+def _stands_out(gap: float, inner: float, n: int, level: float) -> bool:
     """Whether the widest of `n` spacings along a line is seldom this many times the next."""
     ratio = min(gap / inner, n) if inner else 1
-    return math.lgamma(ratio + 1) + math.lgamma(n + 1) - math.lgamma(n + ratio) < math.log(_LEVEL)
+    return math.lgamma(ratio + 1) + math.lgamma(n + 1) - math.lgamma(n + ratio) < math.log(level)
 
 
-def _wide_gap(x: np.ndarray, groups: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> float:
-    """Return the least gap that parts `groups`, given the spread within them and the clusters."""
+def _spread(
+    x: np.ndarray, groups: np.ndarray, labels: np.ndarray, weights: np.ndarray
+) -> tuple[float, float]:
+    """Return the largest deviation within the `groups` and the clusters, and a factor of doubt."""
     keys = labels * len(x) + groups
     _, pieces, sizes = np.unique(keys, return_inverse=True, return_counts=True)
     if not (freedom := len(x) - len(sizes)):
-        return math.inf
+        return 0, 1
     means = np.column_stack([np.bincount(pieces, column) for column in x.T]) / sizes[:, None]
     offsets = x - means[pieces]
     variances = np.linalg.eigvalsh((offsets.T * weights) @ offsets / freedom)
     if variances[-1] <= 0:
-        return math.inf
+        return 0, 1
     axes = variances.sum() / variances[-1]
-    return _GAP * math.exp(_DOUBT / (freedom * axes)) * math.sqrt(variances[-1])
+    return math.sqrt(variances[-1]), math.exp(_DOUBT / (freedom * axes))

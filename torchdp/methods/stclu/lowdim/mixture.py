@@ -6,10 +6,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 from scipy.special import logsumexp
 
 from torchdp.methods.stclu.config import Config
 
+_SAMPLE = 1500
 _MIN_ROWS = 20
 _TRIAL_STEPS = 6
 _STEPS = 40
@@ -34,12 +36,17 @@ class _Fit(NamedTuple):
     responsibilities: np.ndarray  # (k, n)
 
 
-def mixture_labels(coordinates: np.ndarray, sample: np.ndarray, config: Config) -> np.ndarray:
+def mixture_labels(coordinates: np.ndarray, by_density: np.ndarray, config: Config) -> np.ndarray:
     """Return each row's component, or all zeros if the rows are better seen as one cloud.
 
-    Components are added while the BIC on the rows `sample` improves. Gaussians can tile any cloud,
-    so the mixture counts only if it has two summits, and gains more than tiling does.
+    Components are added while the BIC on an even sample improves. Gaussians can tile any cloud,
+    so the mixture counts only if it has two summits of like height, and gains more than tiling does.
     """
+    if len(by_density) < 2 * _MIN_ROWS:
+        return np.zeros(len(coordinates), np.int64)
+    sample = by_density[
+        np.linspace(0, len(by_density) - 1, min(_SAMPLE, len(by_density)), dtype=int)
+    ]
     coordinates = coordinates - np.median(coordinates[sample], axis=0)
     coordinates /= np.maximum(coordinates[sample].std(0), 1e-300)
     x = coordinates[sample]
@@ -56,19 +63,26 @@ def mixture_labels(coordinates: np.ndarray, sample: np.ndarray, config: Config) 
         fit = _em(x, max(trials, key=lambda trial: trial.likelihood).responsibilities, _STEPS)
         best = max(best, fit, key=gain)
     tiling = config.mixture_gain * (len(best.responsibilities) - 1)
-    if gain(best) <= tiling or _deepest_dip(best.mixture) <= config.mixture_dip:
+    if gain(best) <= tiling or _second_summit(best.mixture, config) < config.second_summit:
         return np.zeros(len(coordinates), np.int64)
     return best.mixture.log_densities(coordinates).argmax(0)
 
 
-def _deepest_dip(mixture: Mixture) -> float:
-    """Return the most that the log density falls and rises again between two means."""
+def _second_summit(mixture: Mixture, config: Config) -> float:
+    """Return the density at the second summit over that at the first; 0 if no dip parts two."""
     first, second = np.triu_indices(len(mixture.means), 1)
     along = np.linspace(0, 1, 33)[:, None, None]
     path = (1 - along) * mixture.means[first] + along * mixture.means[second]
     heights = logsumexp(mixture.log_densities(path.reshape(-1, path.shape[2])), axis=0)
     heights = heights.reshape(path.shape[:2])
-    return float((np.minimum(heights[0], heights[-1]) - heights.min(0)).max())
+    level = np.zeros((len(mixture.means),) * 2, bool)
+    level[first, second] = (
+        np.minimum(heights[0], heights[-1]) - heights.min(0) <= config.mixture_dip
+    )
+    summit = connected_components(level, directed=False)[1]
+    tops = np.zeros(len(summit))
+    np.maximum.at(tops, summit, np.exp(logsumexp(mixture.log_densities(mixture.means), axis=0)))
+    return float(np.sort(tops)[-2] / tops.max())
 
 
 def _splits(x: np.ndarray, fit: _Fit) -> Iterator[np.ndarray]:

@@ -7,11 +7,9 @@ distances, where every later step reads it. Copies of rows that lie on no lattic
 from __future__ import annotations
 
 import numpy as np
-import torch
-from torch import Tensor
+from scipy.spatial import cKDTree
 
-from torchdp.core.inputs import to_host
-from torchdp.methods.stclu.context import Context
+from torchdp.methods.stclu.config import Config
 
 _PROBES = 256  # the rows with most copies, whose neighbors show the lattice
 _SLACK = 0.05  # of a step
@@ -19,35 +17,24 @@ _MAX_ASPECT = 4  # a step this many times as long as the shortest is a gap
 _PRIOR = 0.2  # the influence of independent rows, where there are few light cells
 
 
-def unrounded(coordinates: np.ndarray, context: Context) -> Tensor | None:
-    """Return the distinct rows and then their spread copies, or None if they are not rounded."""
-    work, weights, neighbors = context.work, context.peaks.weights, context.graph.indices
-    if not (weights % weights.amin()).any():  # the whole set was repeated
-        weights = weights / weights.amin()
-    repeated = int((weights > 1).sum())
+def spread_copies(points: np.ndarray, weights: np.ndarray, config: Config) -> np.ndarray:
+    """Return further rows, spread over the cells of the distinct `points`, if those are rounded."""
+    if not (weights % weights.min()).any():  # the whole set was repeated
+        weights = weights / weights.min()
+    repeated, none = np.count_nonzero(weights > 1), points[:0]
     if not repeated:
-        return None
-    probes = weights.argsort(descending=True, stable=True)[: min(repeated, _PROBES)]
-    steps = _steps(coordinates[to_host(neighbors[probes])] - coordinates[to_host(probes), None])
+        return none
+    tree, ranks = cKDTree(points), range(2, min(config.max_neighbors + 2, len(points) + 1))
+    probes = np.argsort(-weights, kind="stable")[: min(repeated, _PROBES)]
+    steps = _steps(points[tree.query(points[probes], ranks)[1]] - points[probes, None])
     if steps is None:
-        return None
-    rows = work.upload(coordinates, torch.float32)
-    cells = work.upload(coordinates @ np.linalg.pinv(steps), torch.float32)
-    ends = neighbors[:, : 8 * len(steps)].long()
-    around = torch.cat(
-        [
-            weights[ends[part]] * _are_adjacent(cells[part], cells[ends[part]])
-            for part in work.slices(len(rows), 64 * ends.shape[1])
-        ]
-    )
-    if float((around[probes] > 0).sum(1).float().mean()) < len(steps):
-        return None  # most cells are empty, so the distinct rows show the density themselves
-    copies = _copies(weights, around, context.config.max_tested_rows)
-    if not (count := int(copies.sum())):
-        return None
-    shifts = np.random.default_rng(0).uniform(-0.5, 0.5, (count, len(steps))) @ steps
-    origins = torch.repeat_interleave(copies, output_size=count)
-    return torch.cat([rows, rows[origins] + work.upload(shifts, torch.float32)])
+        return none
+    cells, ends = points @ np.linalg.pinv(steps), tree.query(points, ranks[: 8 * len(steps)])[1]
+    around = weights[ends] * (abs(abs(cells[ends] - cells[:, None]).sum(2) - 1) < _SLACK)
+    if (around[probes] > 0).sum(1).mean() < len(steps):
+        return none  # most cells are empty, so the distinct rows show the density themselves
+    origins = points.repeat(_copies(weights, around, config.max_tested_rows), 0)
+    return origins + np.random.default_rng(0).uniform(-0.5, 0.5, (len(origins), len(steps))) @ steps
 
 
 def _steps(offsets: np.ndarray) -> np.ndarray | None:
@@ -69,22 +56,18 @@ def _steps(offsets: np.ndarray) -> np.ndarray | None:
     return steps if len(steps) and whole.mean() > 2 / 3 else None
 
 
-def _are_adjacent(own: Tensor, theirs: Tensor) -> Tensor:
-    return (theirs - own[:, None]).abs_().sum(2).sub_(1).abs_() < _SLACK
-
-
-def _copies(weights: Tensor, around: Tensor, most: int) -> Tensor:
+def _copies(weights: np.ndarray, around: np.ndarray, most: int) -> np.ndarray:
     """Return how many further rows each stands for, given the weights of the cells `around` it.
 
     Independent rows give Poisson counts. Rows that were also copied vary more from cell to cell,
     and count for that much less. A lone spike counts as its heaviest neighbor does.
     """
-    tallest = around.amax(1).clamp_(min=1)
+    tallest = around.max(1).clip(min=1)
     ratios = weights / tallest
-    usual = ratios.sort().values[min(len(ratios) - 2, int(0.98 * len(ratios)))].clamp(min=2)
-    weights = torch.where(ratios > 4 * usual, tallest, weights)
-    expected = around.sum(1) / (around > 0).sum(1).amax()
+    usual = max(np.sort(ratios)[min(len(ratios) - 2, int(0.98 * len(ratios)))], 2)
+    weights = np.where(ratios > 4 * usual, tallest, weights).astype(np.float64)
+    expected = around.sum(1) / (around > 0).sum(1).max()
     influence = weights / (1 + expected) ** 3  # among heavy cells, a peak would pass for variation
     dispersion = (influence * (weights - expected)).sum() / (influence.sum() + _PRIOR)
-    unit = dispersion.maximum(weights.sum() / (most + len(weights))).clamp_(min=1)
-    return (weights / unit).round_().sub_(1).clamp_(min=0).long()
+    unit = max(dispersion, weights.sum() / (most + len(weights)), 1)
+    return (np.rint(weights / unit) - 1).clip(min=0).astype(np.int64)

@@ -1,123 +1,118 @@
-"""The choice of a level in up to three dimensions."""
+"""The choice in up to three dimensions, where a cluster may have any shape.
+
+No score of means can judge a spiral, so here each border must be significant on its own.
+"""
 
 from __future__ import annotations
-
-import math
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchdp.core.inputs import to_host
-from torchdp.graph.components import count_of, renumbered
-from torchdp.methods.stclu.context import Context
-from torchdp.methods.stclu.hierarchy import Basins, join_components, levels
-from torchdp.methods.stclu.lowdim.density import Density, of_rows, outward_trees, with_paper_peaks
+from torchdp.graph.sets import Sets
+from torchdp.methods.stclu.axes import principal_coordinates
+from torchdp.methods.stclu.clustering import Clustering
+from torchdp.methods.stclu.config import Config
+from torchdp.methods.stclu.hierarchy import Basins, Hierarchy, join_components, levels
 from torchdp.methods.stclu.lowdim.gaps import split_at_gaps
 from torchdp.methods.stclu.lowdim.line import join_along_line
 from torchdp.methods.stclu.lowdim.mixture import mixture_labels
-from torchdp.methods.stclu.lowdim.rounding import unrounded
-from torchdp.methods.stclu.lowdim.valleys import (
-    Valleys,
-    count_parted,
-    merge_across_valleys,
-    merge_within,
-)
+from torchdp.methods.stclu.lowdim.outward import outward_labels
+from torchdp.methods.stclu.lowdim.rounding import spread_copies
+from torchdp.methods.stclu.lowdim.valleys import merge_across_valleys, merge_within
 from torchdp.methods.stclu.refine import refine_by_weights
-from torchdp.methods.stclu.scoring import Choice, LevelScores, geometric_grid, scores_of
-
-_AXES = 3
-_GAP_SAMPLE = 400  # and half as many of the loneliest. More finds more small groups, slowly
+from torchdp.methods.stclu.rows import Rows, paper_k
+from torchdp.methods.stclu.scoring import scores_of
 
 
-def select(
-    basins: Basins, distances: Tensor, alpha: float | None, centers: Tensor | None, context: Context
-) -> Choice:
-    """Choose the clusters, and order the merges of `basins`.
-
-    `alpha` is the level of the outward test, or None for no test. `centers` are that test's, if the
-    caller has run it on the peaks of `context`.
-    """
-    given = Density(basins, distances, context, centers)
-    coordinates = context.vectors.principal_coordinates(_AXES, float(distances[:, -1].median()))
-    density, positions = _density_without_copies(given, coordinates, alpha)
-    valleys = merge_across_valleys(*density[:2], positions.shape[1], density.context)
-    merges = _all_merges(valleys, density)
-    labels, selection = _clusters(density, merges, valleys.n_level, positions, alpha)
-    if density is not given:
-        labels = renumbered(labels[: context.n_rows], len(labels))
-        of_basin = to_host(labels[context.peaks.densest(basins.of_row, basins.size)])
-        merges = _all_merges(merge_within(of_basin, basins, distances, context), given)
-    scores, k = LevelScores(merges, basins, context), count_of(labels)
-    if k == 1:
-        return Choice(labels, 0.0, "graph", scores)
-    scores.add([k, *geometric_grid(2, 4 * k, context.config)])
-    return Choice(labels, float(scores_of(labels[None], k, context)[0]), selection, scores)
-
-
-def _density_without_copies(
-    given: Density, coordinates: np.ndarray, alpha: float | None
-) -> tuple[Density, np.ndarray]:
-    """Return a density in which copies count only as far as they come from rounding.
-
-    Also returns the coordinates of its rows, which begin with the given ones.
-    """
-    context = given.context
-    copies = bool((context.peaks.weights != 1).any())
-    if copies and (rows := unrounded(coordinates, context)) is not None:
-        return of_rows(rows, alpha, context), to_host(rows).astype(np.float64)
-    if context.n_rows > context.config.max_tested_rows:
-        return given, coordinates
-    if copies or (alpha is not None and given.centers is None):
-        return with_paper_peaks(given.distances, alpha, context), coordinates
-    return given, coordinates
-
-
-def _all_merges(valleys: Valleys, density: Density) -> Tensor:
-    context = density.context
-    return join_components(context.work.upload(valleys.merges), density.basins, context.peaks)
+def select(rows: Rows, alpha: float | None) -> Clustering:
+    """Choose each set's clusters. `alpha` is the level of the outward test, or None for no test."""
+    sets, config = rows.sets, rows.config
+    radius = to_host(sets.median(rows.lists.column(rows.lists.width)))
+    points, axes = principal_coordinates(rows.vectors, radius)
+    weights = to_host(rows.peaks.weights)
+    copies = [spread_copies(points[span], weights[span], config) for span in sets.spans()]
+    if any(map(len, copies)):
+        hierarchy, labels, by_test = _of_rounded(rows, points, copies, axes, alpha)
+    else:
+        hierarchy, labels, by_test = _clusters(rows, points, axes, alpha)
+    found, counts = sets.renumbered(rows.work.upload(labels), int(labels.max()) + 1)
+    scores = scores_of(found[None], int(labels.max()) + 1, rows.graph, rows.vectors, config)
+    return Clustering(
+        hierarchy=hierarchy,
+        labels=found,
+        counts=to_host(counts),
+        score=scores.total(config)[0],
+        clarity=scores.clarity(config)[0],
+        scored=None,
+        low_dimensional=True,
+        by_edges=np.zeros(sets.count, bool),
+        by_outward_test=by_test,
+    )
 
 
 def _clusters(
-    density: Density, merges: Tensor, n_level: int, coordinates: np.ndarray, alpha: float | None
-) -> tuple[Tensor, str]:
-    """Part clusters at valleys and at gaps; if there are none, try a Gaussian mixture."""
-    basins, distances, context, _ = density
-    config, k, selection = context.config, basins.size - n_level, "outward"
-    found = None if alpha is None or k == 1 else _by_outward_test(density, k, coordinates, alpha)
-    if found is None:
-        found = refine_by_weights(levels(merges, [k])[0][basins.of_row], k, context)
-        selection = "graph"
-    labels = before = to_host(found)
-    if coordinates.shape[1] == 1:
-        labels = join_along_line(labels, coordinates[:, 0], config.line_level)
-    lonely = to_host(distances[:, -1].argsort(descending=True, stable=True)[: _GAP_SAMPLE // 2])
-    even = to_host(context.vectors.sample(_GAP_SAMPLE))
-    labels = split_at_gaps(labels, coordinates, even, lonely)
-    if not labels.any():
-        sample = to_host(context.vectors.sample(config.mixture_sample))
-        labels = mixture_labels(coordinates, sample, config)
-    if labels is before:
-        return found, selection
-    return renumbered(context.work.upload(labels), int(labels.max()) + 1), "graph"
+    rows: Rows, points: np.ndarray, axes: np.ndarray, alpha: float | None
+) -> tuple[Hierarchy, np.ndarray, np.ndarray]:
+    """Part clusters at valleys and at gaps. Also say (B,) where the outward test's stand."""
+    sets, config, source, peaks = rows.sets, rows.config, rows.source, rows.peaks
+    lists, graph = rows.lists.gathered(), rows.graph.gathered()  # the merges run on the host
+    if not rows.has_paper_peaks and sets.width <= config.max_tested_rows:
+        peaks = source.peaks(rows.lists if alpha is None else source.search(paper_k(sets.sizes)))
+    parents = graph.ascent_parents(peaks.ranks, config.ascent_neighbors)
+    basins = Basins.of(parents, sets)
+    merges, counts = merge_across_valleys(basins, lists, graph, axes, config)
+    merges = join_components(rows.work.upload(merges), basins, peaks)
+
+    level = levels(merges, basins.sets, counts[None])[:, basins.of_row]
+    found, by_test = level[0], np.zeros(sets.count, bool)
+    if counts.max() > 1:
+        found = refine_by_weights(level, int(counts.max()), graph, config)[0]
+        tested = alpha and outward_labels(rows, peaks, lists, graph, points, counts, alpha)
+        if tested:
+            found, by_test = tested[0].where(sets.each(tested[1]), found), tested[1]
+    labels, ranks = to_host(torch.stack([found, peaks.ranks - sets.first]))
+    radii = to_host(lists.distances[:, -1])
+    for at, span in enumerate(sets.spans()):
+        before = labels[span]
+        after = _beyond_valleys(before, points[span, : axes[at]], ranks[span], radii[span], config)
+        labels[span], by_test[at] = after, by_test[at] and after is before
+    return Hierarchy(ascent_parent=parents, merges=merges), labels, by_test
 
 
-def _by_outward_test(
-    density: Density, at_least: int, coordinates: np.ndarray, alpha: float
-) -> Tensor | None:
-    """Return the outward test's clusters, `at_least` so many, if the rows thin out between most.
+def _beyond_valleys(
+    labels: np.ndarray, points: np.ndarray, ranks: np.ndarray, radii: np.ndarray, config: Config
+) -> np.ndarray:
+    """Apply to one set the tests for lines, for groups too small for a valley, and for overlaps."""
+    by_density = np.argsort(ranks)
+    if points.shape[1] == 1:
+        labels = join_along_line(labels, points[:, 0], config.line_level)
+    labels = split_at_gaps(labels, points, by_density, radii, config)
+    return labels if labels.any() else mixture_labels(points, by_density, config)
 
-    The test pools its evidence over all peaks, so it finds overlapping blobs whose valleys are too
-    shallow to pass one by one. But it also takes the ripples along a curve for peaks, and its last
-    center or two can be spare.
-    """
-    context, (of_row, parents) = density.context, outward_trees(density, coordinates, alpha)
-    count = len(parents) + 1
-    if count < at_least:
-        return None
-    trees, needed = Basins.of(of_row, context), context.config.outward_agreement * count
-    if count_parted(trees, density.distances, context) < max(2, needed):
-        return None
-    merges = torch.stack([torch.arange(1, count, device=parents.device), parents], 1).flip(0)
-    k = LevelScores(merges, trees, context).best(max(at_least, math.ceil(needed)), count)
-    return levels(merges, [k])[0][of_row]
+
+def _of_rounded(
+    rows: Rows, points: np.ndarray, copies: list[np.ndarray], axes: np.ndarray, alpha: float | None
+) -> tuple[Hierarchy, np.ndarray, np.ndarray]:
+    """Cluster each set with its spread `copies`, and order its own merges to suit."""
+    sets, config = rows.sets, rows.config
+    more = Sets(sets.sizes + [len(each) for each in copies], sets.device)
+    points = np.concatenate(
+        [part for span, own in zip(sets.spans(), copies) for part in (points[span], own)]
+    )
+    source = rows.source.of_points(points[:, : axes.max()], more)
+    _, labels, by_test = _clusters(
+        Rows.of(source, torch.ones(more.n, device=sets.device), config), points, axes, alpha
+    )
+    labels = labels[np.arange(more.n) - more.starts[more.on_host] < sets.sizes[more.on_host]]
+    lists, graph = rows.lists.gathered(), rows.graph.gathered()
+    parents = graph.ascent_parents(rows.peaks.ranks, config.ascent_neighbors)
+    basins = Basins.of(parents, sets)
+    of_basin = labels[to_host(rows.peaks.densest(basins.of_row, basins.sets.n))]
+    merges: Tensor = rows.work.upload(merge_within(of_basin, basins, lists, graph, config))
+    return (
+        Hierarchy(ascent_parent=parents, merges=join_components(merges, basins, rows.peaks)),
+        labels,
+        by_test,
+    )

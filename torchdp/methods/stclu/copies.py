@@ -1,0 +1,132 @@
+"""Near-copies, which stand aside while the clusters are chosen, and then follow a leader."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdp.core.inputs import to_host
+from torchdp.graph.sums import sum_by_label
+from torchdp.methods.stclu.clustering import Clustering
+from torchdp.methods.stclu.rows import Rows
+from torchdp.peaks.copies import leaders_within
+
+_CROWD = 4  # the neighbor whose distance shows how dense the rows around are
+
+
+class TightGroups(NamedTuple):
+    """Many small groups, which may be classes or the copies of one row each."""
+
+    leaders: Tensor  # (n,)
+    found: np.ndarray  # (B,) the sets whose clusters are such groups
+    size: np.ndarray  # (B,) the rows of a usual group; 0 if it is as tight as rounding
+
+
+def without_near_copies(rows: Rows) -> Rows:
+    """Return the leaders, or all rows of a set that has too few near-copies to sway a level."""
+    sets, config, everyone = rows.sets, rows.config, np.ones(rows.sets.count, bool)
+    todo = everyone
+    while True:
+        leaders, before = _near_copy_leaders(rows), rows.sets
+        pairs = to_host(before.sums(sum_by_label(leaders, None, before.n).square_())) - before.sizes
+        if not (todo := todo & (pairs > config.copy_pairs * before.sizes)).any():
+            return rows
+        own = torch.arange(before.n, device=sets.device)
+        rows = rows.among(leaders.where(before.each(todo), own), everyone)
+        # Many copies shorten the distances by which they are judged, and so hide some of their kind.
+        if not (todo := rows.sets.sizes < (1 - config.many_copies) * before.sizes).any():
+            return rows
+
+
+def looseness(rows: Rows, fewer: Rows) -> np.ndarray:
+    """Return the usual delta (B,) of the `rows` that stand aside, over that among the `fewer`."""
+    aside = fewer.peaks.first[fewer.peaks.inverse[rows.peaks.first]] != rows.peaks.first
+    inner = rows.sets.median(rows.peaks.delta.masked_fill(~aside, torch.nan))
+    return to_host((inner / fewer.sets.median(fewer.peaks.delta)).nan_to_num_(0))
+
+
+def tight_groups(rows: Rows, found: Clustering) -> TightGroups | None:
+    """If some set's clusters are many tight little groups, return those."""
+    sets, config, peaks, k = rows.sets, rows.config, rows.peaks, int(found.counts.max())
+    many = found.counts >= np.maximum(config.least_groups, sets.sizes / (2 * config.largest_group))
+    if not many.any():
+        return None
+    tops = peaks.densest(sets.offset(found.labels, k), sets.count * k)
+    between = peaks.delta[tops].view(sets.count, k)
+    real = torch.arange(k, device=sets.device) < sets.tensor(found.counts)[:, None]
+    between = sets.at_label(between.masked_fill_(~real, torch.nan), found.labels)
+    inner, outer = to_host(torch.stack([sets.median(peaks.delta), sets.median(between)]))
+    radius = np.minimum(np.sqrt(inner * outer), np.where(found.low_dimensional, 3 * inner, np.inf))
+    if not (many := many & (inner < config.loosest_group * outer)).any():
+        return None
+    leaders = leaders_within(peaks.delta, peaks.parent, sets.each(radius))
+    sizes = sum_by_label(leaders, None, sets.n)
+    steps = rows.nearest.step(sizes - 1)[leaders].float()
+    usual = [sets.median(sizes[leaders].float()), sets.median(steps), sets.sums(sizes > 0).float()]
+    size, step, count = to_host(torch.stack(usual))
+    # Any radius cuts classes into pieces. Real groups end in a step, or are the clusters themselves.
+    real = np.where(size < config.least_class, step > config.copy_step, count < 1.2 * found.counts)
+    many &= (real | found.low_dimensional) & (size > 1) & (size <= config.largest_group)
+    return (
+        TightGroups(leaders, many, size * (inner > config.jitter * outer)) if many.any() else None
+    )
+
+
+def _near_copy_leaders(rows: Rows) -> Tensor:
+    """Return each row's leader, where up to two thirds of the rows are spare copies.
+
+    A link far shorter than the usual delta always counts. A looser one counts unless it makes a
+    group so large that it is a dense cluster. Where the rows around are dense, but too far apart for
+    copies, their distance takes the usual delta's place. With more copies the usual delta is theirs,
+    and `tight_groups` finds them.
+    """
+    sets, config, delta, parent = rows.sets, rows.config, rows.peaks.delta, rows.peaks.parent
+    # In D dimensions, a share t^D of the rows come t times as close by chance.
+    by_chance = config.chance_copies ** (1 / rows.nearest.dimension_across_gaps)
+    loose = by_chance.clip(config.close_copies, config.loose_copies)
+    shares = np.where(rows.few_axes, config.jitter, [0 * loose + config.close_copies, loose])
+    usual = _usual_delta(rows)
+    close, loose = sets.each(shares) * usual
+    theirs = rows.nearest.column(_CROWD - 1)[parent]
+    radius = loose * (theirs / usual).where((loose <= theirs) & (theirs < usual), 1)
+    found = delta < radius
+    # Many copies come from one process, such as augmentation, so they are alike among dense rows too.
+    many = sets.sums(found) > sets.tensor(config.many_copies * sets.sizes)
+    alike = (
+        sets.median(delta.masked_fill(~found, torch.nan)).mul_(config.alike_copies).where(many, 0)
+    )
+    radius = radius.maximum(sets.each(alike).minimum(loose))
+    leaders = leaders_within(delta, parent, radius)
+    largest = np.minimum(config.largest_group, config.largest_share * sets.sizes)
+    large = sum_by_label(leaders, None, sets.n)[leaders] > sets.each(largest)
+    return _plausible(leaders_within(delta, parent, radius.where(~large, close)), usual, rows)
+
+
+def _plausible(leaders: Tensor, usual: Tensor, rows: Rows) -> Tensor:
+    """Dissolve the groups that may as well be the classes that training has made tight.
+
+    A few copies end in a step. Many copies cannot be told from such a class, unless they are within
+    rounding of each other, or the set has only a handful of such groups, all as even as noise is.
+    """
+    lists, config, peaks, sets = rows.nearest, rows.config, rows.peaks, rows.sets
+    sizes = sum_by_label(leaders, None, sets.n)
+    large = sizes >= config.least_class
+    growth = (lists.column(_CROWD) / lists.column(1)).masked_fill_(~large[leaders], torch.nan)
+    bursts = (sets.sums(large) <= config.bursts) & (sets.median(growth) < config.even_noise)
+    stands = sets.each(bursts).where(large, lists.step(sizes - 1) > config.copy_step)[leaders]
+    return leaders.where(stands, leaders_within(peaks.delta, peaks.parent, config.jitter * usual))
+
+
+def _usual_delta(rows: Rows) -> Tensor:
+    """Give each row its set's distance between neighbors that are no copies, if a third are none."""
+    sets = rows.sets
+    rising, last = (
+        sets.padded(rows.peaks.delta, torch.inf).sort(1).values,
+        sets.tensor(sets.sizes - 1)[:, None],
+    )
+    upper = rising.gather(1, 2 * (last + 1) // 3)
+    first = torch.searchsorted(rising, rows.config.ordinary_delta * upper)
+    return sets.each(rising.gather(1, first + (last - first) * 3 // 5)[:, 0])

@@ -1,0 +1,159 @@
+"""A single cloud is one cluster, into however many compact pieces a level cuts it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+
+from torchdp.core.inputs import to_host
+from torchdp.graph.graph import Graph
+from torchdp.graph.neighborhoods import Neighborhoods
+from torchdp.methods.stclu.config import Config
+from torchdp.methods.stclu.margins import borders
+from torchdp.methods.stclu.refine import refine_by_weights
+from torchdp.methods.stclu.vectors import RowVectors, products
+
+_PROBES = 320
+
+
+class _Sample(NamedTuple):
+    """Rows of all candidates and sets, whose clusters are numbered through all of those."""
+
+    own: np.ndarray
+    rival: np.ndarray
+    distance: np.ndarray  # to the border with the rival
+    silhouette: np.ndarray
+
+
+def join_clouds(
+    compact: Tensor,
+    k: int,
+    island: Tensor | None,
+    lists: Neighborhoods,
+    graph: Graph,
+    vectors: RowVectors,
+    config: Config,
+) -> Tensor:
+    """Return for each cluster (c, B, k) of the labels `compact` (c, n) the one that it joins.
+
+    Any cloud can be cut into compact pieces, as k-means leaves them. Either of two signs tells
+    touching clusters from such pieces: rows thin out towards the borders, or far fewer edges cross
+    them than would between pieces of a cloud with the same silhouette. Few edges cross the long
+    axes of a cloud too, so the second sign needs rows with structure. A cluster with a clear margin
+    of its own stands in any case.
+    """
+    sets, shape = graph.sets, (len(compact), graph.sets.count, k)
+    total, sample = int(np.prod(shape)), _sample(compact, k, vectors, config)
+    own, rival = sample.own, sample.rival
+    counts = np.bincount(own, minlength=total)
+    mean = np.bincount(own, sample.distance, total) / counts.clip(min=1)
+    spread = np.bincount(own, np.abs(sample.distance - mean[own]), total)
+    clear = (mean * (counts - 2) > config.clear_margin * spread) & (counts > 2)
+    touch = ~clear[own] & ~clear[rival]
+    if not touch.any():
+        return torch.arange(k, device=compact.device).expand(shape)
+
+    labels = refine_by_weights(compact, k, graph, config)
+    sums = [None, graph.degrees, graph.edges().crossing(labels, graph.work)]
+    columns = [sets.by_label(labels, each, k) for each in sums]
+    if island is not None:
+        columns.append(sets.by_label(labels, island, k))
+    sizes, volumes, crossing, *summed = to_host(torch.stack(columns)).reshape(len(columns), -1)
+    if summed:
+        shore = summed[0] // sizes.clip(min=1)
+        touch &= shore[own] == shore[rival]
+    links = sparse.coo_array(
+        (np.ones(touch.sum(), bool), (own[touch], rival[touch])), (total, total)
+    )
+    pool = connected_components(links, directed=False)[1]
+    first = np.unique(pool, return_index=True)[1]
+    of_set, pieces = first // k % sets.count, np.bincount(pool)
+
+    # At even density, a quarter of the rows lie within half the mean distance of a border. Across
+    # a Gaussian cloud nearly a third do.
+    sampled = np.bincount(pool, counts).clip(min=1)
+    near = np.bincount(pool[own], sample.distance < np.abs(mean[own]) / 2, len(first)) / sampled
+    error, structured = (
+        np.sqrt(0.25 * 0.75 / sampled),
+        _has_structure(island, vectors, config)[of_set],
+    )
+    thin = near < 0.25 - error * np.where(structured, config.thinning_errors, config.sure_errors)
+    # Few edges cross a cloud's longest axis, so two halves must at least not crowd at their border.
+    crowded = (pieces == 2) & (near > 0.25 + error * config.thinning_errors / 2)
+
+    volume = np.bincount(pool, volumes).clip(min=1)
+    by_chance = 1 - np.bincount(pool, volumes.astype(np.float64) ** 2) / volume**2
+    cut_ratio = np.bincount(pool, crossing) / volume / by_chance.clip(min=1e-9)
+    silhouette = np.bincount(pool[own], sample.silhouette, len(first)) / sampled
+    width, rows = lists.counts[of_set].clip(min=1), np.bincount(pool, sizes).clip(min=1)
+    of_cloud = _cloud_cut_ratio(silhouette, pieces, width, rows, lists.dimension[of_set])
+    tight = structured & ~crowded & (cut_ratio < config.cut_share * of_cloud)
+    targets = np.where((thin | tight)[pool], np.arange(total), first[pool]) % k
+    return graph.work.upload(targets.reshape(shape))
+
+
+def _sample(labels: Tensor, k: int, vectors: RowVectors, config: Config) -> _Sample:
+    (rows, real), work = vectors.sample(config.cloud_sample), vectors.work
+    own = work.upload(labels[:, rows])
+    found = borders(vectors, vectors.moments(labels, k), rows, own)
+    table = to_host(torch.cat([own.masked_fill(~work.upload(real), -1)[None].float(), found]))
+    firsts, real = k * np.arange(own[..., 0].numel()).reshape(len(own), -1, 1), table[0] >= 0
+    own, rival = (table[:2].astype(np.int64) + firsts)[:, real]
+    return _Sample(own, rival, *table[2:, real].astype(np.float64))
+
+
+def _has_structure(island: Tensor | None, vectors: RowVectors, config: Config) -> np.ndarray:
+    """Whether each set's rows (B,) have nearer neighbors than a Gaussian's of the same covariance.
+
+    This is Hopkins' test, by angle about each island's mean. Its probes are differences of two rows:
+    they have the rows' covariance, but none of their clusters.
+    """
+    work, (rows, real) = vectors.work, vectors.sample(_PROBES)
+    points = vectors.map(rows, lambda points, _: points.transpose(0, 1), 0).transpose(0, 1)
+    real, own = work.upload(real), torch.arange(rows.shape[1], device=work.device)
+    together = real[:, None].float()
+    if island is not None:
+        shores = work.upload(island[rows])
+        together = together * (shores[:, :, None] == shores[:, None])
+    points = points - products(together / together.sum(2, True), points.mT, work)
+    gram, count = products(points, points, work), real.sum(1, True)
+    other = ((own + count // 5 + 1) % count)[:, :, None]  # rows next in density are often neighbors
+    lengths = gram.diagonal(dim1=1, dim2=2).clamp(min=1e-30).sqrt_()
+    along = gram.div_(lengths[:, None]).masked_fill_(~real[:, None], -torch.inf)
+    probes = (along - along.gather(1, other.expand_as(along))).nan_to_num_(-torch.inf)
+    spans = torch.linalg.vector_norm(points - points.gather(1, other.expand_as(points)), dim=2)
+    left_out = torch.cat([own[None, :, None].expand_as(other), other], 2)
+    nearest = along.scatter_(2, left_out, -torch.inf).amax(2).div_(lengths).masked_fill_(~real, -2)
+    probed = (
+        probes.scatter_(2, left_out, -torch.inf)
+        .amax(2)
+        .div_(spans)
+        .nan_to_num_(2)
+        .masked_fill_(~real, 2)
+    )
+    nearer = torch.searchsorted(probed.sort(1).values, nearest).sum(1)
+    counts = vectors.sets.sizes.clip(max=_PROBES)
+    return to_host(nearer) / counts**2 > 0.5 + np.maximum(config.least_structure, 0.8 / counts**0.5)
+
+
+def _cloud_cut_ratio(
+    silhouette: np.ndarray,
+    pieces: np.ndarray,
+    width: np.ndarray,
+    rows: np.ndarray,
+    dimension: np.ndarray,
+) -> np.ndarray:
+    """The least share of edges, relative to chance, that cross between `pieces` of one cloud.
+
+    The curve is a lower envelope over Gaussian and uniform clouds of 4 to 768 dimensions with a
+    hundred times as many `rows` as a list is long. With more rows, edges shorten and fewer cross.
+    Even a random graph has a cut that spares a share of about 1.4 / sqrt(`width`).
+    """
+    ratio = (1 - 1.15 * np.maximum(silhouette, 0.002) ** 0.23) * (1.15 - 0.9 / pieces)
+    ratio *= np.minimum(100 * width / rows, 1) ** (1 / dimension)
+    return ratio.clip(max=1 - 1.4 / width**0.5)
