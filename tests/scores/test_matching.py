@@ -42,3 +42,19 @@ def test_a_small_overlap_is_no_match():
     assert torchdp.match([0, 0, 1, 1], [0, 1, 0, 1], min_overlap=1).tolist() == [-1, -1]
     with pytest.raises(ValueError, match="min_overlap=2"):
         torchdp.match(new, old, min_overlap=2)
+
+
+def test_align_keeps_noise_and_gives_unused_ids(device):
+    new = torch.tensor([5, 5, 2**40, 2**40, 1, 0, -1, -3], device=device)
+    aligned = torchdp.scores.align(new, [7, 7, 3, 3, 3, -1, 9, 3])
+    assert aligned.device == device and aligned.dtype == torch.int64
+    assert aligned.tolist() == [7, 7, 3, 3, 11, 10, -1, -1]
+
+
+def test_align_without_clusters_on_one_side():
+    assert torchdp.scores.align([-1, -1], [0, 1]).tolist() == [-1, -1]
+    assert torchdp.scores.align([4, 2], [-2, -2]).tolist() == [1, 0]
+    with pytest.raises(ValueError, match="old holds text"):
+        torchdp.scores.align([0, 1], ["a", "b"])
+    with pytest.raises(ValueError, match="leaves no new ids"):
+        torchdp.scores.align([0, 1], [2**63 - 1] * 2)

@@ -1,6 +1,7 @@
 """Scores of a clustering: against reference labels, or from the rows alone.
 
 All take tensors on any device, arrays or lists, and return a Python float. Labels may be text.
+`align` is no score: it gives one labelling the ids of another.
 """
 
 from torchdp.scores.agreement import (
@@ -14,8 +15,10 @@ from torchdp.scores.agreement import (
     true_association,
 )
 from torchdp.scores.internal import bic, calinski_harabasz, distortion, silhouette, sse
+from torchdp.scores.matching import align
 
 __all__ = [
+    "align",
     "ami",
     "ari",
     "bic",
