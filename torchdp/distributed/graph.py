@@ -36,7 +36,7 @@ from torchdp.graph.votes import (
     to_other_clusters,
 )
 from torchdp.space.base import take, true_indices
-from torchdp.space.means import RowFunction, map_rows
+from torchdp.space.means import RowFunction, map_rows, own_workspace
 
 _EDGES_A_ROW = 6  # that take as much room as the values which every rank holds for a row
 
@@ -200,6 +200,11 @@ def _choose_ballot(
         return sharding.merged(labels, moved)
 
     return ballot
+
+
+@own_workspace.register
+def _own_workspace(work: SharedWorkspace) -> Workspace:
+    return work.own
 
 
 @map_rows.register

@@ -66,7 +66,7 @@ class Edges(NamedTuple):
         return sums
 
     def cut_weights(self, labels: Tensor, k: int, sets: Sets, work: Workspace) -> Tensor:
-        """Return the summed weight (c, B) between the clusters of `labels` (c, n), all below `k`."""
+        """Return the summed weight (c, B) between the clusters of `labels` (c, n) below `k`."""
         narrow = labels.T.to(torch.int16 if k <= 2**15 else torch.int32).contiguous()
         cut = labels.new_zeros(sets.count, len(labels))
         for part in self.tiles(work, 16 * len(labels)):
@@ -146,8 +146,8 @@ def mixing(
 ) -> Tensor:
     """Return (2, c, B): the share of the weight that joins two clusters, and that share by chance.
 
-    The modularity is their difference. `labels` (c, n) are below `k`. The nodes' `degrees` count the
-    edges inside a node too.
+    The modularity is their difference. `labels` (c, n) are below `k`. The nodes' `degrees` count
+    the edges inside a node too.
     """
     total = sets.sums(degrees).clamp_(min=1).float()
     by_chance = 1 - (sets.by_label(labels, degrees, k) / total[:, None]).square_().sum(2)

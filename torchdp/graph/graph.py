@@ -1,4 +1,4 @@
-"""What a method asks of its k-NN graph. The answers are the same in one process and across ranks."""
+"""What a method asks of its k-NN graph, with the same answers in one process and across ranks."""
 
 from __future__ import annotations
 
@@ -53,12 +53,16 @@ class Graph:
         return edges, edges.degrees(self.sets.n, self.work)
 
     def ascent_parents(self, ranks: Tensor, count: int) -> Tensor:
-        """Link each row to the denser of its `count` nearest with the heaviest edge, or itself."""
+        """Link each row to the denser of its `count` nearest with the heaviest edge, or itself.
+
+        An edge under half as heavy as the row's usual one leads to a hub, and is not followed.
+        """
         near, placement = self.lines.indices[:, :count].long(), self.lines.placement
         denser = ranks[near] < placement.own(ranks)[:, None]
         weight, position = (self.lines.weights[:, :count] * denser).max(1, True)
         own = placement.rows(ranks.device)
-        return placement.collect(torch.where(weight[:, 0] > 0, near.gather(1, position)[:, 0], own))
+        total, listed = self.lines.weights.sum(1), self.lines.weights.count_nonzero(1)
+        return placement.collect(torch.where(2 * listed * weight[:, 0] > total, near.gather(1, position)[:, 0], own))
 
     def components(self) -> Tensor:
         """Return each row's connected component, numbered through all sets."""
@@ -74,14 +78,16 @@ class Graph:
         return some.collect(theirs.gather(1, other)[:, 0])
 
     def mixing(self, labels: Tensor, k: int) -> Tensor:
-        """Return `edges.mixing` (2, c, B) for the `labels` (c, n), all below `k`, with edges alike."""
+        """Return `edges.mixing` (2, c, B) for `labels` (c, n) below `k`, with all edges alike."""
         return mixing(*self.unweighted, labels, k, self.sets, self.work)
 
     def weighted_votes(self, labels: Tensor, k: int, rounds: int) -> Tensor:
         """Refine the `labels` (c, n) by votes with the edges' own weights."""
         return vote(self.edges(), self.degrees, labels, k, rounds, self.sets, self.work)
 
-    def equal_votes(self, labels: Tensor, k: int, rounds: int, voters: np.ndarray) -> Tensor:
+    def equal_votes(
+        self, labels: Tensor, k: int, rounds: int, voters: np.ndarray, keep: bool
+    ) -> Tensor:
         """The same with a vote of 1 for each of a row's nearest `voters` (B,)."""
         edges, degrees = self.unweighted
         if voters.min() < self.width:
@@ -89,7 +95,7 @@ class Graph:
             weights = edges.weights & (ranks < self.sets.each(voters)[:, None])
             edges = self.lines.placement.edges(edges.ends, weights)
             degrees = edges.degrees(self.sets.n, self.work)
-        return vote(edges, degrees, labels, k, rounds, self.sets, self.work)
+        return vote(edges, degrees, labels, k, rounds, self.sets, self.work, keep)
 
     def granted(self, labels: Tensor, wishes: Tensor) -> Tensor:
         """Move each row of `labels` (c, n) as it wishes, if it has a neighbor in that cluster."""

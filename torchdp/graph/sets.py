@@ -55,11 +55,11 @@ class Sets:
 
     def tensor(self, values: np.ndarray) -> Tensor:
         """Put host values on the device, floats as float32. A single one needs no upload."""
-        values = torch.from_numpy(np.array(values))
-        values = values.float() if values.is_floating_point() else values
-        if values.numel() != 1:
-            return values.to(self.device)
-        return torch.full(values.shape, values.item(), dtype=values.dtype, device=self.device)
+        host = torch.from_numpy(np.array(values))
+        host = host.float() if host.is_floating_point() else host
+        if host.numel() != 1:
+            return host.to(self.device)
+        return torch.full(host.shape, host.item(), dtype=host.dtype, device=self.device)
 
     def each(self, values: Tensor | np.ndarray) -> Tensor:
         """Give each item its set's entry in `values` (..., B). One set's is left to broadcast."""

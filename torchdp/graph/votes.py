@@ -37,19 +37,27 @@ Ballot = Callable[[Tensor, Shares], Tensor]
 
 
 def vote(
-    edges: Edges, degrees: Tensor, labels: Tensor, k: int, rounds: int, sets: Sets, work: Workspace
+    edges: Edges,
+    degrees: Tensor,
+    labels: Tensor,
+    k: int,
+    rounds: int,
+    sets: Sets,
+    work: Workspace,
+    keep: bool = True,
 ) -> Tensor:
     """Move each row to the cluster that has most of its edge weight beyond chance, `rounds` times.
 
     `edges` has one line for each row, in order, and sums to `degrees`. The labellings `labels`
     (c, n), all below `k`, are refined side by side. A row stays unless it gains; else it takes the
-    first of the best clusters.
+    first of the best clusters. With `keep`, no cluster is emptied.
     """
     total = sets.sums(degrees).clamp_(min=1).float()[:, None]
     ballot = choose_ballot(edges, degrees, labels, k, work)
     for _ in range(rounds):
         shares = Shares(sets.by_label(labels, degrees, k) / total, sets)
-        before, labels = labels, keep_clusters(labels, ballot(labels, shares), k, sets)
+        before, labels = labels, ballot(labels, shares)
+        labels = keep_clusters(before, labels, k, sets) if keep else labels
         if work.on_cpu and torch.equal(before, labels):
             break
     return labels

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchdp.core.products import FULL_BITS
+from torchdp.core.workspace import Workspace
 from torchdp.space.base import Index
 from torchdp.space.vectors import Vectors
 
@@ -48,6 +49,12 @@ def nearest_means(space: Vectors, means: Tensor, offsets: Tensor) -> Tensor:
         ).T
         del scores
     return labels
+
+
+@singledispatch
+def own_workspace(work: Workspace) -> Workspace:
+    """Return the workspace for products that this process takes alone, as `map_rows` needs."""
+    return work
 
 
 @singledispatch

@@ -46,7 +46,7 @@ class Config(Record):
     loose_copies: float = 0.55
     #: But only so near that at most this share of evenly spread rows would be.
     chance_copies: float = 0.01
-    #: A delta below this share of the upper tercile does not count towards the usual one.
+    #: A delta below this share of the upper sextile does not count towards the usual one.
     ordinary_delta: float = 0.7
     #: Copies beyond this share of the rows come from one process, and their groups are a level.
     many_copies: float = 0.2
@@ -112,10 +112,10 @@ class Config(Record):
     grid_step: float = 1.15
     #: Fine levels with under this share of the best modularity are not worth scoring.
     least_modularity: float = 0.6
-    #: With a margin above this, the levels between the steps are scored too.
-    sharp_margin: float = 0.75
+    #: If the score falls by this share within two steps, the levels between steps are scored too.
+    sharp_fall: float = 0.04
     #: Rows on which levels are compared. More is steadier and slower.
-    level_sample: int = 512
+    level_sample: int = 1024
     #: The same for refined candidates.
     sample: int = 8192
     #: The most levels that are refined and scored again. More is better and slower.
@@ -131,7 +131,7 @@ class Config(Record):
 
     # Refinement
     #: Rounds of k-means. More evens out sizes, rightly or not.
-    mean_rounds: int = 3
+    mean_rounds: int = 4
     #: Rounds of votes with equal weights. More straightens borders, and wears small clusters down.
     vote_rounds: int = 3
     #: Rounds of votes with the edge weights.
@@ -157,9 +157,13 @@ class Config(Record):
     thinning_errors: float = 1.25
     #: The same where the rows have no more structure than a Gaussian with their covariance.
     sure_errors: float = 2.6
-    #: They have if Hopkins' statistic exceeds 0.5 by this, and by 0.8 over the root of the rows.
+    #: They have more if Hopkins' statistic exceeds 0.5 by this,
     least_structure: float = 0.07
-    #: Or the most edges that may cross, as a share of those in a cloud. Higher splits clouds.
+    #: and by this over the root of the rows,
+    structure_errors: float = 0.8
+    #: of which it takes up to so many.
+    structure_sample: int = 320
+    #: With structure, the most edges that may cross, as a share of those in a cloud.
     cut_share: float = 1.2
     #: A cluster stands if its mean distance to the border is so many mean deviations. A cloud's
     #: piece has 2.
@@ -184,8 +188,9 @@ class Config(Record):
     outward_thinning: float = 0.05
     #: The share of the outward test's clusters that they must part, for its answer to stand.
     outward_agreement: float = 0.7
-    #: The share of the score that its last centers must add. Lower keeps spare ones.
-    spare_center: float = 0.005
+    #: What its last centers must add, as a share of a cluster's mean part in the score.
+    #: Lower keeps spare ones.
+    spare_center: float = 0.1
     #: About the chance that a border along a line, or a gap, stands within one cloud.
     line_level: float = 0.01
     #: Deviations within groups that a gap must span. Lower splits small clouds.

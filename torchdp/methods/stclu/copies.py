@@ -36,7 +36,7 @@ def without_near_copies(rows: Rows) -> Rows:
             return rows
         own = torch.arange(before.n, device=sets.device)
         rows = rows.among(leaders.where(before.each(todo), own), everyone)
-        # Many copies shorten the distances by which they are judged, and so hide some of their kind.
+        # Many copies shorten the distances by which they are judged, and so hide some others.
         if not (todo := rows.sets.sizes < (1 - config.many_copies) * before.sizes).any():
             return rows
 
@@ -67,7 +67,7 @@ def tight_groups(rows: Rows, found: Clustering) -> TightGroups | None:
     steps = rows.nearest.step(sizes - 1)[leaders].float()
     usual = [sets.median(sizes[leaders].float()), sets.median(steps), sets.sums(sizes > 0).float()]
     size, step, count = to_host(torch.stack(usual))
-    # Any radius cuts classes into pieces. Real groups end in a step, or are the clusters themselves.
+    # Any radius cuts classes into pieces. Real groups end in a step, or are the clusters.
     real = np.where(size < config.least_class, step > config.copy_step, count < 1.2 * found.counts)
     many &= (real | found.low_dimensional) & (size > 1) & (size <= config.largest_group)
     return (
@@ -76,24 +76,24 @@ def tight_groups(rows: Rows, found: Clustering) -> TightGroups | None:
 
 
 def _near_copy_leaders(rows: Rows) -> Tensor:
-    """Return each row's leader, where up to two thirds of the rows are spare copies.
+    """Return each row's leader, where up to five sixths of the rows are spare copies.
 
     A link far shorter than the usual delta always counts. A looser one counts unless it makes a
-    group so large that it is a dense cluster. Where the rows around are dense, but too far apart for
-    copies, their distance takes the usual delta's place. With more copies the usual delta is theirs,
-    and `tight_groups` finds them.
+    group so large that it is a dense cluster. Where the rows around are dense, but too far apart
+    for copies, their distance takes the usual delta's place. With more copies the usual delta is
+    theirs, and `tight_groups` finds them.
     """
     sets, config, delta, parent = rows.sets, rows.config, rows.peaks.delta, rows.peaks.parent
     # In D dimensions, a share t^D of the rows come t times as close by chance.
     by_chance = config.chance_copies ** (1 / rows.nearest.dimension_across_gaps)
     loose = by_chance.clip(config.close_copies, config.loose_copies)
-    shares = np.where(rows.few_axes, config.jitter, [0 * loose + config.close_copies, loose])
+    shares = np.where(rows.few_axes | (sets.sizes <= config.few_rows), config.jitter, [0 * loose + config.close_copies, loose])
     usual = _usual_delta(rows)
     close, loose = sets.each(shares) * usual
     theirs = rows.nearest.column(_CROWD - 1)[parent]
     radius = loose * (theirs / usual).where((loose <= theirs) & (theirs < usual), 1)
     found = delta < radius
-    # Many copies come from one process, such as augmentation, so they are alike among dense rows too.
+    # Many copies come from one process, so they are alike among dense rows too.
     many = sets.sums(found) > sets.tensor(config.many_copies * sets.sizes)
     alike = (
         sets.median(delta.masked_fill(~found, torch.nan)).mul_(config.alike_copies).where(many, 0)
@@ -106,27 +106,38 @@ def _near_copy_leaders(rows: Rows) -> Tensor:
 
 
 def _plausible(leaders: Tensor, usual: Tensor, rows: Rows) -> Tensor:
-    """Dissolve the groups that may as well be the classes that training has made tight.
+    """Dissolve the groups that may as well be classes that training has made tight.
 
-    A few copies end in a step. Many copies cannot be told from such a class, unless they are within
-    rounding of each other, or the set has only a handful of such groups, all as even as noise is.
+    A few copies end in a step. Many cannot be told from such a class, unless they are within
+    rounding of each other, or as even as noise in many columns is. A handful of such bursts need
+    less of that evidence, or may just be very tight.
     """
     lists, config, peaks, sets = rows.nearest, rows.config, rows.peaks, rows.sets
     sizes = sum_by_label(leaders, None, sets.n)
-    large = sizes >= config.least_class
-    growth = (lists.column(_CROWD) / lists.column(1)).masked_fill_(~large[leaders], torch.nan)
-    bursts = (sets.sums(large) <= config.bursts) & (sets.median(growth) < config.even_noise)
-    stands = sets.each(bursts).where(large, lists.step(sizes - 1) > config.copy_step)[leaders]
+    large, crowd = sizes >= config.least_class, lists.column(_CROWD)
+    few = sets.sums(large) <= config.bursts
+    close = (crowd < config.close_copies * usual) & sets.each(few)
+    growth = (crowd / lists.column(1)).masked_fill_(close, 1)
+    growth = sets.median(growth.masked_fill_(~large[leaders], torch.nan))
+    even = growth < torch.where(few, config.even_noise, config.even_noise**0.5)
+    # Where most small groups end in a step, one process made them all.
+    ends = (lists.step(sizes - 1) > config.copy_step) & (sizes > 1) & ~large
+    kinds = torch.stack([~large & (sizes > 1), ends, large]) * (sizes - 1)
+    spare, passed, in_large = sets.sums(kinds)
+    alike = (2 * passed > spare) & (passed > sets.tensor(config.many_copies * sets.sizes))
+    # But among larger classes that are as tight, they are classes too.
+    small = (ends | sets.each(alike)) & sets.each(even | (in_large < spare))
+    stands = sets.each(even).where(large, small)[leaders]
     return leaders.where(stands, leaders_within(peaks.delta, peaks.parent, config.jitter * usual))
 
 
 def _usual_delta(rows: Rows) -> Tensor:
-    """Give each row its set's distance between neighbors that are no copies, if a third are none."""
+    """Give each row its set's usual delta among rows that are no copies, if a sixth are none."""
     sets = rows.sets
     rising, last = (
         sets.padded(rows.peaks.delta, torch.inf).sort(1).values,
         sets.tensor(sets.sizes - 1)[:, None],
     )
-    upper = rising.gather(1, 2 * (last + 1) // 3)
+    upper = rising.gather(1, 5 * (last + 1) // 6)
     first = torch.searchsorted(rising, rows.config.ordinary_delta * upper)
     return sets.each(rising.gather(1, first + (last - first) * 3 // 5)[:, 0])

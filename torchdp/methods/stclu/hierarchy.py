@@ -56,7 +56,7 @@ class Hierarchy(Record):
         return renumbered(roots(self.ascent_parent))
 
     def labels(self, counts: np.ndarray, gamma: Tensor, sets: Sets) -> Tensor:
-        """Return each set's level of `counts` (B,). Past the basins, large gammas start clusters."""
+        """Return each set's level of `counts` (B,). Past the basins, large gammas start more."""
         links, basins = self.ascent_parent, Basins.of(self.ascent_parent, sets)
         labels = levels(self.merges, basins.sets, counts[None])[0][basins.of_row]
         if not (more := counts > basins.sets.sizes).any():

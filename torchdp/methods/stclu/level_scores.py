@@ -104,6 +104,7 @@ class LevelScorer:
     ) -> None:
         self._merges, self._basins, self._vectors, self._config = merges, basins, vectors, config
         (edges, degrees), (of_row, sets), self._work = graph.unweighted, basins, graph.work
+        self._graph = graph
         self._edges = coarsen(edges, of_row, sets.n, graph.work)
         self._degrees = sum_by_label(of_row, degrees, sets.n)
         self._sizes = sum_by_label(of_row, None, sets.n)
@@ -139,25 +140,27 @@ class LevelScorer:
         return torch.stack(
             [
                 *shares,
-                entropies(sets.by_label(table, self._sizes, k), self._vectors.sets, self._config),
+                entropies(sets.by_label(table, self._sizes, k), self._graph, self._config),
             ]
         )
 
     def _margins(self, table: Tensor, counts: np.ndarray) -> np.ndarray:
-        """Measure the levels in `table`, those of like size together. A count of 0 asks for none."""
+        """Measure the levels in `table`, those of like size together. A count of 0 is skipped."""
         vectors, (of_row, sets), groups = self._vectors, self._basins, self._groups
         most, widths, found = self._config.level_sample, counts.max(1), np.zeros(counts.shape)
         own, rising, parts = of_row[vectors.sample(most)[0]], widths.argsort(kind="stable"), []
         left = rising = rising[widths[rising] > 0]
         table = table[sets.tensor(rising)]
         while len(left):
-            k, size = widths[left[-1]], groups.moments.sizes.shape[2]
+            k, size = int(widths[left[-1]]), groups.moments.sizes.shape[2]
             padded = k * len(left) * own.numel() * vectors.d
             few = padded < _FEW_PRODUCTS * (1 if vectors.work.on_cpu else 1000)
             count = len(left) if few else np.count_nonzero(widths[left] > k // _PADDING)
             if k > size:
                 count = np.count_nonzero(widths[left[-count:]] > size)
-            count = min(count, max(1, vectors.work.usable // (64 * sets.count * k * vectors.d)))
+            count = min(
+                int(count), max(1, vectors.work.usable // (64 * sets.count * k * vectors.d))
+            )
             labels, left = table[len(left) - count : len(left)].clamp(max=k - 1), left[:-count]
             if k > size:
                 clusters = vectors.moments(labels[:, of_row], k)

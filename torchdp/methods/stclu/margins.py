@@ -1,8 +1,8 @@
 """How far rows lie from the borders between clusters.
 
-A row's *margin* is its place on the line from its cluster's mean to another's: 1 at its own mean and
-0 halfway, for the other mean that gives least. Unlike a silhouette it is blind to the spread across
-that line, so noise in many columns does not blur it, and small clumps do not raise it.
+A row's *margin* is its place on the line from its cluster's mean to another's: 1 at its own mean
+and 0 halfway, for the other mean that gives least. Unlike a silhouette it is blind to the spread
+across that line, so noise in many columns does not blur it, and small clumps do not raise it.
 """
 
 from __future__ import annotations
@@ -31,7 +31,7 @@ class _Places(NamedTuple):
 def mean_margins(vectors: RowVectors, clusters: Moments, own: Tensor, most: int) -> Tensor:
     """Return the mean margin (c, B), from 0 to 1, on up to `most` rows of each set.
 
-    `own` (c, B, s) holds the clusters of ``vectors.sample(most)``. A row alone in its cluster has 0.
+    `own` (c, B, s) holds the clusters of ``vectors.sample(most)``. A lone row has the margin 0.
     Rows weigh as the root of their cluster's size, since a wrong border there parts more pairs.
     """
     rows, real = vectors.sample(most)
@@ -47,7 +47,7 @@ def mean_margins(vectors: RowVectors, clusters: Moments, own: Tensor, most: int)
 
 
 def borders(vectors: RowVectors, clusters: Moments, rows: Tensor, own: Tensor) -> Tensor:
-    """Return (3, c, B, s): the nearest other cluster, the distance to its border, the silhouette."""
+    """Return (3, c, B, s): the nearest other cluster, the way to its border, the silhouette."""
     spreads = clusters.variances() * clusters.sizes / (clusters.sizes - 1).clamp_(min=1)
 
     def measured(places: _Places) -> Tensor:
@@ -85,7 +85,7 @@ def _of_places(
         gaps = products(some, means, work).mul_(-2).add_(clean[:, :, None])
         return gaps.add_(theirs[..., None]).clamp_(min=_TINY)
 
-    few = k <= rows.shape[1] and 16 * c * count * k * k <= work.usable
+    few = k <= rows.shape[1] and 16 * c * count * k * k <= work.usable // 4
     table = gaps_from(means, clean) if few else None
 
     def tile(points: Tensor, at: Index) -> Tensor:

@@ -1,4 +1,4 @@
-"""Moving single rows between clusters, without changing how many clusters there are."""
+"""Moving single rows between clusters."""
 
 from __future__ import annotations
 
@@ -26,15 +26,15 @@ def refine_by_means(
 
 
 def refine_by_votes(
-    labels: Tensor, k: int, usual: np.ndarray, graph: Graph, config: Config
+    labels: Tensor, k: int, usual: np.ndarray, graph: Graph, config: Config, keep: bool = False
 ) -> Tensor:
     """Refine `labels` (c, n) by votes with all edges alike: the heavy ones only repeat the basins.
 
     No more neighbors vote than each of the `usual` (B,) number of clusters has rows, or other
-    clusters would win.
+    clusters would win. A splinter of another cluster is voted away, unless all are to `keep`.
     """
     voters = (graph.sets.sizes // usual).clip(min=2)
-    return graph.equal_votes(labels, k, _rounds(config.vote_rounds, graph, config), voters)
+    return graph.equal_votes(labels, k, _rounds(config.vote_rounds, graph, config), voters, keep)
 
 
 def refine_by_weights(labels: Tensor, k: int, graph: Graph, config: Config) -> Tensor:
@@ -62,4 +62,4 @@ def refined_level(
         return refine_by_weights(labels[None], k, graph, config)[0]
     compact = refine_by_means(labels[None], k, graph, vectors, config)
     compact = labels.where(graph.sets.each(by_edges), compact)
-    return refine_by_votes(compact, k, counts, graph, config)[0]
+    return refine_by_votes(compact, k, counts, graph, config, keep=True)[0]

@@ -1,4 +1,4 @@
-"""The rows that the core clusters: the distinct rows of some sets, or the leaders of their groups."""
+"""The rows that the core clusters: the distinct rows of some sets, or their groups' leaders."""
 
 from __future__ import annotations
 

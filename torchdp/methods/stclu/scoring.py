@@ -1,9 +1,9 @@
 """The one score that decides: margin x isolation^(1/6) x entropy^(1/3).
 
 The mean margin says that clusters lie apart. The isolation says that they hold their edges: it is
-modularity with the ratio of cut edges to chance on a log scale, so that a tenth counts for much less
-than a hundredth. Both are high for the few coarsest divisions, so the entropy of the clusters' sizes
-pays for telling more apart.
+modularity with the cut edges on a log scale, so that a hundredth of them is far better than a
+tenth. Both are high for the few coarsest divisions, so the entropy of the clusters' sizes pays for
+telling more apart.
 """
 
 from __future__ import annotations
@@ -16,7 +16,6 @@ from torch import Tensor
 
 from torchdp.core.inputs import to_host
 from torchdp.graph.graph import Graph
-from torchdp.graph.sets import Sets
 from torchdp.methods.stclu.config import Config
 from torchdp.methods.stclu.margins import mean_margins
 from torchdp.methods.stclu.vectors import RowVectors
@@ -45,22 +44,22 @@ def scores_of(labels: Tensor, k: int, graph: Graph, vectors: RowVectors, config:
     clusters, own = vectors.moments(labels, k), labels[:, vectors.sample(config.sample)[0]]
     parts = (
         mean_margins(vectors, clusters, own, config.sample),
-        entropies(clusters.sizes, graph.sets, config),
+        entropies(clusters.sizes, graph, config),
     )
     mixing = graph.mixing(labels, k).to(parts[0].device)
     return Scores(*to_host(torch.stack([parts[0], *mixing, parts[1]])).astype(np.float64))
 
 
-def entropies(sizes: Tensor, sets: Sets, config: Config) -> Tensor:
-    """Return the entropy (c, B) of the clusters' `sizes` (c, B, k) in `sets`, as a share of the most.
+def entropies(sizes: Tensor, graph: Graph, config: Config) -> Tensor:
+    """Return the entropy (c, B) of the clusters' `sizes` (c, B, k), as a share of the most.
 
-    The short lists of a small set hardly notice that a small cluster is cut off. In their place,
-    each cluster counts as larger by what the lists lack.
+    The short lists of a small set hardly notice that a small cluster is cut off. In their place
+    each cluster counts as larger by what the lists lack, unless they end at a jump anyway.
     """
-    width = np.minimum(config.neighbors_per_root * np.sqrt(sets.sizes), config.max_neighbors)
-    floor = config.entropy_floor * (config.max_neighbors - width)
-    scale = 1 / (sets.sizes * np.log(sets.sizes.clip(min=2)))
-    floor, total, scale = sets.tensor(np.stack([floor, sets.sizes + floor, -scale])).to(
-        sizes.device
-    )[..., None]
-    return torch.xlogy(sizes, (sizes + floor).div_(total)).mul_(scale).sum(2)
+    sets, n = graph.sets, graph.sets.sizes
+    width = np.minimum(config.neighbors_per_root * np.sqrt(n), config.max_neighbors)
+    lacking = config.entropy_floor * (config.max_neighbors - width)
+    terms = sets.tensor(np.stack([lacking, n * width, n, -n * np.log(n.clip(min=2))]))
+    lacking, edges, total, most = terms.to(sizes.device)
+    floor = (sets.sums(graph.unweighted[1]).to(sizes.device) / edges - 1).clamp_(0, 1).mul_(lacking)
+    return torch.xlogy(sizes, (sizes + floor[:, None]) / (total + floor)[:, None]).sum(2) / most

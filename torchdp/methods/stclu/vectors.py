@@ -14,7 +14,7 @@ from torchdp.graph.sets import Sets
 from torchdp.graph.sums import Pooling, sum_by_label
 from torchdp.space.base import Space
 from torchdp.space.landmarks import as_vectors
-from torchdp.space.means import RowFunction, cluster_sums, map_rows, nearest_means
+from torchdp.space.means import RowFunction, cluster_sums, map_rows, nearest_means, own_workspace
 from torchdp.space.vectors import Vectors
 
 
@@ -41,7 +41,7 @@ class Moments(NamedTuple):
 
 
 class RowVectors(ABC):
-    """The rows of some `sets` as vectors. Labels may come from any device; answers are on `work`'s."""
+    """The rows of some `sets` as vectors. Labels may be on any device, answers are on `work`'s."""
 
     def __init__(self, sets: Sets, by_density: Tensor, work: Workspace) -> None:
         self.sets, self.work, self._by_density = sets, work, by_density
@@ -72,7 +72,9 @@ class SpaceVectors(RowVectors):
     """One set, read in tiles: its own vectors, or coordinates that follow the caller's metric."""
 
     def __init__(self, space: Space, proxies: Tensor | None, by_density: Tensor) -> None:
-        super().__init__(Sets.one(space.n_rows, by_density.device), by_density, space.work)
+        super().__init__(
+            Sets.one(space.n_rows, by_density.device), by_density, own_workspace(space.work)
+        )
         self._rows, self._proxies = space, proxies
 
     @cached_property

@@ -112,7 +112,11 @@ def stclu_batch(
     fitting = np.array([_set_bytes(size, sets, work) for size in sizes]) <= work.usable
     alone = (sizes > SMALL_SET) | ~fitting.astype(bool)
     for at in work.track(np.flatnonzero(alone & (sizes > 0)).tolist(), "large sets"):
-        options = {"metric": metric, "random_state": random_state, "memory_limit": memory_limit}
+        options: dict[str, Any] = {
+            "metric": metric,
+            "random_state": random_state,
+            "memory_limit": memory_limit,
+        }
         own = stclu(sets[at][real[at]], device=work.device, **options)
         if not low <= own.n_clusters <= high:
             own = own.cut(min(max(own.n_clusters, low), high, len(own._members)))

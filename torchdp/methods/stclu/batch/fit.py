@@ -21,7 +21,7 @@ ALPHA = 0.05  # of the outward test, as in `stclu`
 
 
 def fit(tile: Tile, low: int, high: int, config: Config, work: Workspace) -> Tensor:
-    """Return the labels (B, n), from `low` to `high` clusters a set. Those of padding mean nothing."""
+    """Return labels (B, n), with `low` to `high` clusters a set. Padding's mean nothing."""
     distinct = tile.counts > 0
     sizes, labels = to_host(distinct.sum(1)), torch.zeros_like(tile.original)
     if not (several := sizes > 1).any():

@@ -14,11 +14,10 @@ from torchdp.core.inputs import to_host
 from torchdp.graph.graph import Graph
 from torchdp.graph.neighborhoods import Neighborhoods
 from torchdp.methods.stclu.config import Config
+from torchdp.methods.stclu.highdim.structure import has_structure
 from torchdp.methods.stclu.margins import borders
 from torchdp.methods.stclu.refine import refine_by_weights
-from torchdp.methods.stclu.vectors import RowVectors, products
-
-_PROBES = 320
+from torchdp.methods.stclu.vectors import RowVectors
 
 
 class _Sample(NamedTuple):
@@ -80,7 +79,7 @@ def join_clouds(
     near = np.bincount(pool[own], sample.distance < np.abs(mean[own]) / 2, len(first)) / sampled
     error, structured = (
         np.sqrt(0.25 * 0.75 / sampled),
-        _has_structure(island, vectors, config)[of_set],
+        has_structure(island, vectors, config)[of_set],
     )
     thin = near < 0.25 - error * np.where(structured, config.thinning_errors, config.sure_errors)
     # Few edges cross a cloud's longest axis, so two halves must at least not crowd at their border.
@@ -105,40 +104,6 @@ def _sample(labels: Tensor, k: int, vectors: RowVectors, config: Config) -> _Sam
     firsts, real = k * np.arange(own[..., 0].numel()).reshape(len(own), -1, 1), table[0] >= 0
     own, rival = (table[:2].astype(np.int64) + firsts)[:, real]
     return _Sample(own, rival, *table[2:, real].astype(np.float64))
-
-
-def _has_structure(island: Tensor | None, vectors: RowVectors, config: Config) -> np.ndarray:
-    """Whether each set's rows (B,) have nearer neighbors than a Gaussian's of the same covariance.
-
-    This is Hopkins' test, by angle about each island's mean. Its probes are differences of two rows:
-    they have the rows' covariance, but none of their clusters.
-    """
-    work, (rows, real) = vectors.work, vectors.sample(_PROBES)
-    points = vectors.map(rows, lambda points, _: points.transpose(0, 1), 0).transpose(0, 1)
-    real, own = work.upload(real), torch.arange(rows.shape[1], device=work.device)
-    together = real[:, None].float()
-    if island is not None:
-        shores = work.upload(island[rows])
-        together = together * (shores[:, :, None] == shores[:, None])
-    points = points - products(together / together.sum(2, True), points.mT, work)
-    gram, count = products(points, points, work), real.sum(1, True)
-    other = ((own + count // 5 + 1) % count)[:, :, None]  # rows next in density are often neighbors
-    lengths = gram.diagonal(dim1=1, dim2=2).clamp(min=1e-30).sqrt_()
-    along = gram.div_(lengths[:, None]).masked_fill_(~real[:, None], -torch.inf)
-    probes = (along - along.gather(1, other.expand_as(along))).nan_to_num_(-torch.inf)
-    spans = torch.linalg.vector_norm(points - points.gather(1, other.expand_as(points)), dim=2)
-    left_out = torch.cat([own[None, :, None].expand_as(other), other], 2)
-    nearest = along.scatter_(2, left_out, -torch.inf).amax(2).div_(lengths).masked_fill_(~real, -2)
-    probed = (
-        probes.scatter_(2, left_out, -torch.inf)
-        .amax(2)
-        .div_(spans)
-        .nan_to_num_(2)
-        .masked_fill_(~real, 2)
-    )
-    nearer = torch.searchsorted(probed.sort(1).values, nearest).sum(1)
-    counts = vectors.sets.sizes.clip(max=_PROBES)
-    return to_host(nearer) / counts**2 > 0.5 + np.maximum(config.least_structure, 0.8 / counts**0.5)
 
 
 def _cloud_cut_ratio(

@@ -11,20 +11,21 @@ _ZOOMS, _ZOOM_LEVELS = 2, 9
 
 
 def scored_levels(scorer: LevelScorer, most: int, config: Config) -> Scored:
-    """Score a grid of levels, and then all levels about the best where its clusters are clear.
+    """Score a grid of levels, and then all levels about the best where its peak is sharp.
 
-    Elsewhere the score has no sharp peak to find, and refinement outweighs a step of the grid.
+    Elsewhere there is no one right level to find, and refinement outweighs a step of the grid.
     """
     grid, n_trees = geometric_grid(2, most, config)[:, None], len(config.edge_powers)
     shared = grid > config.greedy_groups  # by all orders
     counts = np.concatenate([grid, *[grid[~shared][:, None]] * (n_trees - 1)])
-    trees = np.arange(n_trees).repeat([len(grid), *[np.sum(~shared)] * (n_trees - 1)])[:, None]
+    trees = np.arange(n_trees).repeat([len(grid), *[int(np.sum(~shared))] * (n_trees - 1)])[:, None]
     scored = scorer.score(counts, trees, prune=True)
     for _ in range(_ZOOMS):
-        (k,), tree, _, (margin,) = scored.best()
+        (k,), tree, (best,), _ = scored.best()
         known = np.where((scored.trees == tree) | (scored.trees == 0), scored.counts, k)
         low, high = np.where(known < k, known, 1).max(0), np.where(known > k, known, most).min(0)
-        sharp = (margin > config.sharp_margin) & (high - low > 2)
+        finer = np.where(known >= config.grid_step**2 * k, scored.scores, 0).max(0)
+        sharp = (finer < (1 - config.sharp_fall) * best) & (high - low > 2) & (best > 0)
         if not sharp.any():
             break
         counts = evenly_between(
@@ -39,7 +40,7 @@ def best_apart(scored: Scored, count: int, config: Config) -> Scored:
 
     A set that has fewer repeats its best.
     """
-    left, places = scored.scores.copy(), []
+    left, places = scored.scores.copy(), list[np.ndarray]()
     while len(places) < count and (not places or left.max() > 0):
         places.append(np.where(left.max(0) > 0, left.argmax(0), scored.scores.argmax(0)))
         k, tree, *_ = scored.at(places[-1][None])

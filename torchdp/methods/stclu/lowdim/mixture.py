@@ -39,8 +39,8 @@ class _Fit(NamedTuple):
 def mixture_labels(coordinates: np.ndarray, by_density: np.ndarray, config: Config) -> np.ndarray:
     """Return each row's component, or all zeros if the rows are better seen as one cloud.
 
-    Components are added while the BIC on an even sample improves. Gaussians can tile any cloud,
-    so the mixture counts only if it has two summits of like height, and gains more than tiling does.
+    Components are added while the BIC on an even sample improves. Gaussians can tile any cloud, so
+    the mixture counts only if it has two summits of like height, and gains more than tiling does.
     """
     if len(by_density) < 2 * _MIN_ROWS:
         return np.zeros(len(coordinates), np.int64)

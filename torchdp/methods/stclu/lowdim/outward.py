@@ -53,7 +53,7 @@ def outward_labels(
     if (low < counts).any():
         scorer = LevelScorer(order[None], trees, graph, rows.vectors, config)
         scored = scorer.score(evenly_between(low, counts, _SCORED_LEVELS))
-        tied = scored.scores >= (1 - config.spare_center) * scored.scores.max(0)
+        tied = scored.scores >= (1 - config.spare_center / counts) * scored.scores.max(0)
         best = scored.at(tied.argmax(0)[None]).counts
     return levels(order, trees.sets, best)[0][trees.of_row], stands
 

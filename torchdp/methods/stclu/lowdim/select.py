@@ -62,8 +62,8 @@ def _clusters(
         peaks = source.peaks(rows.lists if alpha is None else source.search(paper_k(sets.sizes)))
     parents = graph.ascent_parents(peaks.ranks, config.ascent_neighbors)
     basins = Basins.of(parents, sets)
-    merges, counts = merge_across_valleys(basins, lists, graph, axes, config)
-    merges = join_components(rows.work.upload(merges), basins, peaks)
+    across, counts = merge_across_valleys(basins, lists, graph, axes, config)
+    merges = join_components(rows.work.upload(across), basins, peaks)
 
     level = levels(merges, basins.sets, counts[None])[:, basins.of_row]
     found, by_test = level[0], np.zeros(sets.count, bool)

@@ -29,7 +29,7 @@ _EVEN_SCATTER = 1.4  # the interquartile range of D log(d1 / d4) among independe
 def merge_across_valleys(
     basins: Basins, lists: Neighborhoods, graph: Graph, axes: np.ndarray, config: Config
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the merges (M, 2) of all basins that edges connect, and the clusters (B,) that valleys part.
+    """Return the merges (M, 2) of all connected basins, and how many (B,) valleys keep apart.
 
     The surest merges come first, so that a doubtful border is judged when it is longest.
     """
