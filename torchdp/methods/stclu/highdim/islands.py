@@ -117,7 +117,7 @@ def _parts(
         return graph.components()
     # Fewer than three rows are outliers, unless all rows are few.
     fewest = sets.each(3 - (sets.sizes <= config.few_rows) - (sets.sizes <= 8 * config.few_rows))
-    lone = lists.lonelier(config.list_jump) & (weights >= fewest)
+    lone = lists.lonelier(config.list_jump**2) & (weights >= fewest)
     lone |= lists.bounded(0) & (weights >= fewest.clamp(min=2))
     close = graph.lines.weights[:, : config.island_neighbors]
     part = lists.close_parts(
