@@ -29,7 +29,7 @@ from torchdp.methods.stclu.call import stclu
 from torchdp.methods.stclu.result import STCluResult
 from torchdp.methods.stclu.tree import Tree
 from torchdp.metrics import CWSSIM, Geodesic, Mahalanobis, Periodic
-from torchdp.scores.matching import match
+from torchdp.scores.matching import align, match
 
 __all__ = [
     "CWSSIM",
@@ -54,6 +54,7 @@ __all__ = [
     "STCluResult",
     "Tree",
     "XMeansResult",
+    "align",
     "concat",
     "dbca",
     "dc_score",

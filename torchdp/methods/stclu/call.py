@@ -31,6 +31,10 @@ def stclu(
     cutoff: float | None = None,
     neighbors: Any = None,
     sample_weight: Any = None,
+    init: Any = None,
+    known: Any = None,
+    must_link: Any = None,
+    cannot_link: Any = None,
     random_state: int = 0,
     device: Any = None,
     memory_limit: int | None = None,
@@ -73,6 +77,14 @@ def stclu(
     sample_weight : (n,), optional
         A weight acts as that many equal rows: on density, centroids and `min_cluster_size`, but not
         on who is whose neighbor. A row of weight 0 is labelled as `predict` would.
+    init : (n,), optional
+        Earlier labels of these rows, with any ids and -1 for none. They are kept unless the data
+        clearly prefer others, and so is each id that is below the new number of clusters.
+    known : (n,) integers or strings, optional
+        A row's class, or else -1 or None. The c classes, in sorted order, are clusters 0 to c - 1
+        and hold their rows. Further clusters are new classes, about as fine as the known ones.
+    must_link, cannot_link : (p, 2), optional
+        Pairs of row indices that share a cluster, or do not. All hold, or an error says why not.
     random_state : int
         Seeds the approximate search; nothing else is random.
     device, memory_limit, progress

@@ -204,6 +204,37 @@ class Config(Record):
     #: The least density at its second summit, beside the first. Lower splits the tail of a cloud.
     second_summit: float = 0.1
 
+    # Steering
+    #: The share by which a new fit must outscore the earlier labels, if those still suit all rows.
+    init_lead: float = 0.1
+    #: A row leaves its earlier cluster for one with this many times its edges. More is steadier, and
+    #: follows a drift later.
+    row_lead: float = 2
+    #: The edges across a new border, relative to chance, below which it stands. Higher finds a
+    #: split sooner, and keeps more that one fit made by chance.
+    clear_border: float = 0.12
+    #: Above this an old border is gone. Between the two, the earlier labels stand.
+    lost_border: float = 0.3
+    #: In few dimensions it is also gone above this density, relative to that within.
+    lost_valley: float = 0.95
+    #: A cluster is new if it has under this share of its due of rows with an earlier label.
+    unseen_share: float = 0.5
+    #: The levels that known classes and links add to the candidates. More is better and slower.
+    steered_levels: int = 5
+    #: The share by which such a level must agree better with the hints, beyond chance.
+    hint_lead: float = 0.1
+    #: A class claims a further cluster where labels are this share as dense as in its main one.
+    #: Lower joins more of its parts, and swallows new classes.
+    claim_share: float = 0.5
+    #: And only with so many rows: fewer may be strays.
+    claim_rows: int = 3
+    #: Links sway the score as if there were so many more that tell nothing.
+    spare_links: float = 20
+    #: Fewer must-links than this move rows, and join no clusters.
+    joining_links: int = 3
+    #: Nor do they unless they are this share as dense between two clusters as within them.
+    joining_share: float = 0.7
+
     # Outliers
     #: The factor within which a cluster's reference distance follows that of all rows.
     reference_factor: float = 1.5

@@ -29,6 +29,8 @@ from torchdp.methods.stclu.result import STCluResult
 from torchdp.methods.stclu.rows import MAX_GRAPH_NEIGHBORS, Rows, graph_width, paper_k
 from torchdp.methods.stclu.source import SpaceSource, residual_of
 from torchdp.methods.stclu.state import FitState, Fitted
+from torchdp.methods.stclu.steering.guide import Guide
+from torchdp.methods.stclu.steering.steer import steer
 from torchdp.neighbors.given import read_neighbors
 from torchdp.neighbors.lists import Lists
 from torchdp.peaks.decision import find_peaks
@@ -45,12 +47,14 @@ def fit(options: Options, config: Config) -> STCluResult:
         rows, device=options.device, memory_limit=options.memory_limit, progress=options.progress
     )
     weights = options.read_weights(n)
+    hints = options.read_hints(n, weights)
     n = n if weights is None else weights.total()
     options.check_against(n)
     whole = whole_space(rows, options.metric, work, ranks, even=True)
     groups = group_equal_rows(whole) if weights is None else weights.groups(whole)
     space, m = restricted(whole, groups.first), len(groups.first)
-    low, high = options.cluster_bounds(n, m)
+    guide = hints and Guide.of(hints, groups.inverse, m)
+    low, high = options.cluster_bounds(n, m, guide.n_classes if guide else 0)
 
     by_graph = selection != "outward" and m > 1
     residual = residual_of(space, config) if by_graph else 1
@@ -105,11 +109,16 @@ def fit(options: Options, config: Config) -> STCluResult:
         weights=moved(weights, work.device),
         config=config,
     )
+    guide = guide and guide.to(work.device)
+    if guide and model:
+        model = steer(Fitted(state, space, work), guide, chosen, (low, high))
+        state, selection = replace(state, model=model), model.selection
+        chosen = model.n_best
     call = Fit.of(
         rows, metric=options.metric, device=whole.work.device, memory_limit=options.memory_limit
     )
     result = STCluResult(
-        **decide(Fitted(state, space, work), chosen, low, whole, call, rule),
+        **decide(Fitted(state, space, work), chosen, low, whole, call, rule, guide),
         **decision_graph(peaks, whole.unit, float_dtype(rows)),
         selection=selection if options.n_clusters is None else "given",
         levels=() if model is None else model.levels,

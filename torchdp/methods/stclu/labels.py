@@ -16,6 +16,7 @@ from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu import membership
 from torchdp.methods.stclu.noise import NoiseRule
 from torchdp.methods.stclu.state import FitState, Fitted
+from torchdp.methods.stclu.steering.guide import Guide
 from torchdp.methods.stclu.weights import SampleWeights
 from torchdp.metrics import Periodic, base_metric
 from torchdp.peaks.decision import Peaks
@@ -39,15 +40,17 @@ def decide(
     space: Space,
     fit: Fit,
     rule: NoiseRule | None = None,
+    guide: Guide | None = None,
 ) -> dict[str, Any]:
     """Return the result's fields for level `k`; `at_least` clusters must be large enough.
 
-    `rule` is the state's noise rule, if the caller has built it already.
+    `rule` is the state's noise rule, if the caller has built it already. With a `guide`, the
+    level is its answer, and keeps its ids.
     """
     state, peaks, config = fitted.state, fitted.state.peaks, fitted.state.config
     if state.noise is True and rule is None:
         rule = fitted.noise_rule()
-    labels, dissolved = _large_clusters(fitted, k, at_least, rule)
+    labels, dissolved = _large_clusters(fitted, k, at_least, rule, guide)
     k = count_of(labels)
     if k < at_least:
         raise ValueError(
@@ -56,6 +59,7 @@ def decide(
         )
     centers = peaks.densest(labels, k, peaks.ranks + dissolved * len(labels))
     order = strongest(peaks.gamma[centers], peaks.parent[centers], k)
+    order = guide.order(labels, order) if guide else order
     centers, members = centers[order], order.argsort()[labels]
     reference = membership.reference_distances(members, k, peaks, config)
     scores = membership.outlier_scores(1 / peaks.density, reference[members])
@@ -65,9 +69,12 @@ def decide(
     if state.noise:
         noise |= dissolved | (scores > state.noise if rule is None else rule.marks(members, k))
         noise.index_fill_(0, centers, False)
+        noise = noise & ~guide.held if guide else noise
 
     strengths = membership.strengths(members, fitted.graph).masked_fill_(noise, 0)
     labels = members.masked_fill(noise, k)[peaks.inverse]
+    if guide and guide.classes is not None:  # equal rows may have been given different classes
+        labels = guide.classes.where(guide.classes >= 0, labels)
     sizes = sum_by_label(labels, None, k + 1)[:k]
     return {
         "labels": labels.masked_fill(labels == k, -1),
@@ -83,7 +90,7 @@ def decide(
 
 
 def _large_clusters(
-    fitted: Fitted, k: int, at_least: int, rule: NoiseRule | None
+    fitted: Fitted, k: int, at_least: int, rule: NoiseRule | None, guide: Guide | None
 ) -> tuple[Tensor, Tensor]:
     """Return level `k` without its small or outlying clusters, and the rows that those held."""
     state, peaks, count = fitted.state, fitted.state.peaks, k
@@ -97,6 +104,8 @@ def _large_clusters(
         count = min(count + missing, len(labels))
     if state.noise:
         also = unwanted | _outlying_clusters(labels, count, rule or state.noise, fitted.state)
+        if guide:
+            also &= sum_by_label(labels, guide.held, count) == 0
         if int((~also).sum()) >= at_least:  # the largest cluster may be background
             unwanted, sizes = also, sizes.masked_fill(also, 0)
     return membership.absorb(labels, sizes, unwanted, k, fitted.graph, peaks)

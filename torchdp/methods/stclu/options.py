@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from torchdp.core.inputs import to_host
 from torchdp.core.options import (
     check_choice,
     check_flag,
@@ -14,6 +15,7 @@ from torchdp.core.options import (
 )
 from torchdp.core.weights import read_weights
 from torchdp.methods.stclu.labels import check_noise
+from torchdp.methods.stclu.steering.hints import NAMES, Hints
 from torchdp.methods.stclu.weights import SampleWeights
 
 
@@ -23,6 +25,10 @@ class Options:
 
     x: Any
     sample_weight: Any
+    init: Any
+    known: Any
+    must_link: Any
+    cannot_link: Any
     n_clusters: int | None
     min_clusters: int
     max_clusters: int | None
@@ -52,6 +58,17 @@ class Options:
                 "sample_weight does not work with process_group. Repeat the rows instead, or run "
                 "in one process."
             )
+        for name in (name for name in NAMES if getattr(self, name) is not None):
+            if self.process_group is not None:
+                raise ValueError(
+                    f"{name} does not work with process_group. Gather the rows and run in one "
+                    "process, as torchdp.nn.Prototypes does."
+                )
+            if self.selection == "outward":
+                raise ValueError(
+                    f"{name} steers the graph's clusters, but selection='outward' is the paper's "
+                    "rule alone. Leave selection out."
+                )
         if self.cutoff is not None:
             self.cutoff = check_real("cutoff", self.cutoff)
             if self.selection != "outward":
@@ -78,6 +95,11 @@ class Options:
             )
         return SampleWeights.of(weights)
 
+    def read_hints(self, n: int, weights: SampleWeights | None) -> Hints | None:
+        """Check `init`, `known` and the links against the `n` rows of x and their `weights`."""
+        hints = Hints.read(self, n)
+        return hints.with_weights(to_host(weights.values > 0)) if hints and weights else hints
+
     def check_against(self, n: int) -> None:
         """Check the options that `n` rows bound."""
         why = f"x has {n} rows"
@@ -86,7 +108,7 @@ class Options:
         self.min_cluster_size = check_integer("min_cluster_size", self.min_cluster_size, 1, n, why)
         self.cluster_bounds(n, n)
 
-    def cluster_bounds(self, n: int, n_distinct: int) -> tuple[int, int]:
+    def cluster_bounds(self, n: int, n_distinct: int, n_classes: int = 0) -> tuple[int, int]:
         """Return the least and the most clusters that the options allow."""
         low, high = check_n_clusters(self.min_clusters, n_distinct, "min_clusters"), n_distinct
         if self.max_clusters is not None:
@@ -101,6 +123,10 @@ class Options:
                     "Pass either the number or the bounds."
                 )
             low = high = k
+        if n_classes > high:
+            name = "max_clusters" if self.n_clusters is None else "n_clusters"
+            raise ValueError(f"known has {n_classes} classes, more than {name}={high}. Raise that.")
+        low = max(low, n_classes)
         why = f"{n} rows must fill {low} clusters"
         check_integer("min_cluster_size", self.min_cluster_size, 1, n // low, why)
         return low, min(high, n_distinct)
