@@ -1,22 +1,24 @@
-"""What follows a fit of `stclu`: its tree, updates with new rows, and samples."""
+"""What follows a fit of `stclu`: its tree, edits, stability, updates with new rows, and samples."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from scipy.stats import spearmanr
 
 import torchdp
 from bench import harness
 from bench import quality_sets as sets
 from bench.synthetic import embeddings
+from torchdp.estimators import STClu
 from torchdp.scores import ari
 
-Fit = Callable[..., Any]
+Fit = partial[Any]
 Table = Iterator[list[Any]]
 
 
@@ -73,6 +75,37 @@ def stream(data: Path | None, fit: Fit) -> Table:
         yield row
 
 
+def partial_fit(data: Path | None, fit: Fit) -> Table:
+    """`STClu.partial_fit` in 20 batches: after 10 rows, after 50, and class by class."""
+    for name, x, y, _ in shuffled(data):
+        row: list[Any] = [name, ari(y, fit(x).labels)]
+        for first, order in (10, np.arange(len(x))), (50, np.arange(len(x))), (50, y.argsort()):
+            model = STClu(**fit.keywords).partial_fit(x[order[:first]])
+            for rows in np.array_split(order[first:], 20):
+                model.partial_fit(x[rows])
+            row.append(ari(y[order], model.result_.labels))
+        yield row
+
+
+def edits(data: Path | None, fit: Fit) -> Table:
+    """Stability beside the clusters' overlap with a class, and times as shares of a fit's."""
+    for name, x, y in sets.embeddings(data):
+        result, seconds = harness.timed(partial(fit, x), 1)
+        calls = (
+            result.stability,
+            partial(result.merge, [0, 1]),
+            partial(result.split, result.sizes.argmax()),
+        )
+        (found, *_), times = zip(*(harness.timed(call, 1) for call in calls))
+        table = np.zeros((result.n_clusters, y.max() + 1))
+        np.add.at(table, (result.labels, y), 1)
+        overlap = (table / (table.sum(1, keepdims=True) + table.sum(0) - table)).max(1)
+        steady = found.clusters >= np.median(found.clusters)
+        halves = overlap[steady].mean(), overlap[~steady].mean()
+        rank = float(spearmanr(found.clusters, overlap)[0])
+        yield [name, result.n_clusters, rank, *halves, *(each / seconds for each in times)]
+
+
 def cost(data: Path | None, fit: Fit) -> Table:
     """An update of 1% as a share of a fit's time: rows like the fitted ones, then a new topic."""
     for n in (2000, 20_000, 100_000):
@@ -98,6 +131,11 @@ TABLES = {
     "tree": (tree, ["Set", "Levels", "Nearest", "ARI", "ARI of cut"]),
     "topics": (topics, ["Set", "Held out, in new clusters", "Others", "Added", "ARI", "One fit"]),
     "stream": (stream, ["Set", "One fit", "From half", "With new topics", "From an 11th"]),
+    "partial_fit": (partial_fit, ["Set", "One fit", "From 10", "From 50", "Class by class"]),
+    "edits": (
+        edits,
+        ["Set", "k", "Spearman", "Steadier half", "Other half", "stability", "merge", "split"],
+    ),
     "cost": (cost, ["Rows", "Like the fitted rows", "A new topic"]),
     "sample": (sample, ["Set", "Classes met", "At random", "Distance to a pick, over random's"]),
 }

@@ -17,8 +17,10 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import torchdp
+from bench.quality_sets import classes
 from tests.samples import blobs, same_partition
 from torchdp import estimators
+from torchdp.scores import ari
 
 FUNCTIONS = {
     "STClu": "stclu",
@@ -202,6 +204,38 @@ def test_partial_fit_labels_each_batch_from_one_buffer(form):
     with pytest.raises(ValueError, match="features"):
         model.partial_fit(X[:, :2])
     assert model.predict(X[order]).tolist() == labels
+
+
+@pytest.mark.parametrize("first", [5, 20])
+@pytest.mark.parametrize("by_class", [False, True])
+def test_partial_fit_outgrows_its_first_batch(first, by_class):
+    x, y = classes(np.full(8, 60), 64, 1.3)
+    order = y.argsort() if by_class else np.arange(len(y))
+    model = estimators.STClu().partial_fit(x[order[:first]])
+    for rows in np.array_split(order[first:], 6):
+        model.partial_fit(x[rows])
+    assert ari(y[order], model.result_.labels) > ari(y, torchdp.stclu(x).labels) - 0.05
+
+
+def test_partial_fit_keeps_ids_when_it_fits_again(device):
+    x, y = blobs(480, d=16, k=6)
+    x, model, labels = torch.tensor(x, device=device), estimators.STClu(), []
+    for rows in np.argsort(y // 2, kind="stable").reshape(3, -1):
+        labels += model.partial_fit(x[torch.tensor(rows, device=device)]).labels_.tolist()
+    assert model.result_._state.n_fitted == 480 and model.result_.labels.device == device
+    assert model.result_.labels.tolist() == labels and model.n_clusters_ == 6
+    assert same_partition(model.predict(model.cluster_centers_), np.arange(6))
+
+
+@pytest.mark.parametrize("bound", ["max_clusters", "n_clusters"])
+def test_partial_fit_holds_its_bound_and_weights(bound):
+    x, y = blobs(600, d=16, k=6)
+    weights = np.arange((y < 3).sum()) % 3 / 4
+    model = estimators.STClu(**{bound: 3}).fit(x[y < 3], sample_weight=weights)
+    for c in 3, 4, 5:
+        assert model.partial_fit(x[y == c][:30]).n_clusters_ <= 3
+    kept = model.result_._state.weights
+    np.testing.assert_allclose(kept.values / kept.scale, np.r_[weights, np.ones(90)], rtol=1e-5)
 
 
 def test_predict_proba():

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score, homogeneity_score
 
+import torchdp
 from tests.samples import blobs
 
 pytestmark = [
@@ -88,17 +89,32 @@ def test_online_mode_finds_a_later_topic():
 
     from torchdp.estimators import STClu
 
-    class Unreduced(BaseDimensionalityReduction):
-        def partial_fit(self, X):
-            return self
-
     x, y = blobs(600, d=32, k=4)
     words = np.array(["tennis", "violin", "granite", "comet"])
     model = BERTopic(
-        umap_model=Unreduced(), hdbscan_model=STClu(), vectorizer_model=OnlineCountVectorizer()
+        umap_model=BaseDimensionalityReduction(),
+        hdbscan_model=STClu(),
+        vectorizer_model=OnlineCountVectorizer(),
     )
     order, topics = np.argsort((y == 3) * 300 + np.arange(600), kind="stable"), []
     for rows in order.reshape(4, -1):
         topics += list(model.partial_fit(words[y[rows]].tolist(), x[rows]).topics_)
     assert adjusted_rand_score(topics, y[order]) == 1
     assert [model.get_topic(topic)[0][0] for topic in topics] == words[y[order]].tolist()
+
+
+def test_the_line_that_gives_a_matrix_of_probabilities():
+    from bertopic import BERTopic
+    from sklearn.decomposition import PCA
+
+    from torchdp.estimators import STClu
+
+    x, y = blobs(600, d=32, k=4)
+    x, y = (each[np.arange(600) < 200 + 100 * y] for each in (x, y))
+    documents = np.array(["tennis", "violin", "granite", "comet"])[y].tolist()
+    clusterer = STClu()
+    model = BERTopic(umap_model=PCA(5), hdbscan_model=clusterer, calculate_probabilities=True)
+    topics, _ = model.fit_transform(documents, x)
+    reduced = model.umap_model.transform(x)
+    matrix = clusterer.predict_proba(reduced)[:, torchdp.match(topics, clusterer.labels_)]
+    assert topics != clusterer.labels_.tolist() and matrix.argmax(1).tolist() == topics

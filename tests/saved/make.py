@@ -52,6 +52,7 @@ FITS = {
     "stclu_plane": lambda x: torchdp.stclu(torch.from_numpy(np.r_[x, x[:30]] * PLANE)),
     "stclu_weighted": lambda x: torchdp.stclu(x, sample_weight=np.arange(len(x)) % 3 / 4),
     "stclu_updated": lambda x: torchdp.stclu(x[:90]).update(np.r_[x[90:], x[:30] + 100]),
+    "stclu_waited": lambda x: torchdp.stclu(x).update(x[:3] / 9 + 100).update(x[3:9] / 9 + 100),
     "dpc": lambda x: torchdp.dpc(x, halo=True, metric=torchdp.Periodic(1000.0)),
     "kmeans": lambda x: torchdp.kmeans(x, 3),
     "kmeans_standardized": lambda x: standardized(torchdp.kmeans, x, "cosine", n_clusters=3),

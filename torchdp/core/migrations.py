@@ -82,6 +82,7 @@ def _to_5(node: Node) -> Node:
             "rank": peaks["ranks"],
             "cluster": old["_members"],
             "n_fitted": state["n_fitted"],
+            "votes_with": None,
         },
         "graph": {
             "neighbors": graph["indices"],

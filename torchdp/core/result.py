@@ -17,6 +17,7 @@ from torchdp.core.calls import public_call
 from torchdp.core.inputs import Array, Origin, to_host
 from torchdp.core.options import check_device, check_flag
 from torchdp.core.parts import Concat
+from torchdp.core.writes import Watch
 
 _RecordT = TypeVar("_RecordT", bound="Record")
 _ResultT = TypeVar("_ResultT", bound="Result")
@@ -34,9 +35,14 @@ class Record:
     starts with an underscore is private: its arrays stay as and where they are.
     """
 
-    #: From the fields by name to what a file holds, and back. A dict in that is a section.
-    _to_saved: ClassVar[Callable[[dict[str, Any]], dict[str, Any]]] = dict
-    _from_saved: ClassVar[Callable[[dict[str, Any]], dict[str, Any]]] = dict
+    @staticmethod
+    def _to_saved(fields: dict[str, Any]) -> dict[str, Any]:
+        """Turn the `fields` by name into what a file holds. A dict in that is a section."""
+        return fields
+
+    @staticmethod
+    def _from_saved(saved: dict[str, Any]) -> dict[str, Any]:
+        return saved
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: _without_views(value) for name, value in vars(self).items()}
@@ -134,6 +140,27 @@ class Fit(Record):
     metric: Any
     device: str | None  # where the call computed, if not on the rows' own device
     memory_limit: int | None
+    watch: Watch | None = None  # of this process's `rows`, and so never stored
+
+    def __post_init__(self) -> None:
+        if self.watch is None or self.watch.rows is not self.rows:
+            watch = None if self.rows is None else Watch(self.rows, self.memory_limit)
+            object.__setattr__(self, "watch", watch)
+
+    @staticmethod
+    def _to_saved(fields: dict[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in fields.items() if name != "watch"}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "digest": self.digest_for_copy(), "watch": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
+
+    def digest_for_copy(self) -> str:
+        """Return the `digest`, or after a write one that no copy of the rows will match."""
+        return "" if self.watch is not None and self.watch.saw_write() else self.digest
 
     @classmethod
     def of(
@@ -161,7 +188,7 @@ class Fit(Record):
                 f"{purpose} needs the fitted rows, which without_data() or save(data=False) "
                 "dropped from this result. Use a result that kept them, or fit again."
             )
-        if tuple(self.rows.shape) != self.shape or fingerprint(self.rows) != self.digest:
+        if tuple(self.rows.shape) != self.shape or fingerprint(self.rows) != self.digest_for_copy():
             raise ValueError(
                 f"{purpose} needs the fitted rows, but x was overwritten in place after the fit. "
                 "Fit again, or fit on a copy such as x.clone()."
@@ -228,5 +255,6 @@ class Result(Record):
         """Return this result with tensors on `device`, where later calls then compute."""
         target = check_device(device, torch.device("cpu"))
         rows = None if self._fit.rows is None else self._fit.rows.to(target)
-        fit = dataclasses.replace(self._fit, rows=rows, device=None)
+        digest = self._fit.digest_for_copy()
+        fit = dataclasses.replace(self._fit, rows=rows, digest=digest, device=None)
         return dataclasses.replace(deliver(self, Origin(target)), _fit=fit)

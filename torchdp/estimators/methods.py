@@ -16,6 +16,7 @@ from torchdp.core.inputs import to_host
 from torchdp.core.result import Result
 from torchdp.depth.similarity import DepthSimilarity
 from torchdp.estimators.base import Clusterer, WeightedClusterer
+from torchdp.estimators.stream import continued
 from torchdp.methods.dlcc.fit import dlcc
 from torchdp.methods.dpc.fit import dpc
 from torchdp.methods.kmeans.centroids import TooFewWeightedRows
@@ -70,7 +71,11 @@ class STClu(_Seeded, WeightedClusterer):
     @available_if(lambda model: has_fixed_distances(model.metric))
     @public_call
     def partial_fit(self, X: Any, y: Any = None) -> STClu:
-        """Fit the first batch, and `STCluResult.update` the result with each later one.
+        """Add a batch of rows, as `STCluResult.update` does.
+
+        All rows are fitted again once they have grown by a quarter, or if the clusters would exceed
+        their bound. Earlier rows may then change their labels, but clusters keep their ids as far
+        as those stay below ``n_clusters_``.
 
         As in scikit-learn, ``labels_`` then holds the last batch's labels, and so do
         ``probabilities_`` and the other values of each row. ``result_`` covers all rows so far.
@@ -79,7 +84,7 @@ class STClu(_Seeded, WeightedClusterer):
             # A stream may use its buffer again.
             return self.fit(X.detach().clone() if isinstance(X, Tensor) else copy.deepcopy(X))
         n_before = len(self._fitted().labels)
-        result = self._fitted().update(self._checked(X, reset=False))
+        result = continued(self._fitted(), self._checked(X, reset=False), self._options())
         return self._keep(result, **{n: to_host(getattr(result, n)[n_before:]) for n in _OF_A_ROW})
 
     @public_call

@@ -12,6 +12,8 @@ from bench.quality_sets import classes
 from tests.methods.stclu.test_tree import assert_nested
 from tests.robustness.methods import assert_form, assert_sound, named
 from tests.samples import awkward, blobs, host, same_partition
+from tests.saved.make import in_units, standardized
+from torchdp.scores import ari
 
 
 def two_more(d, n=480, seed=0):
@@ -93,9 +95,73 @@ def test_an_overlapping_topic_is_found_and_grows(seed):
 def test_rows_that_came_early_do_not_hide_their_topic(seed):
     x, y = classes(np.array([300, 300, 300, 85]), 64, 1, seed)
     result, topic = torchdp.stclu(x[y < 3]), x[y == 3]
-    for rows in np.split(topic[:60], 20):  # too few at a time for a cluster
+    for rows in np.split(topic[:60], 20):
         result = result.update(rows)
-    assert result.n_clusters == 3 and (result.update(topic[60:]).labels[-25:] == 3).mean() > 0.9
+    assert result.n_clusters == 4 and (result.update(topic[60:]).labels[-25:] == 3).mean() > 0.9
+
+
+def far_group(seed):
+    """Four unit Gaussians of 100 rows, and then one of 24."""
+    y = np.repeat(np.arange(5), [100] * 4 + [24])
+    return np.float32(np.random.default_rng(seed).normal(size=(424, 64)) + 10 * np.eye(64)[y])
+
+
+def streamed(result, batches):
+    for rows in batches:
+        before, result = result.labels, result.update(rows)
+        assert np.array_equal(host(result.labels)[: len(before)], host(before))
+    return result
+
+
+@pytest.mark.parametrize(("seed", "size"), [(0, 2), (1, 2), (2, 1)])
+def test_a_far_group_that_trickles_in_gets_a_cluster(seed, size):
+    x = far_group(seed)
+    result = streamed(torchdp.stclu(x[:400]), x[400:].reshape(-1, size, 64))
+    assert result.n_clusters == 5 and (result.labels[406:] == 4).all()
+    assert np.array_equal(result.predict(x), result.labels)
+
+
+def test_rows_that_waited_vote_for_their_topic(device, tmp_path):
+    x = torch.tensor(far_group(0), device=device)
+    result = streamed(torchdp.stclu(x[:400]), [x[400:403], x[403:404]])
+    assert (host(result.labels[400:]) == 4).tolist() == [False] * 3 + [True]
+    result.save(tmp_path / "waited")
+    for each in result, torchdp.load(tmp_path / "waited"):
+        assert (host(each.predict(x[404:])) == 4).all()
+        assert (host(each.memberships(new_x=x[404:]).clusters[:, 0]) == 4).all()
+    assert_sound(named("stclu")[0], result, host(x[:404]))
+    assert_nested(result, result.tree())
+    assert [result.cut(k).n_clusters for k in (2, 4, 9)] == [2, 4, 9]
+
+
+@pytest.mark.parametrize("size", [2, 40])
+def test_equal_rows_are_a_cluster_only_far_away(size):
+    x = far_group(0)
+    first = torchdp.stclu(x[1:400])
+    for row, k in (x[:1], 4), (x[:1] + 50 / 8, 5):
+        result = streamed(first, [row.repeat(size, 0)] * 2)
+        assert result.n_clusters == k and (result.labels[-1] == 4) == (k == 5)
+        assert result.cut(3).n_clusters == 3
+    assert first.update(x[:1] + 50 / 8).n_clusters == 4
+
+
+def test_topics_that_fade_in_get_clusters():
+    scores = []
+    for seed in range(3):
+        (x, y), rng = classes(np.full(5, 160), 64, 1, seed), np.random.default_rng(seed)
+        start, draws = np.array([0, 0, 0, 0.2, 0.5])[y], rng.random(len(y))
+        order = np.where(y < 3, draws, start + (1 - start) * draws**0.5).argsort()
+        result = streamed(torchdp.stclu(x[order[:100]]), np.split(x[order[100:]], 20))
+        scores.append(ari(y[order], result.labels))
+    assert np.mean(scores) > 0.88
+
+
+@pytest.mark.parametrize("d", [2, 64])
+def test_a_long_stream_of_the_same_starts_no_cluster(d):
+    for seed in range(4):
+        x = blobs(900, d, 3, seed=seed)[0]
+        first = torchdp.stclu(x[:150])
+        assert streamed(first, np.split(x[150:], 10)).n_clusters == first.n_clusters
 
 
 def test_a_small_added_cluster_wins_its_border_by_its_mean():
@@ -121,6 +187,7 @@ def test_a_burst_of_near_copies_is_no_topic():
     first = torchdp.stclu(x)
     result = first.update(x[0] + 0.05 * rng.normal(size=(60, 32)))
     assert (result.labels[400:] == first.labels[0]).all()
+    assert streamed(first, x[0] + 0.05 * rng.normal(size=(4, 15, 32))).n_clusters == 4
     assert (np.isin(result.sample(100), [0, *range(400, 460)])).sum() <= 1
 
 
@@ -161,6 +228,57 @@ def test_rows_of_zeros_share_a_label_under_cosine():
     x[::10] = 0
     labels = torchdp.stclu(x[:50], metric="cosine").update(x[50:]).labels
     assert (labels[::10] == labels[0]).all()
+
+
+@pytest.mark.parametrize("options", [{}, {"noise": True}, {"n_clusters": 9}], ids=str)
+def test_a_fitted_row_of_zeros_keeps_its_label_under_cosine(device, options):
+    x = blobs(120, d=16)[0]
+    x[37::4] = 0
+    x = torch.tensor(x, device=device)
+    result = torchdp.stclu(x, metric="cosine", **options)
+    assert torch.equal(result.predict(x), result.labels)
+    np.testing.assert_allclose(*map(host, (result.score_outliers(x), result.outlier_scores)), 1e-4)
+
+
+def test_rows_of_weight_0_keep_their_labels_in_predict():
+    old, new, y = two_more(16)
+    x, weights = np.r_[old, new[::3]], np.r_[np.ones(len(old)), np.zeros(len(new[::3]))]
+    first = torchdp.stclu(x, sample_weight=weights)
+    result = first.update(new + 0.01)
+    assert result.n_clusters == 6 and np.array_equal(result.labels[: len(x)], first.labels)
+    assert np.array_equal(result.predict(x), first.labels)
+    assert same_partition(result.predict(new + 0.02), y[len(old) :])
+
+
+def test_float64_rows_keep_their_digits_beside_integers():
+    x = np.int16(100 * blobs(100)[0])
+    first, new = torchdp.stclu(x), x[:5] + 1e-9
+    assert np.array_equal(first.update(new)._fit.rows[100:], new)
+    assert first.update(x[:5].tolist())._fit.rows.dtype == torch.int16
+
+
+@pytest.mark.parametrize("metric", ["hamming", "packed_hamming"])
+def test_bits(device, metric):
+    old, new, y = two_more(128, n=300)
+    old, new = (np.packbits(v > 0, 1) if metric[0] == "p" else v > 0 for v in (old, new))
+    first = torchdp.stclu(torch.tensor(old, device=device), metric=metric)
+    result = first.update(torch.tensor(new[:-9], device=device)).update(new[-9:].tolist())
+    assert same_partition(result.labels, y) and result._fit.rows.itemsize == 1
+    assert np.array_equal(result.predict(np.r_[old, new]), host(result.labels))
+    np.testing.assert_allclose(host(result.density[: len(old)]), host(first.density), rtol=1e-5)
+    if metric == "packed_hamming":
+        with pytest.raises(ValueError, match="x and new_x holds signed bytes"):
+            first.update(new.view(np.int8))
+
+
+def test_a_standardized_model_takes_raw_rows():
+    x, y = blobs(300, d=4, k=4)
+    new = (y == 3) | (np.arange(300) % 3 == 0)
+    raw, y = in_units(np.r_[x[~new], x[new]]), np.r_[y[~new], y[new]]
+    first = standardized(torchdp.stclu, x[~new])
+    result = streamed(first, np.array_split(raw[len(first.labels) :], 2))
+    assert same_partition(result.labels, y) and np.array_equal(result.predict(raw), result.labels)
+    assert np.array_equal(result._fit.rows[: len(first.labels)], first._fit.rows)
 
 
 def test_rows_of_another_scale_keep_the_old_values():

@@ -249,6 +249,26 @@ class Config(Record):
     novel_closure: float = 0.75
     #: Further evidence that it needs, in nats. Lower finds smaller topics, and some by chance.
     novel_surprise: float = 2
+    #: The fewest rows of such a group.
+    novel_rows: int = 4
+    #: The weight of a row's own share beside its new neighbors'. Lower smooths more.
+    novel_own_weight: float = 0.2
+    #: Earlier rows that a small update tests again with its own. More finds slower topics, and
+    #: costs their search.
+    waiting_rows: int = 256
+    #: The factor by which the rows grow before `partial_fit` fits again. Lower follows one fit more
+    #: closely; all fits together cost up to f / (f - 1) times the last.
+    refit_growth: float = 1.25
+
+    # The tree and samples
+    #: Clusters at which the top level is coarse enough.
+    top_clusters: int = 6
+    #: The factor from a level to the next finer one, if the fit listed none.
+    level_growth: int = 3
+    #: The least mean size of the clusters of such a level.
+    least_mean_size: int = 4
+    #: The most density that counts, over the median. More draws picks into crowds of loose copies.
+    pick_density: float = 1.5
 
 
 DEFAULT = Config()

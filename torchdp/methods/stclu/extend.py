@@ -83,10 +83,16 @@ def extend_model(model: GraphModel, lists: Lists, nearest: Tensor, config: Confi
     )
 
 
+def is_peak(tree: Hierarchy) -> Tensor:
+    parents = tree.ascent_parent
+    return parents == torch.arange(len(parents), device=parents.device)
+
+
 def graft(old: Hierarchy, k: int, new: GraphModel, rows: Tensor, fitted: Fitted) -> Hierarchy:
     """Give the `rows` the basins of their own model `new`, beside the `k` clusters of `old`.
 
     Both keep their merges within clusters, at the same pace. The clusters are then linked anew.
+    None of the rows may be a peak of `old`.
     """
     parents = old.ascent_parent.index_copy(0, rows, rows[new.hierarchy.ascent_parent])
     parts, paces = [], []
@@ -95,6 +101,8 @@ def graft(old: Hierarchy, k: int, new: GraphModel, rows: Tensor, fitted: Fitted)
         parts.append(tree.merges[:done] + first)
         paces.append((tree.n_basins - torch.arange(done, device=rows.device)).float() / count)
     early = torch.cat(parts)[torch.cat(paces).argsort(descending=True, stable=True)]
+    tops = [true_indices(is_peak(old)), rows[is_peak(new.hierarchy)]]
+    early = torch.cat(tops).argsort().argsort()[early]  # basins are in the order of their peaks
     held_by = merged_roots(early, old.n_basins + new.hierarchy.n_basins)
     basins = replace(old, ascent_parent=parents).basins()
     groups = Basins.of_labels(renumbered(held_by)[basins], len(held_by) - len(early))

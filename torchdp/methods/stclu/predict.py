@@ -16,8 +16,9 @@ from torchdp.methods.stclu.membership import edge_shares, outlier_scores
 from torchdp.methods.stclu.state import FitState, Fitted
 from torchdp.neighbors.find import find_neighbors
 from torchdp.neighbors.lists import Lists
-from torchdp.space.base import Space
+from torchdp.space.base import Space, true_indices
 from torchdp.space.duplicates import restricted
+from torchdp.space.vectors import Vectors
 
 
 class Prediction(NamedTuple):
@@ -46,11 +47,38 @@ class Classifier:
 
     def search(self, queries: Space, k: int) -> Lists:
         """Return up to `k` nearest distinct rows of the `queries`, whose columns are all fitted."""
-        first = self.state.peaks.first
-        if len(first) < queries.n_cols:
-            queries = queries.select(None, queries.work.upload(first))
+        return self._search_among(queries, self.state.peaks.first, k)
+
+    def _search_among(self, queries: Space, rows: Tensor, k: int) -> Lists:
+        if len(rows) < queries.n_cols:
+            queries = queries.select(None, queries.work.upload(rows))
         k, exact = min(k, queries.n_cols), True if self.exact else None
-        return find_neighbors(queries, k, exact=exact, rng=make_generator(0)).lists
+        lists = find_neighbors(queries, k, exact=exact, rng=make_generator(0)).lists
+        # Under cosine a row of zeros is as far from its equals as from any other row.
+        if isinstance(queries, Vectors) and isinstance(self.fitted, Vectors) and queries.n_rows:
+            new, old = queries.blank_rows(), self.fitted.blank_rows()
+            if new is not None and old is not None:
+                found, at = old.to(rows.device)[rows].to(lists.indices.device).max(0)
+                same = new.to(found.device) * found > 0
+                lists.distances[:, 0].masked_fill_(same, 0)
+                lists.indices[:, 0] = at.where(same, lists.indices[:, 0])
+        return lists
+
+    def label(self, queries: Space, noise: bool | float | None, kept: Tensor) -> Tensor:
+        """Return the labels of the `queries`, given those that all fitted rows have `kept`.
+
+        The label of a row of weight 0 came from a vote, but outlasts updates and edits.
+        """
+        lists, weights = self.search(queries, self.width(noise, False)), self.state.weights
+        labels = self.predict(lists, noise).labels
+        if weights is None or not len(rows := true_indices(weights.values == 0)):
+            return labels
+        found = self._search_among(queries, rows, 1)
+        distances, at, nearest = (moved(v[:, 0], rows.device) for v in (*found, lists.distances))
+        own = kept.to(rows.device)[rows[at]]
+        if noise is not None:  # what is noise is asked anew
+            own = self.members[self.state.peaks.inverse[rows[at]]].masked_fill_(labels < 0, -1)
+        return own.where((distances == 0) & (nearest > 0), labels)
 
     def width(self, noise: bool | float | None, scored: bool) -> int:
         """Return how many neighbors `predict` reads; more if the outlier scores are wanted."""
@@ -71,7 +99,8 @@ class Classifier:
         )
         for rows in work.slices(n, 16 * k + 12 * self.state.config.predict_neighbors**2):
             distances, indices = (moved(each[rows], work.device) for each in lists)
-            nearest = indices.gather(1, self._votes(distances, indices)[1])[:, 0]
+            voters = self._voters(distances, indices)
+            nearest = voters.gather(1, self._votes(distances, voters)[1])[:, 0]
             labels, own, same = self.members[nearest], indices[:, 0], distances[:, 0] == 0
             mean = distances[:, : self.n_neighbors].mean(1)
             mean = torch.where(same, 1 / peaks.density[own], mean)
@@ -95,8 +124,8 @@ class Classifier:
         shares = torch.zeros_like(clusters, dtype=torch.float32)
         for rows in work.slices(n, 24 * self.state.config.predict_neighbors**2):
             distances, indices = (moved(each[rows], work.device) for each in lists)
-            totals, winner = self._votes(distances, indices)
-            labels = self.members[indices[:, : totals.shape[1]]]
+            voters = self._voters(distances, indices)
+            (totals, winner), labels = self._votes(distances, voters), self.members[voters]
             totals.masked_fill_((labels[:, :, None] == labels[:, None]).tril_(-1).any(2), 0)
             totals.scatter_(1, winner, totals.amax(1, keepdim=True))
             totals, order = totals.div_(totals.sum(1, True)).sort(descending=True, stable=True)
@@ -112,14 +141,19 @@ class Classifier:
         fitted = edge_shares(self.members, k, top, self.state.graph, work)
         return fitted[0][own].where(same, clusters), fitted[1][own].where(same, shares)
 
-    def _votes(self, distances: Tensor, indices: Tensor) -> tuple[Tensor, Tensor]:
+    def _voters(self, distances: Tensor, indices: Tensor) -> Tensor:
+        """Return the rows whose clusters get the votes of the nearest in these lists."""
+        count, others = self.state.config.predict_neighbors, self.state.votes_with
+        near = indices[:, :count]
+        return near if others is None else others[near].where(distances[:, :count] > 0, near)
+
+    def _votes(self, distances: Tensor, voters: Tensor) -> tuple[Tensor, Tensor]:
         """Return the votes for each neighbor's cluster, and the column (n, 1) of the winner.
 
         A vote counts by inverse squared distance. By the paper's rule the nearest row wins.
         """
-        voters = self.state.config.predict_neighbors
-        labels, distances = self.members[indices[:, :voters]], distances[:, :voters]
+        labels, distances = self.members[voters], distances[:, : voters.shape[1]]
         nearest = distances[:, :1]
         weights = torch.where(distances > nearest, nearest / distances, 1).square_()
         totals = ((labels[:, :, None] == labels[:, None]) * weights[:, None]).sum(2)
-        return totals, totals[:, : 1 if self.state.model is None else voters].argmax(1, True)
+        return totals, totals[:, : 1 if self.state.model is None else None].argmax(1, True)

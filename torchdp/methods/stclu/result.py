@@ -6,6 +6,7 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,6 +19,7 @@ from torchdp.description.call import describe
 from torchdp.graph.knn_graph import graph_workspace
 from torchdp.graph.layout import graph_layout
 from torchdp.graph.sums import sum_by_label
+from torchdp.methods.stclu import edit
 from torchdp.methods.stclu import update as updating
 from torchdp.methods.stclu.labels import check_noise, decide, decision_graph
 from torchdp.methods.stclu.level_scores import Level
@@ -26,11 +28,12 @@ from torchdp.methods.stclu.predict import Classifier
 from torchdp.methods.stclu.ranks import RankFit
 from torchdp.methods.stclu.sample import covering_rows, typical_rows
 from torchdp.methods.stclu.saved import from_sections, to_sections
+from torchdp.methods.stclu.stability import Stability, stability
 from torchdp.methods.stclu.state import FitState, Fitted
 from torchdp.methods.stclu.tree import Tree, nested_levels
 from torchdp.metrics import fitted_space, make_space, read_items
 from torchdp.peaks.outward import OutwardTest
-from torchdp.space.base import Space, check_width, true_indices
+from torchdp.space.base import Space, true_indices
 from torchdp.space.duplicates import restricted
 
 
@@ -141,6 +144,43 @@ class STCluResult(Result):
         return Fitted(state, restricted(space, state.peaks.first), work)
 
     @public_call
+    def merge(self, clusters: Any) -> STCluResult:
+        """Return a result in which these `clusters`, two or more ids, are one.
+
+        They take the lowest of their ids, and the ids above a freed one move down.
+        """
+        return self._with_ids(edit.merged_ids(clusters, self.n_clusters), "merge")
+
+    def _with_ids(self, ids: np.ndarray, purpose: str) -> STCluResult:
+        space = self._own_space(purpose)
+        return edit.with_ids(self, ids, self._fitted(space), space)._for(Origin.of(self.labels))
+
+    @public_call
+    def split(self, cluster: int, parts: int | None = None) -> STCluResult:
+        """Return a result in which `cluster` is cut into `parts`, by default the best two or more.
+
+        The largest part keeps the id, and the others are appended by falling size. No other row
+        changes its label.
+        """
+        cluster = edit.check_id("cluster", cluster, self.n_clusters)
+        parts = None if parts is None else check_integer("parts", parts, 2)
+        space = self._own_space("split")
+        edited = edit.split(self, cluster, parts, self._fitted(space), space)
+        return edited._for(Origin.of(self.labels))
+
+    @public_call
+    def stability(self, runs: int = 20, *, random_state: int = 0) -> Stability:
+        """Fit `runs` random halves of the rows, and return how well each cluster comes back.
+
+        The runs choose their own number of clusters, unless this result's was given or edited.
+        """
+        runs, rng = check_integer("runs", runs, 2), make_generator(random_state)
+        fitted = self._fitted(self._own_space("stability"))
+        labels, given = as_tensor(self.labels).to(fitted.work.device), self.selection == "given"
+        found = stability(labels, self.n_clusters, given, runs, rng, fitted)
+        return deliver(found, Origin.of(self.labels))
+
+    @public_call
     def tree(self) -> Tree:
         """Return nested levels from a handful of clusters down to fine ones, `labels` among them.
 
@@ -182,10 +222,11 @@ class STCluResult(Result):
         updating.check_metric(fit.metric)
         new_rows = read_items(new_x, fit.metric, "new_x", allow_empty=True)
         fitted = self._own_space("update")
-        check_width(new_rows, fit.shape, "new_x")
+        fitted.with_queries(new_rows)  # which checks them
         if not len(new_rows):
             return self
-        rows = updating.appended(fit.checked_rows("update"), new_rows)
+        assert fit.rows is not None
+        rows = updating.appended(fit.rows, new_rows)
         space = make_space(rows, fit.metric, fitted.work)
         fit = Fit.of(
             rows, metric=fit.metric, device=space.work.device, memory_limit=fit.memory_limit
@@ -232,8 +273,7 @@ class STCluResult(Result):
 
     def _predict(self, fitted: Space, new_rows: Tensor, noise: bool | float | None) -> Tensor:
         noise, classifier = None if noise is None else check_noise(noise), self._classifier(fitted)
-        lists = classifier.search(fitted.with_queries(new_rows), classifier.width(noise, False))
-        return classifier.predict(lists, noise).labels
+        return classifier.label(fitted.with_queries(new_rows), noise, as_tensor(self.labels))
 
     @public_call
     def score_outliers(self, new_x: Any) -> Array:

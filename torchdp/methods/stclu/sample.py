@@ -13,7 +13,6 @@ from torchdp.neighbors.find import find_neighbors
 from torchdp.peaks.decision import Peaks
 from torchdp.space.base import Space, true_indices
 
-_MAX_DENSITY = 1.5  # times the median; more would draw picks into crowds of loose copies
 _SPARE_ROUNDS = 2  # the picks less than double where some have no row left nearby
 
 
@@ -61,7 +60,7 @@ def covering_rows(labels: Tensor, k: int, count: int, state: FitState, space: Sp
             f"count={count} is more than the {len(rows)} rows that are neither noise nor a copy or "
             f"near-copy of another. Pass {len(rows)} or less."
         )
-    density = peaks.density.minimum(_MAX_DENSITY * peaks.density[rows].median())
+    density = peaks.density.minimum(state.config.pick_density * peaks.density[rows].median())
     rows = rows[(density * peaks.delta)[rows].argsort(descending=True, stable=True)]
     if state.model is None or state.model.low_dimensional:
         quotas = sum_by_label(labels[rows[_in_turn(labels[rows], k)[:count]]], None, k)
@@ -78,7 +77,7 @@ def _farthest_first(
     density. So the picks about double, and the rounds are few.
     """
     k, upload = len(quotas), space.work.upload
-    picks = added = true_indices(_turns(labels, k) == 0)
+    picks = added = true_indices(turns(labels, k) == 0)
     gaps, cells = torch.full_like(density, torch.inf), torch.zeros_like(labels)
     for _ in range(int(quotas.amax()).bit_length() + _SPARE_ROUNDS):
         is_open = (sum_by_label(labels[picks], None, k) < quotas)[labels]
@@ -90,7 +89,7 @@ def _farthest_first(
         cells, gaps = added[nearest].where(distances < gaps, cells), gaps.minimum(distances)
         left = left[(gaps * density)[left].argsort(descending=True, stable=True)]
         keys, groups = torch.add(labels[left], cells[left], alpha=k).unique(return_inverse=True)
-        added = left[_turns(groups, len(keys)) == 0]
+        added = left[turns(groups, len(keys)) == 0]
         picks = torch.cat([picks, added])
     rest = (gaps * density).index_fill_(0, picks, -1).argsort(descending=True, stable=True)
     return torch.cat([picks, rest[: len(rows) - len(picks)]])
@@ -98,10 +97,10 @@ def _farthest_first(
 
 def _in_turn(labels: Tensor, k: int) -> Tensor:
     """Order the items: the first of each cluster, then the second of each, and so on."""
-    return torch.add(labels, _turns(labels, k), alpha=k).argsort()
+    return torch.add(labels, turns(labels, k), alpha=k).argsort()
 
 
-def _turns(groups: Tensor, k: int) -> Tensor:
+def turns(groups: Tensor, k: int) -> Tensor:
     """Return for each item how many of its group come before it."""
     rising, order = groups.sort(stable=True)
     sizes, steps = sum_by_label(groups, None, k), torch.arange(len(groups), device=groups.device)

@@ -42,6 +42,9 @@ class FitState(Record):
     weights: SampleWeights | None
     n_fitted: int  # the distinct rows from this one on were added by `update`
     config: Config
+    #: (m,) the row for whose cluster each row votes. It is another for one that came before its
+    #: topic had a cluster, and keeps its label all the same. None if there is no such row.
+    votes_with: Tensor | None = None
 
     @property
     def min_weight(self) -> float:

@@ -14,17 +14,15 @@ from torchdp.core.result import Record
 from torchdp.graph.components import count_of
 from torchdp.graph.sums import leading, sum_by_label
 from torchdp.graph.union_find import UnionFind
+from torchdp.methods.stclu.config import Config
 from torchdp.methods.stclu.hierarchy import Basins, levels
 from torchdp.methods.stclu.highdim.linkage import linkage
 from torchdp.methods.stclu.level_scores import LevelScorer, evenly_between
 from torchdp.methods.stclu.membership import absorb
 from torchdp.methods.stclu.state import Fitted
 
-_HANDFUL = 6  # clusters, at which the top level is coarse enough
 _MIN_LEVELS = 3
 _SCORED = 16  # levels, among which each coarser one is chosen
-_MIN_GROWTH, _GROWTH = 1.5, 3  # from one level to the next finer: if it is listed, and if not
-_MIN_MEAN_SIZE = 4  # distinct rows, for a level that the fit did not list
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -58,7 +56,7 @@ def nested_levels(members: Tensor, is_noise: Tensor, listed: Sequence[int], fitt
     table = [*levels(merges[0], own.sets, coarser)[:, members]]
     first = len(table) - 1
     weights = state.peaks.weights.masked_fill(is_noise, 0)
-    for count in _finer_counts(own.sets.n, listed, len(table), len(members)):
+    for count in _finer_counts(own.sets.n, listed, len(table), len(members), state.config):
         finer = _split(table[-1], fitted.labels(count), weights, fitted)
         if count_of(finer) > count_of(table[-1]):
             table.append(finer)
@@ -82,11 +80,11 @@ def _coarser_counts(
     merges: Tensor, own: Basins, listed: Sequence[int], fitted: Fitted
 ) -> list[int]:
     """Return rising counts up to the own: each the best from a quarter to half of the next."""
-    counts = [own.sets.n]
+    counts, config = [own.sets.n], fitted.state.config
     if own.sets.n >= 4:
-        scorer = LevelScorer(merges[None], own, fitted.graph, fitted.vectors, fitted.state.config)
+        scorer = LevelScorer(merges[None], own, fitted.graph, fitted.vectors, config)
         lowest = min((count for count in listed if count > 1), default=own.sets.n)
-        while len(counts) == 1 or counts[-1] > min(_HANDFUL, 2 * lowest - 1):
+        while len(counts) == 1 or counts[-1] > min(config.top_clusters, 2 * lowest - 1):
             low, high = np.array([[counts[-1] // 4], [counts[-1] // 2]]).clip(
                 min=min(2, counts[-1] // 2)
             )
@@ -94,16 +92,18 @@ def _coarser_counts(
     return counts[::-1]
 
 
-def _finer_counts(k: int, listed: Sequence[int], n_levels: int, n_rows: int) -> Iterator[int]:
+def _finer_counts(
+    k: int, listed: Sequence[int], n_levels: int, n_rows: int, config: Config
+) -> Iterator[int]:
     """Yield the `listed` counts above `k`, and others until the tree has three and a finer one."""
     missing = max(_MIN_LEVELS - n_levels, 1)
     for count in sorted(listed):
-        if _MIN_GROWTH * k <= count <= n_rows:
+        if config.distinct_levels * k <= count <= n_rows:
             k, missing = count, missing - 1
             yield k
     for _ in range(missing):
-        k *= _GROWTH
-        if k * _MIN_MEAN_SIZE <= n_rows:
+        k *= config.level_growth
+        if k * config.least_mean_size <= n_rows:
             yield k
 
 

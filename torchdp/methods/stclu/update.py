@@ -16,14 +16,15 @@ from torchdp.graph.components import count_of
 from torchdp.graph.graph import Graph
 from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu import membership
-from torchdp.methods.stclu.extend import extend_graph, extend_model, extend_peaks, graft
+from torchdp.methods.stclu.extend import extend_graph, extend_model, extend_peaks
 from torchdp.methods.stclu.labels import centroids, decision_graph
 from torchdp.methods.stclu.model import GraphModel
-from torchdp.methods.stclu.new_clusters import cluster_novel_rows, grow_added_clusters
+from torchdp.methods.stclu.new_clusters import add_clusters, grow_added_clusters
 from torchdp.methods.stclu.novelty import novel_rows
 from torchdp.methods.stclu.predict import Classifier, Prediction
 from torchdp.methods.stclu.source import SpaceSource
 from torchdp.methods.stclu.state import FitState, Fitted
+from torchdp.methods.stclu.waiting import pool_of
 from torchdp.metrics import has_fixed_distances
 from torchdp.neighbors.lists import Lists, ordered
 from torchdp.space.base import Space, true_indices
@@ -42,9 +43,7 @@ def check_metric(metric: Any) -> None:
 
 def appended(rows: Tensor, new_rows: Tensor) -> Tensor:
     """Return `rows` and then a copy of `new_rows`, whose buffer a stream may use again."""
-    if new_rows.dtype == torch.float64 != rows.dtype:  # a list would double the cost of all rows
-        new_rows = new_rows[:].float()
-        check_finite(new_rows, "new_x, in the fit's float32,")
+    new_rows = _in_dtype(new_rows, rows.dtype)
     both = concat([rows, new_rows])
     *parts, last = concat([rows]).parts
     start = len(rows)
@@ -55,6 +54,22 @@ def appended(rows: Tensor, new_rows: Tensor) -> Tensor:
     tail = both[start:].clone()
     joined = Concat([*parts, tail], both.dtype, both.device, both.from_numpy)
     return cast(Tensor, joined) if parts else tail
+
+
+def _in_dtype(new_rows: Tensor, dtype: torch.dtype) -> Tensor:
+    """Keep rows of a wider dtype, as from a list, from raising the cost of all the fitted ones.
+
+    Beside fitted floats they get those floats' precision. Beside integers they lose nothing.
+    """
+    if new_rows.itemsize <= dtype.itemsize:
+        return new_rows
+    values = new_rows[:]
+    if torch.equal((narrow := values.to(dtype)).to(values.dtype), values):
+        return narrow
+    if dtype.is_floating_point and values.dtype == torch.float64:
+        values = values.float()
+        check_finite(values, "new_x, in the fit's float32,")
+    return values
 
 
 def in_space(fitted: Classifier, space: Space) -> Classifier:
@@ -154,33 +169,22 @@ def _add_distinct(
     lists = ordered(distances, torch.cat([to_old.indices, indices + m], 1), distances.shape[1])
     lists = Lists(*(each[:, : max(width, config.predict_neighbors)] for each in lists))
 
-    joined = old.members[found.nearest]
-    # What earlier updates sent to a fitted cluster may be the start of a topic, so it is not old.
-    is_old = (sum_by_label(old.members[: state.n_fitted], None, k) == 0)[old.members]
-    is_old[: state.n_fitted] = True
-    totals = sum_by_label(torch.cat([old.members, joined]), None, k)
-    expected = (sum_by_label(old.members, is_old, k).float() / totals)[joined]
-    # Near-copies list only each other, but they are no topic where fitted rows lie as near.
-    crowd = lists.distances[:, :4][:, -1] / config.loose_copies
-    inside = to_old.distances[:, 0].maximum(crowd) * state.peaks.density[to_old.indices[:, 0]] <= 1
-    novel = rows[novel_rows(lists, is_old, expected, inside, config, work)]
-
     model = state.model and extend_model(state.model, lists, found.nearest, config)
     leaders = state.graph_leaders
     leaders = leaders if leaders is None else torch.cat([leaders, rows])
     ends = torch.arange(space.n_rows, device=work.device) if model is None else model.leaders
     graph = extend_graph(state.graph, lists, ends if leaders is None else leaders, config, work)
     peaks = extend_peaks(state.peaks, space, lists, old.n_neighbors)
-    members = torch.cat([old.members, joined])
+    members = torch.cat([old.members, old.members[found.nearest]])
     state = replace(state, peaks=peaks, graph=graph, model=model, graph_leaders=leaders)
+    if state.votes_with is not None:
+        state = replace(state, votes_with=torch.cat([state.votes_with, rows]))
     fitted = Fitted(state, space, work)
-    if len(novel):
-        topics = cluster_novel_rows(novel, members, k, fitted)
-        large = sum_by_label(topics.best, peaks.weights[novel], topics.n_best) >= state.min_weight
-        ids = large.cumsum(0) + k - 1
-        members[novel] = ids[topics.best].where(large[topics.best], members[novel])
-        if model is not None:
-            model = replace(model, hierarchy=graft(model.hierarchy, k, topics, novel, fitted))
+    pool = pool_of(lists, to_old, members, k, fitted)
+    novel = pool.rows[novel_rows(pool, config, work)]
+    if len(novel) and int(novel[-1]) >= m:
+        state, members = add_clusters(novel, m, members, k, fitted)
+        model = state.model
     if model is not None and not model.low_dimensional:
         members = grow_added_clusters(members, rows, fitted)
     return replace(state, model=model and _with_best(model, members, k)), members
