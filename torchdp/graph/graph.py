@@ -62,7 +62,9 @@ class Graph:
         weight, position = (self.lines.weights[:, :count] * denser).max(1, True)
         own = placement.rows(ranks.device)
         total, listed = self.lines.weights.sum(1), self.lines.weights.count_nonzero(1)
-        return placement.collect(torch.where(2 * listed * weight[:, 0] > total, near.gather(1, position)[:, 0], own))
+        return placement.collect(
+            torch.where(2 * listed * weight[:, 0] > total, near.gather(1, position)[:, 0], own)
+        )
 
     def components(self) -> Tensor:
         """Return each row's connected component, numbered through all sets."""

@@ -100,6 +100,8 @@ class Config(Record):
     edge_floor: float = 0.01
 
     # The score
+    #: A row's margin weighs as its cluster's size to this power. At 1, pairs of rows count alike.
+    margin_weight: float = 0.75
     #: The weight of the entropy beside the margin. More favors many even clusters.
     entropy_power: float = 1 / 3
     #: Rows that it adds to each cluster for each neighbor that a small set's lists lack.

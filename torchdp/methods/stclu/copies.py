@@ -87,7 +87,11 @@ def _near_copy_leaders(rows: Rows) -> Tensor:
     # In D dimensions, a share t^D of the rows come t times as close by chance.
     by_chance = config.chance_copies ** (1 / rows.nearest.dimension_across_gaps)
     loose = by_chance.clip(config.close_copies, config.loose_copies)
-    shares = np.where(rows.few_axes | (sets.sizes <= config.few_rows), config.jitter, [0 * loose + config.close_copies, loose])
+    shares = np.where(
+        rows.few_axes | (sets.sizes <= config.few_rows),
+        config.jitter,
+        [0 * loose + config.close_copies, loose],
+    )
     usual = _usual_delta(rows)
     close, loose = sets.each(shares) * usual
     theirs = rows.nearest.column(_CROWD - 1)[parent]

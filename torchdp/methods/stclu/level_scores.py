@@ -168,7 +168,9 @@ class LevelScorer:
                 places = sets.offset(groups.of_basin, size).expand_as(labels)
                 above = labels.new_zeros(count, sets.count * size).scatter_(1, places, labels)
                 clusters = groups.moments.merged(above.view(count, -1, size), k)
-            parts.append(mean_margins(vectors, clusters, labels[:, own], most))
+            parts.append(
+                mean_margins(vectors, clusters, labels[:, own], most, self.config.margin_weight)
+            )
         if parts:
             found[rising] = to_host(torch.cat(parts[::-1]))
         return found

@@ -28,11 +28,14 @@ class _Places(NamedTuple):
     gaps: Tensor  # (c, B, t, k) from the own mean to each
 
 
-def mean_margins(vectors: RowVectors, clusters: Moments, own: Tensor, most: int) -> Tensor:
+def mean_margins(
+    vectors: RowVectors, clusters: Moments, own: Tensor, most: int, size_power: float
+) -> Tensor:
     """Return the mean margin (c, B), from 0 to 1, on up to `most` rows of each set.
 
     `own` (c, B, s) holds the clusters of ``vectors.sample(most)``. A lone row has the margin 0.
-    Rows weigh as the root of their cluster's size, since a wrong border there parts more pairs.
+    Rows weigh as their cluster's size to the `size_power`, since a wrong border in a large one
+    parts more pairs.
     """
     rows, real = vectors.sample(most)
 
@@ -42,7 +45,7 @@ def mean_margins(vectors: RowVectors, clusters: Moments, own: Tensor, most: int)
     own, real = vectors.work.upload(own), vectors.work.upload(real)
     margins = _of_places(vectors, clusters, rows, own, least).clamp_(0, 1)
     sizes = clusters.sizes.gather(2, own) * real
-    weights = sizes.float().sqrt_()
+    weights = sizes.float().pow_(size_power)
     return margins.mul_(weights).mul_(sizes > 1).sum(2) / weights.sum(2).clamp_(min=1)
 
 

@@ -43,7 +43,7 @@ def scores_of(labels: Tensor, k: int, graph: Graph, vectors: RowVectors, config:
     """Score the labellings `labels` (c, n), all below `k`."""
     clusters, own = vectors.moments(labels, k), labels[:, vectors.sample(config.sample)[0]]
     parts = (
-        mean_margins(vectors, clusters, own, config.sample),
+        mean_margins(vectors, clusters, own, config.sample, config.margin_weight),
         entropies(clusters.sizes, graph, config),
     )
     mixing = graph.mixing(labels, k).to(parts[0].device)
