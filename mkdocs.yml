@@ -82,6 +82,7 @@ nav:
       - api.md
       - reference/functions.md
       - reference/classes.md
+      - reference/nn.md
       - reference/scores.md
       - reference/estimators.md
       - reference/plot.md

@@ -63,6 +63,7 @@ def reference_pages() -> dict[str, str]:
         "reference/classes.md": page(
             f"Results and metrics\n\n{shared}", public_names(torchdp, inspect.isclass)
         ),
+        "reference/nn.md": page("torchdp.nn", public_names(torchdp.nn), with_signature),
         "reference/scores.md": page("torchdp.scores", public_names(torchdp.scores)),
         "reference/estimators.md": page(
             "torchdp.estimators", public_names(torchdp.estimators), with_signature

@@ -10,7 +10,7 @@ import torch
 
 import torchdp
 
-MODULES = torchdp, torchdp.scores, torchdp.estimators, torchdp.plot
+MODULES = torchdp, torchdp.nn, torchdp.scores, torchdp.estimators, torchdp.plot
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in MODULES

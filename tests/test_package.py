@@ -16,6 +16,7 @@ LAYERS = [
     {"cli"},
     {"__init__"},
     {"api", "estimators", "plot"},
+    {"nn"},
     {"loading", "scores"},
     {"methods"},
     {"peaks", "depth", "description"},

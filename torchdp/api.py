@@ -1,6 +1,6 @@
 """The public names, which ``torchdp`` hands out as its own."""
 
-from torchdp import scores
+from torchdp import nn, scores
 from torchdp.core.concat import concat
 from torchdp.depth.depths import mahalanobis_depth, spatial_depth
 from torchdp.depth.similarity import DepthSimilarity, depth_similarity
@@ -75,6 +75,7 @@ __all__ = [
     "load",
     "mahalanobis_depth",
     "match",
+    "nn",
     "scores",
     "spatial_depth",
     "stclu",

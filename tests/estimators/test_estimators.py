@@ -49,7 +49,7 @@ def make(name):
 @each_estimator
 def test_parameters_and_defaults_are_the_functions(name):
     parameters = inspect.signature(getattr(torchdp, FUNCTIONS[name])).parameters
-    per_call = "x", "sample_weight", "process_group"
+    per_call = "x", "sample_weight", "process_group", "init", "known", "must_link", "cannot_link"
     defaults = {key: each.default for key, each in parameters.items() if key not in per_call}
     if options(name):
         defaults["n_clusters"] = 8

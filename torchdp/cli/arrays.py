@@ -66,8 +66,11 @@ def _load(path: Path, mmap: bool) -> Any:
 def _from_arrays(stored: Any, request: Request) -> Source:
     arrays = {str(name): value for name, value in stored.items() if value is not None}
     names, chosen, id_name = request.pick(list(arrays), None)
+    known = request.known_among(list(arrays))
     chosen = chosen or [
-        name for name in names if getattr(arrays[name], "ndim", 0) > 1 and name != request.id
+        name
+        for name in names
+        if getattr(arrays[name], "ndim", 0) > 1 and name not in (request.id, known)
     ]
     if len(chosen) != 1:
         raise ValueError(
@@ -75,15 +78,17 @@ def _from_arrays(stored: Any, request: Request) -> Source:
             "Name the one to cluster with --features."
         )
     x = arrays[chosen[0]]
-    id_name = id_name or next(
-        (name for name in names if is_id_name(name) and _has_one_a_row(arrays[name], x)), None
-    )
+    named = (name for name in names if is_id_name(name) and name != known)
+    id_name = id_name or next((name for name in named if _has_one_a_row(arrays[name], x)), None)
+    if known and not _has_one_a_row(arrays[known], x):
+        raise ValueError(f"{known} does not hold one class for each row of {chosen[0]}.")
     ids: Any = arrays[id_name] if id_name else None
     if id_name and not _has_one_a_row(ids, x):
         raise ValueError(f"{id_name} does not hold one id for each row of {chosen[0]}.")
     shown = [name for name in names if request.report and _has_one_a_row(arrays[name], x)]
     others = {name: _as_list(arrays[name]) for name in shown}
-    return Source(x, Layout(tuple(chosen), id=id_name), _as_list(ids), others=others)
+    layout, classes = Layout(tuple(chosen), id=id_name), _as_list(arrays[known]) if known else None
+    return Source(x, layout, _as_list(ids), others=others, known=classes)
 
 
 def _as_list(values: Any) -> Any:
@@ -93,6 +98,10 @@ def _as_list(values: Any) -> Any:
 def _from_bare_array(x: Any, request: Request) -> Source:
     if request.features not in (None, "*") or request.ignore or request.id:
         raise ValueError("It holds one array with no names. Drop --features, --ignore and --id.")
+    if request.known is not None:
+        raise ValueError(
+            "It holds one array with no names, so --known finds no classes. Save both in an .npz."
+        )
     if not request.like.vectors:
         raise ValueError(
             f"The model was fitted on the columns {listed(request.like.features)}, but an array's "

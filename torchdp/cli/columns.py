@@ -33,11 +33,11 @@ def from_table(table: Table, request: Request) -> Source:
     """Split `table` into features and ids, and report what became of each column."""
     names, features, id_name = request.pick(list(table.columns), table.width)
     indexes = [name for name in names if _is_index(table, name)]
-    text = request.text_among(names)
-    features = [name for name in features if name not in (id_name, text, table.restored)]
+    text, known = request.text_among(names), request.known_among(list(table.columns))
+    features = [name for name in features if name not in (id_name, text, known, table.restored)]
     reasons: dict[str, str] = {}
     if not features:
-        others = [name for name in names if name not in (id_name, text)]
+        others = [name for name in names if name not in (id_name, text, known)]
         reasons = _reasons_to_leave(table, others, indexes)
         features = [name for name in others if name not in reasons]
     if not features:
@@ -47,7 +47,8 @@ def from_table(table: Table, request: Request) -> Source:
         )
     x = table.matrix(features, request.decimal)
     rest = [name for name in names if name not in features]
-    id_name = id_name or _guess_id(table, [n for n in rest if n != text or n in indexes], indexes)
+    unused = [name for name in rest if name != known and (name != text or name in indexes)]
+    id_name = id_name or _guess_id(table, unused, indexes)
 
     vectors = len(features) == 1 and table.kinds[features[0]] == "vectors"
     ids = None if id_name is None else table.columns[id_name].to_pylist()
@@ -59,7 +60,8 @@ def from_table(table: Table, request: Request) -> Source:
             shown[name] = table.columns[name].to_pylist()
         elif table.kinds[name] not in ("empty", "vectors") and not _is_nested(table, name):
             shown[name] = _values(table, name)
-    return Source(x, layout, ids, table.rows, left_out, shown)
+    classes = None if known is None else table.columns[known].to_pylist()
+    return Source(x, layout, ids, table.rows, left_out, shown, classes)
 
 
 def _is_nested(table: Table, name: str) -> bool:

@@ -18,6 +18,7 @@ import torch
 
 import torchdp
 from torchdp.cli import METHODS
+from torchdp.cli.known import class_column, read_classes
 from torchdp.cli.outputs import check_outputs, write_outputs
 from torchdp.cli.readers import list_files, read_files
 from torchdp.cli.report import check_report, read_report
@@ -45,8 +46,13 @@ def cluster(args: argparse.Namespace) -> None:
         import_extra("sklearn", "scikit-learn", "--projection tsne")
     metric, scaling = options.get("metric", "euclidean"), None
     is_matrix = base_metric(metric) == "precomputed"  # whose first column may count by chance
-    request = _request(args, Layout(), is_matrix)._replace(text=args.text, report=bool(args.report))
+    request = _request(args, Layout(), is_matrix)
+    request = request._replace(text=args.text, known=args.known, report=bool(args.report))
     source = read_files(files, request)
+    layout = source.layout
+    if source.known is not None:
+        options["known"], classes = read_classes(source.known, args.known)
+        layout = layout._replace(classes=classes)
     text = request.text_among(list(source.others)) or args.text
     page: Any = read_report(source.others, text, len(source.x)) if args.report else None
     x = source.x
@@ -67,7 +73,7 @@ def cluster(args: argparse.Namespace) -> None:
     else:
         warn_of_scale(source, metric)
 
-    columns = {"label": labels}
+    columns = {"label": labels, **class_column(labels, layout.classes)}
     if args.scores:
         columns["strength"] = to_host(result.strengths)
         columns["outlier_score"] = to_host(result.outlier_scores)
@@ -75,7 +81,7 @@ def cluster(args: argparse.Namespace) -> None:
     writers = {
         args.plot: lambda path: figure.savefig(path, format=args.plot.suffix[1:], dpi=150),
         args.report: lambda path: page.write(path, result),
-        args.save: lambda path: _save_model(path, result, source.layout),
+        args.save: lambda path: _save_model(path, result, layout),
     }
     write_outputs(source, columns, args.out, writers)
     note(f"{method.__name__}: {_summary(labels)}, {seconds:.2f} s")
@@ -96,7 +102,7 @@ def predict(args: argparse.Namespace) -> None:
         )
     parts = source.x.parts if len(files) > 1 else [source.x]
     labels = np.concatenate([to_host(result.predict(part, **options)) for part in parts])
-    write_outputs(source, {"label": labels}, args.out, {})
+    write_outputs(source, {"label": labels, **class_column(labels, layout.classes)}, args.out, {})
     note(f"predict: {_summary(labels)}")
 
 
@@ -157,6 +163,8 @@ def _save_model(path: Path, result: Any, layout: Layout) -> None:
     fields = layout._asdict()
     if layout.counted_width is None:
         del fields["counted_width"]
+    if not layout.classes:
+        del fields["classes"]
     with zipfile.ZipFile(path, "a") as members:
         members.writestr(zipfile.ZipInfo(COLUMNS_MEMBER), json.dumps(fields))
 
@@ -184,8 +192,9 @@ def _read_settings(args: argparse.Namespace) -> tuple[Callable[..., Any], dict[s
     for each in parameters:
         if each.default is each.empty and each.name not in options:
             raise ValueError(f"{name} needs --{each.name.replace('_', '-')}.")
-    if args.scores and name != "stclu":
-        raise ValueError(f"--scores needs the method stclu, not {name}. Drop one of the two.")
+    for flag, given in (("--scores", args.scores), ("--known", args.known is not None)):
+        if given and name != "stclu":
+            raise ValueError(f"{flag} needs the method stclu, not {name}. Drop one of the two.")
     if args.projection == "layout" and name != "stclu":
         raise ValueError(f"--projection layout needs the method stclu, not {name}. Pass pca.")
     check_device(options.get("device"), torch.device("cpu"))

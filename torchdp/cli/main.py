@@ -104,6 +104,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--projection", choices=("layout", "pca", "tsne"), help="of the plot; layout needs stclu")
     add("--report", type=Path, metavar="FILE", help="write an .html page to explore (stclu)")
     add("--text", metavar="NAME", help="the column of texts, which name the report's clusters")
+    add(
+        "--known", metavar="NAME", help="the column of some rows' classes, empty if unknown (stclu)"
+    )
     add("--save", type=Path, metavar="FILE", help="save the model, for predict or torchdp.load")
     add("--scores", action="store_true", help="also write strength and outlier_score (stclu)")
     add("--standardize", action="store_true", help="scale each column to mean 0 and variance 1")

@@ -104,9 +104,13 @@ def _write_parquet(path: Path, columns: dict[str, Any]) -> None:
 
 def _write_csv(stream: IO[str], columns: dict[str, Any]) -> None:
     (name, ids), *others = columns.items()
-    cells = [_cell(name), *map(_cell, ids)]
+    cells, texts = [_cell(name), *map(_cell, ids)], []
+    if isinstance(classes := dict(others).get("class"), list):  # the other column from the file
+        spelled = {each: _cell(each) for each in set(classes)}
+        texts = [*spelled.values()]
+        others = [*(dict(others) | {"class": [spelled[each] for each in classes]}).items()]
     # Many spreadsheets split at semicolons or tabs too, and a formula could begin after one.
-    splits = any(re.search("[;\t\r]", cell) for cell in cells)
+    splits = any(re.search("[;\t\r]", cell) for cell in cells + texts)
     quoting = csv.QUOTE_NONNUMERIC if splits else csv.QUOTE_MINIMAL
     writer = csv.writer(stream, lineterminator="\n", quoting=quoting)  # type: ignore[arg-type]
     writer.writerows(zip(cells, *([title, *values] for title, values in others), strict=True))

@@ -77,7 +77,8 @@ def read_files(files: Sequence[Path], request: Request) -> Source:
         name: [cell for part in parts for cell in part.others.get(name, [None] * len(part.x))]
         for name in first.others
     }
-    return Source(concat(part.x for part in parts), layout, ids, rows, others=others)
+    known = first.known and [cell for part in parts for cell in part.known or ()]
+    return Source(concat(part.x for part in parts), layout, ids, rows, others=others, known=known)
 
 
 def read_source(path: Path, request: Request, mmap: bool = False) -> Source:

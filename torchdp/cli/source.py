@@ -22,6 +22,7 @@ class Layout(NamedTuple):
     id: str | None = None
     width: int | None = None  # how many columns there were, if they had no header
     counted_width: int | None = None  # how many an array had, if the first counted its rows
+    classes: Sequence[Any] = ()  # those of ``--known``, which are the first clusters
 
 
 class Request(NamedTuple):
@@ -34,6 +35,7 @@ class Request(NamedTuple):
     decimal: str | None = None
     separator: str | None = None
     text: str | None = None  # the column of a report's texts
+    known: str | None = None  # the column of classes
     report: bool = False  # whether to keep the columns that are no features
     like: Layout = Layout()
     follows: bool = False  # whether `like` alone says which columns of an array count
@@ -42,6 +44,13 @@ class Request(NamedTuple):
     def text_among(self, names: Sequence[str]) -> str | None:
         """Return the one of `names` that ``--text`` spells."""
         return None if self.text is None else _find_name(self.text, names)
+
+    def known_among(self, names: Sequence[str]) -> str | None:
+        """Return the one of `names` that ``--known`` spells."""
+        found = _pick_names("--known", self.known, names)
+        if len(found) > 1:
+            raise ValueError(f"--known names {listed(found)}. Name one.")
+        return found[0] if found else None
 
     def pick(self, names: list[str], width: int | None) -> tuple[list[str], list[str], str | None]:
         """Return the `names` not ignored, and the features and id that flags or `like` name."""
@@ -76,6 +85,7 @@ class Source(NamedTuple):
     rows: Sequence[int] | None = None  # the rows' numbers, if empty rows may leave gaps
     left_out: Sequence[str] = ()
     others: Mapping[str, list[Any]] = {}  # for a report: the texts, the id, and other plain columns
+    known: list[Any] | None = None  # the cells of ``--known``
 
 
 def note(message: str) -> None:

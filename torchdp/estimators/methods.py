@@ -28,6 +28,7 @@ from torchdp.methods.kmeans.xmeans import xmeans
 from torchdp.methods.ldps.fit import ldps_means, ldps_medoids
 from torchdp.methods.stclu.call import stclu
 from torchdp.methods.stclu.result import STCluResult
+from torchdp.methods.stclu.steering.hints import Hints
 from torchdp.metrics import has_fixed_distances
 
 _OF_A_ROW = ("labels", "strengths", "outlier_scores", "density", "delta", "gamma", "parent")
@@ -55,6 +56,7 @@ class STClu(_Seeded, WeightedClusterer):
     """
 
     _function = stclu
+    _hints = cast(Hints | None, None)  # with an annotation it would be a parameter
 
     n_clusters: int | None = None
     min_clusters: int = 1
@@ -68,6 +70,26 @@ class STClu(_Seeded, WeightedClusterer):
     cutoff: float | None = None
     neighbors: Any = None
 
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        init: Any = None,
+        known: Any = None,
+        must_link: Any = None,
+        cannot_link: Any = None,
+    ) -> STClu:
+        """Cluster the rows of `X`. `y` is ignored: pass the classes of some rows as `known`.
+
+        The other arguments are as in `torchdp.stclu`. `fit_predict` takes them too.
+        """
+        hints = {"init": init, "known": known, "must_link": must_link, "cannot_link": cannot_link}
+        self._fit(X, sample_weight=sample_weight, **hints)
+        self._hints = Hints.read(len(self._fitted().labels), **hints | {"init": None})
+        return self
+
     @available_if(lambda model: has_fixed_distances(model.metric))
     @public_call
     def partial_fit(self, X: Any, y: Any = None) -> STClu:
@@ -75,7 +97,7 @@ class STClu(_Seeded, WeightedClusterer):
 
         All rows are fitted again once they have grown by a quarter, or if the clusters would exceed
         their bound. Earlier rows may then change their labels, but clusters keep their ids as far
-        as those stay below ``n_clusters_``.
+        as those stay below ``n_clusters_``. The classes and links given to `fit` go on holding.
 
         As in scikit-learn, ``labels_`` then holds the last batch's labels, and so do
         ``probabilities_`` and the other values of each row. ``result_`` covers all rows so far.
@@ -84,7 +106,9 @@ class STClu(_Seeded, WeightedClusterer):
             # A stream may use its buffer again.
             return self.fit(X.detach().clone() if isinstance(X, Tensor) else copy.deepcopy(X))
         n_before = len(self._fitted().labels)
-        result = continued(self._fitted(), self._checked(X, reset=False), self._options())
+        X = self._checked(X, reset=False)
+        lasting = self._hints.lasting(n_before + len(X)) if self._hints else {}
+        result = continued(self._fitted(), X, self._options() | lasting)
         return self._keep(result, **{n: to_host(getattr(result, n)[n_before:]) for n in _OF_A_ROW})
 
     @public_call

@@ -97,7 +97,7 @@ class Options:
 
     def read_hints(self, n: int, weights: SampleWeights | None) -> Hints | None:
         """Check `init`, `known` and the links against the `n` rows of x and their `weights`."""
-        hints = Hints.read(self, n)
+        hints = Hints.read(n, self.init, self.known, self.must_link, self.cannot_link)
         return hints.with_weights(to_host(weights.values > 0)) if hints and weights else hints
 
     def check_against(self, n: int) -> None:

@@ -17,11 +17,11 @@ from torchdp.methods.stclu.steering.cells import Cells, spread
 
 
 class Known(NamedTuple):
-    """The distinct rows that have a class. Each of the `count` classes has some."""
+    """The distinct rows that have a class. Each class has some."""
 
     rows: Tensor  # (p,)
     classes: Tensor  # (p,)
-    count: int
+    n_classes: int
 
     def pinned(self, labels: Tensor) -> Tensor:
         """Return the `labels` (c, m) with each of these rows in its class."""
@@ -32,7 +32,7 @@ class Known(NamedTuple):
         sizes, seen = (
             sum_by_label(each, None, count_of(labels)) for each in (labels, self.classes)
         )
-        return to_host(sizes[: self.count] / seen[: self.count]).astype(np.float64)
+        return to_host(sizes[: self.n_classes] / seen[: self.n_classes]).astype(np.float64)
 
     def agreement(self, theirs: Tensor, k: int, weights: np.ndarray) -> np.ndarray:
         """Return the F score (c,) over pairs of these rows, for their clusters `theirs` (c, p).
@@ -62,8 +62,8 @@ class Known(NamedTuple):
         )
         cells, starts = self._cells(labels[:, self.rows], k), upload(np.arange(c)[:, None] * k)
         sizes = to_host(sum_by_label(labels, None, k)).ravel()
-        of_class = cells.clusters // k * self.count + cells.labels
-        top = cells.largest(of_class, c * self.count)[of_class]
+        of_class = cells.clusters // k * self.n_classes + cells.labels
+        top = cells.largest(of_class, c * self.n_classes)[of_class]
         lead = cells.largest(cells.clusters, c * k)
         density = (np.bincount(cells.clusters, cells.counts, c * k) / sizes.clip(min=1))[
             cells.clusters
@@ -82,37 +82,39 @@ class Known(NamedTuple):
         share = np.bincount(cells.clusters, cells.counts, c * k) / sizes.clip(min=1)
         rank = np.where(free, -sizes, np.where(sizes > 0, share, np.inf)).reshape(c, k)
         rank = rank.argsort(1, kind="stable").argsort(1)
-        wanted = free.reshape(c, k).sum(1).clip(*(max(each - self.count, 0) for each in bounds))
-        new = np.where(rank < wanted[:, None], self.count + rank, -1).ravel()
+        wanted = free.reshape(c, k).sum(1).clip(*(max(each - self.n_classes, 0) for each in bounds))
+        new = np.where(rank < wanted[:, None], self.n_classes + rank, -1).ravel()
 
         won = Cells(*(each[claims] for each in cells))
-        keys = upload(won.clusters * self.count + won.labels)
+        keys = upload(won.clusters * self.n_classes + won.labels)
 
         def are_claims(clusters: Tensor, classes: Tensor) -> Tensor:
-            asked = torch.add(classes, clusters, alpha=self.count)
+            asked = torch.add(classes, clusters, alpha=self.n_classes)
             return keys[torch.searchsorted(keys, asked).clamp_(max=len(keys) - 1)] == asked
 
         labels = labels + starts
         seeds = self.classes.where(are_claims(labels[:, self.rows], self.classes), -1)
-        near = spread(self.rows, seeds, self.count, basins, fitted)
+        near = spread(self.rows, seeds, self.n_classes, basins, fitted)
         usual = upload(np.where(new >= 0, new, won.main_labels(c * k)))[labels]
-        shared = are_claims(labels, near) & (usual < self.count)
+        shared = are_claims(labels, near) & (usual < self.n_classes)
         return self.pinned(near.where(shared | (usual < 0), usual))
 
     def renamed(self, labels: Tensor, fresh: Tensor) -> Tensor:
         """Give the clusters `labels` (c, m) their classes' ids. A class with none is as in `fresh`."""
         c, k = len(labels), count_of(labels)
         cells = self._cells(labels[:, self.rows], k)
-        cells = cells._replace(labels=cells.clusters // k * self.count + cells.labels)
-        partners = cells.partners(c * k, c * self.count).reshape(c, k)
-        ids = np.where(partners >= 0, partners % self.count, self.count + np.arange(k))
-        lacks = np.zeros((c, max(count_of(fresh), self.count)), bool)
-        lacks[:, : self.count] = ~np.isin(np.arange(c * self.count), partners).reshape(c, -1)
-        ids, lacks = (torch.from_numpy(each).to(labels.device) for each in (ids, lacks))
-        named = fresh.where(lacks[:, fresh], ids.gather(1, labels))
-        return renumbered(self.pinned(named), self.count + k)
+        cells = cells._replace(labels=cells.clusters // k * self.n_classes + cells.labels)
+        partners = cells.partners(c * k, c * self.n_classes).reshape(c, k)
+        ids = np.where(partners >= 0, partners % self.n_classes, self.n_classes + np.arange(k))
+        lacks = np.zeros((c, max(count_of(fresh), self.n_classes)), bool)
+        lacks[:, : self.n_classes] = ~np.isin(np.arange(c * self.n_classes), partners).reshape(
+            c, -1
+        )
+        id_of, is_lacking = (torch.from_numpy(each).to(labels.device) for each in (ids, lacks))
+        named = fresh.where(is_lacking[:, fresh], id_of.gather(1, labels))
+        return renumbered(self.pinned(named), self.n_classes + k)
 
     def _cells(self, theirs: Tensor, k: int) -> Cells:
         """Count the classes in the clusters `theirs` (c, p), numbered through all labellings."""
         starts = torch.arange(0, len(theirs) * k, k, device=theirs.device)[:, None]
-        return Cells.of(theirs + starts, self.classes, self.count)
+        return Cells.of(theirs + starts, self.classes, self.n_classes)

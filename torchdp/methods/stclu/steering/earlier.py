@@ -1,4 +1,4 @@
-"""``init=``: the earlier labels, with those changes of a new fit that the graph clearly bears out."""
+"""``init=``: the earlier labels, with those changes of a new fit that the graph bears out."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ def revised(init: Tensor, fresh: Tensor, basins: Basins, fitted: Fitted) -> Tens
     labels = renumbered(labels, n_old + k)
     count, voters = count_of(labels), graph.sets.sizes // max(k, n_old)
     for _ in range(config.vote_rounds):
-        wishes = graph.equal_votes(labels, count, 1, voters.clip(min=2))
+        wishes = graph.equal_votes(labels, count, 1, voters.clip(min=2), keep=True)
         labels = keep_clusters(labels, _clear_moves(labels, wishes, lead, graph), count, graph.sets)
     return labels
 

@@ -67,7 +67,7 @@ class Guide:
 
     @property
     def n_classes(self) -> int:
-        return self.known.count if self.known else 0
+        return self.known.n_classes if self.known else 0
 
     @property
     def n_hints(self) -> int:

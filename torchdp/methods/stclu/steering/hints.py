@@ -33,13 +33,13 @@ class Hints(NamedTuple):
     cannot: np.ndarray  # (q, 2)
 
     @classmethod
-    def read(cls, options: Any, n: int) -> Hints | None:
-        """Check the `options` against `n` rows. Returns None if they say nothing."""
+    def read(cls, n: int, init: Any, known: Any, must_link: Any, cannot_link: Any) -> Hints | None:
+        """Check the options against `n` rows. Returns None if they say nothing."""
         hints = cls(
-            _read_labels(options.init, "init", n),
-            _read_labels(options.known, "known", n),
-            _read_pairs(options.must_link, "must_link", n),
-            _read_pairs(options.cannot_link, "cannot_link", n),
+            _read_labels(init, "init", n),
+            _read_labels(known, "known", n),
+            _read_pairs(must_link, "must_link", n),
+            _read_pairs(cannot_link, "cannot_link", n),
         )
         return hints if hints.init or hints.known or hints.has_links else None
 
@@ -50,6 +50,11 @@ class Hints(NamedTuple):
     @property
     def n_classes(self) -> int:
         return len(self.known.names) if self.known else 0
+
+    def lasting(self, n: int) -> dict[str, Any]:
+        """Return the classes and links as options, for these rows and further ones up to `n`."""
+        known = self.known and np.r_[self.known.codes, np.full(n - len(self.known.codes), -1)]
+        return {"known": known, "must_link": self.must, "cannot_link": self.cannot}
 
     def with_weights(self, counted: np.ndarray) -> Hints:
         """Refuse what must hold of a row that is not `counted` (n,), and drop its earlier label."""
@@ -83,7 +88,7 @@ def _read_labels(labels: Any, name: str, n: int) -> Labels | None:
         )
     if np.ma.isMaskedArray(labels) or hasattr(labels, "isna"):
         missing = labels.isna() if hasattr(labels, "isna") else np.ma.getmaskarray(labels)
-        values = np.where(missing, None, values.astype(object)) if missing.any() else values
+        values = np.where(missing, -1, values.astype(object)) if missing.any() else values
     if values.dtype.kind in "OT":
         values = _of_objects(values.tolist(), name)
     if values.dtype.kind in "SU":
@@ -121,7 +126,7 @@ def _whole_numbers(values: np.ndarray, name: str) -> np.ndarray:
             return values.astype(np.int64)
         row = int(whole.argmin())
     raise ValueError(
-        f"{name} holds {values[row]} in row {row}, which is not a label. Pass whole numbers or text."
+        f"{name} holds {values[row]} in row {row}, which is no label. Pass whole numbers or text."
     )
 
 
