@@ -169,7 +169,7 @@ class LevelScorer:
                 above = labels.new_zeros(count, sets.count * size).scatter_(1, places, labels)
                 clusters = groups.moments.merged(above.view(count, -1, size), k)
             parts.append(
-                mean_margins(vectors, clusters, labels[:, own], most, self.config.margin_weight)
+                mean_margins(vectors, clusters, labels[:, own], most, self._config.margin_weight)
             )
         if parts:
             found[rising] = to_host(torch.cat(parts[::-1]))
