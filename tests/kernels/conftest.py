@@ -25,7 +25,9 @@ def launches(monkeypatch):
     monkeypatch.setattr(dispatch, "launch", listed)
     monkeypatch.setattr(dispatch, "runs_on", lambda device: device.type != "cpu")
     monkeypatch.setattr(dispatch, "MIN_VALUES", 0)
+    monkeypatch.setattr(dispatch, "MIN_ROWS", 0)
     monkeypatch.setattr("torchdp.space.vectors._MAX_TABLE_WORK", 0)
+    monkeypatch.setattr("torchdp.kernels.mutual._ROUNDS", 2)  # idle ones cost the interpreter
     monkeypatch.setattr(dispatch, "_checked", set())
     monkeypatch.setattr(dispatch, "_failed", set())
     return names

@@ -76,6 +76,48 @@ def test_the_check_and_any_number_of_rows_take_one_build(name, layout, monkeypat
     assert len(builds) == 4 and len(set(builds)) == 1
 
 
+def graph_arguments(name, n):
+    """The same for the kernels of a graph, with `n` rows, neighbors, sets or clusters."""
+
+    def some(*shape, dtype=torch.int64):
+        return torch.zeros(shape[0] + n, *shape[1:], dtype=dtype)[n:]
+
+    sets, rows = some(n, n + 1, dtype=torch.int32), some(n)
+    tables, masses = (
+        some(2, n, n + 1, n + 1, dtype=torch.float),
+        some(2, n, n + 1, dtype=torch.float),
+    )
+    return {
+        "roots": (some(n, n + 1),),
+        "overlaps": (sets, sets[:, :n], sets, rows, None if n % 2 else rows, 2**14),
+        "ballot": (sets, sets > 0, rows, some(n, n), some(n, n, n, dtype=torch.float), rows),
+        "mutual": (tables, masses, 1000, n, 0.65, 1, 0.01),
+        "greedy": (tables, masses, 256, 1, (0.15, 4), 0.01),
+    }[name]
+
+
+@pytest.mark.parametrize(
+    ("name", "n_kernels"),
+    {"roots": 1, "overlaps": 1, "ballot": 2, "mutual": 2, "greedy": 1}.items(),
+)
+def test_any_graph_takes_the_builds_that_were_checked(name, n_kernels, monkeypatch):
+    pytest.importorskip("triton")
+    module, builds, variants = importlib.import_module(f"torchdp.kernels.{name}"), set(), set()
+
+    def listed(kernel, grid, *args, **options):
+        builds.add((kernel.__name__, build_of(kernel, args)))
+        for values in filter(torch.is_tensor, args):
+            values.zero_()
+
+    monkeypatch.setattr(dispatch, "launch", listed)
+    for n in (1, 16, 19):
+        module.run(*graph_arguments(name, n))
+        variants.add(module.variant(*graph_arguments(name, n)))
+    (variant,) = variants
+    assert not module.check(torch.device("cpu"), *variant)
+    assert len(builds) == n_kernels
+
+
 def test_each_variant_is_checked_once(launches, accelerator):
     x = torch.from_numpy(embeddings(12, 32)[0]).to(accelerator)
     for rows, total in ((x, 2), (x[:9], 3), (x.half(), 5), (x[:, 1:], 7), (x[:7, 1:], 8)):
@@ -91,6 +133,7 @@ def test_a_small_input_waits_for_no_build(accelerator, monkeypatch):
     torchdp.knn(x[:2225], 30)
     torchdp.knn(x[:2225], 30, exact=False)
     torchdp.kmeans(x[:4096], 512, init=x[:512], max_iter=1)
+    torchdp.stclu(x[:500])
     assert not asked
     torchdp.knn(x, 30, query=x[:40])
     assert asked == ["rerank"]

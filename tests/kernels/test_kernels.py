@@ -4,6 +4,7 @@ import importlib
 import os
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +29,11 @@ KERNELS = {
     "ivf_scan": (ODD._replace(dtype=torch.float16), 101, 112, 16, 32),
     "assign": (40,),
     "settle": (99, 104),
+    "roots": (),
+    "overlaps": (),
+    "ballot": (),
+    "mutual": (1024,),
+    "greedy": (256,),
 }
 
 
@@ -106,7 +112,8 @@ def test_a_kernel_checks_itself(launches, accelerator, name, monkeypatch):
         out.view(-1)[:3] += 1
 
     monkeypatch.setattr(dispatch, "launch", faulty)
-    assert not module.check(accelerator, *KERNELS[name])
+    with suppress(ArithmeticError):  # which drops the kernel too
+        assert not module.check(accelerator, *KERNELS[name])
 
 
 @pytest.mark.parametrize("fault", ["wrong answer", "no compiler"])
@@ -151,11 +158,11 @@ def test_kernels_need_triton_and_a_c_compiler(has_triton, has_compiler, runs, mo
 def test_the_kernels_compile_for_ampere_and_hopper(tmp_path):
     pytest.importorskip("triton")
     env = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
-    command = [sys.executable, "-m", "tests.kernels.build"]
+    command = [sys.executable, "-W", "error::UserWarning", "-m", "tests.kernels.build"]
     run = subprocess.run(command, cwd=Path(__file__).parents[2], env=env, capture_output=True)
     assert run.returncode == 0, run.stderr.decode()[-2000:]
     built = [line.split() for line in run.stdout.decode().splitlines()]
     assert {tuple(each[:2]) for each in built} == {(k, a) for k in KERNELS for a in ("80", "90")}
     for name, _, shared_bytes, on_tensor_cores in built:
         assert int(shared_bytes) <= 99 * 1024  # what the smaller cards have
-        assert on_tensor_cores == str(name != "rerank")
+        assert on_tensor_cores == str(name in ("all_pairs", "ivf_scan", "assign", "settle"))

@@ -19,9 +19,8 @@ from torchdp.graph.edges import SORT_BYTES, Edges, as_table, coarsen, contract
 from torchdp.graph.knn_graph import (
     ONE,
     KnnGraph,
-    count_shared,
-    edge_weights,
     graph_workspace,
+    overlaps,
     placed_graph,
 )
 from torchdp.graph.sets import Sets
@@ -93,18 +92,17 @@ def _placed_graph(
 
     room, needed = max(work.usable // (16 * (k + 1)), 2 * m, k), sharding.listed(sets[:, :k])
     n_rounds = int(group.counts(1 if needed.sum() <= room else -(-m * k // room)).max())
-    shared = torch.empty(m, k, dtype=torch.uint8, device=work.device)
+    weights = torch.empty(m, k, dtype=torch.int16, device=work.device)
     for at in range(n_rounds):
         rows = slice(m * at // n_rounds, m * (at + 1) // n_rounds)
         needed = needed if n_rounds == 1 else sharding.listed(sets[rows, :k])
         (table,) = sharding.fetch(true_indices(needed), sets)
         positions = needed.cumsum(0, dtype=torch.int32).sub_(1)
-        own, counts = sets[rows], shared[rows]
+        own, found = sets[rows], weights[rows]
         for part in even_slices(len(own), work.tile_bytes // (16 * k)):
             lines = take(positions, own[part, :k].flatten()).view(-1, k)
-            counts[part] = count_shared(own[part], lines, table, n, work)
+            found[part] = overlaps(own[part], lines, table, lengths[rows][part], n, work)
         del table
-    weights = edge_weights(shared, lengths, work)
     return ShardedGraph(indices=sets[:, :k].contiguous(), weights=weights, sharding=sharding)
 
 

@@ -9,18 +9,28 @@ from torch import Tensor
 
 from torchdp.core.workspace import Workspace
 from torchdp.graph.edges import Edges
+from torchdp.kernels import dispatch
 
 
 def roots(links: Tensor, jumps: int = 3) -> Tensor:
     """Follow `links` (..., n) to each tree's root, which links to itself, in O(log depth) steps.
 
-    The host waits for the device once for every so many `jumps`.
+    The host waits for the device once for every so many `jumps`, unless few can be left to take.
     """
-    while True:
+    device, n = links.device, links.shape[-1]
+    offered = dispatch.is_built("roots", device) or dispatch.offers_for_graph("roots", device, n)
+    if offered and links.numel() and (found := dispatch.fused("roots", device, links)) is not None:
+        return found
+    most = max(n - 2, 0).bit_length()  # what a single chain would need
+    while most > (jumps if links.is_cpu else 2 * jumps):
         for _ in range(jumps):
             before, links = links, links.gather(-1, links)
         if torch.equal(before, links):
             return links
+        most -= jumps
+    for _ in range(most):
+        links = links.gather(-1, links)
+    return links
 
 
 def renumbered(labels: Tensor, size: int | None = None) -> Tensor:

@@ -13,6 +13,7 @@ from torchdp.core.result import Record
 from torchdp.core.workspace import Workspace, even_slices
 from torchdp.graph.edges import Edges
 from torchdp.graph.placement import Placement
+from torchdp.kernels import dispatch
 from torchdp.space.base import take
 
 #: An edge weight of 1. Weights are in fixed point, so their sums are exact in any order.
@@ -68,15 +69,27 @@ def placed_graph(
     sets[:, :k], sets[:, k] = neighbors, torch.arange(n, device=work.device)
     if not k:  # a lone row is joined to itself
         return KnnGraph(indices=sets, weights=torch.full_like(sets, ONE, dtype=torch.int16))
-    weights = edge_weights(count_shared(sets, sets[:, :k], sets, n, work), lengths, work, loops)
-    return KnnGraph(indices=sets[:, :k].contiguous(), weights=weights)
+    indices = sets[:, :k].contiguous()
+    return KnnGraph(indices=indices, weights=overlaps(sets, indices, sets, lengths, n, work, loops))
 
 
-def count_shared(sets: Tensor, lines: Tensor, table: Tensor, n: int, work: Workspace) -> Tensor:
-    """Count the members (below `n`) that each of the `sets` shares with its `lines` of `table`."""
+def overlaps(
+    sets: Tensor,
+    lines: Tensor,
+    table: Tensor,
+    lengths: Tensor,
+    n: int,
+    work: Workspace,
+    loops: Tensor | None = None,
+) -> Tensor:
+    """Return the `edge_weights` from each of the `sets` to its `lines` of `table`, of `n` rows."""
     if work.on_cpu:
-        return _shared_on_cpu(sets, lines, table, n)
-    return shared_by_sorting(sets, lines, table, work)
+        return edge_weights(_shared_on_cpu(sets, lines, table, n), lengths, work, loops)
+    if dispatch.offers_for_graph("overlaps", work.device, n):
+        weights = dispatch.fused("overlaps", work.device, sets, lines, table, lengths, loops, ONE)
+        if weights is not None:
+            return weights
+    return edge_weights(shared_by_sorting(sets, lines, table, work), lengths, work, loops)
 
 
 def edge_weights(
@@ -95,7 +108,7 @@ def edge_weights(
 
 
 def shared_by_sorting(sets: Tensor, lines: Tensor, table: Tensor, work: Workspace) -> Tensor:
-    """`count_shared` on any device."""
+    """Count the members that each of the `sets` shares with its `lines` of `table`."""
     m, k = lines.shape
     shared = torch.empty(m, k, dtype=torch.uint8, device=work.device)
     for rows in work.slices(m, 13 * k * (k + 1), "graph"):

@@ -15,6 +15,7 @@ from torchdp.core.workspace import Workspace
 from torchdp.graph.edges import SORT_BYTES, Edges
 from torchdp.graph.sets import Sets
 from torchdp.graph.sums import sum_by_key
+from torchdp.kernels import dispatch
 from torchdp.space.base import take, true_indices
 
 
@@ -69,6 +70,9 @@ def choose_ballot(edges: Edges, degrees: Tensor, labels: Tensor, k: int, work: W
     (c, n), width = labels.shape, edges.ends.shape[1]
     if work.on_cpu and n * (4 * c * k + 40 * width) <= work.usable // 4:
         return _RunningTable(edges, degrees, labels, k, work)
+    fits = n * (c * (4 * k + 16) + 2 * width) <= work.tile_bytes
+    if fits and dispatch.offers_for_graph("ballot", work.device, n):
+        return partial(_fused_ballot, edges, edges.weights.short(), degrees, work)
     if not work.on_cpu and c * n * (14 * k + 24 * width) <= work.tile_bytes:
         return partial(_dense_ballot, edges.ends.long(), edges.weights.int(), degrees)
     return partial(_sparse_ballot, edges, degrees, work)
@@ -77,8 +81,8 @@ def choose_ballot(edges: Edges, degrees: Tensor, labels: Tensor, k: int, work: W
 def keep_clusters(old: Tensor, new: Tensor, k: int, sets: Sets) -> Tensor:
     """Return the labels `new` (c, n), but if all rows would leave a cluster of `old`, none do."""
     places, spare = sets.offset(old, k), sets.count * k
-    staying = old.new_zeros((len(old), spare + 1), dtype=torch.bool)
-    staying.scatter_(1, torch.where(old == new, places, spare), True)
+    staying = old.new_zeros((len(old), 2 * spare), dtype=torch.bool)
+    staying.scatter_(1, torch.add(places, old != new, alpha=spare), True)
     return torch.where(staying.gather(1, places), new, old)
 
 
@@ -125,6 +129,16 @@ def _gains(sums: Tensor, degrees: Tensor, shares: Tensor) -> Tensor:
 def _preferred(gains: Tensor, labels: Tensor) -> Tensor:
     best, target = gains.max(-1)
     return torch.where(best > gains.gather(-1, labels[..., None])[..., 0], target, labels)
+
+
+def _fused_ballot(
+    edges: Edges, weights: Tensor, degrees: Tensor, work: Workspace, labels: Tensor, shares: Shares
+) -> Tensor:
+    if dispatch.offers_for_graph("ballot", work.device, len(degrees)):
+        args = edges.ends, weights, degrees, labels, shares.values, shares.sets.of_item
+        if (moved := dispatch.fused("ballot", work.device, *args)) is not None:
+            return moved
+    return _sparse_ballot(edges, degrees, work, labels, shares)
 
 
 def _dense_ballot(

@@ -21,6 +21,8 @@ from torchdp.core.calls import is_out_of_memory, warn
 
 #: Values in an input, below which kernels save a millisecond or so. Their builds take seconds.
 MIN_VALUES = 2**22
+#: The same for the rows of a graph, whose work does not grow with the columns.
+MIN_ROWS = 10_000
 
 _checked: set[tuple[Any, ...]] = set()
 _failed: set[tuple[str, torch.device]] = set()
@@ -46,6 +48,19 @@ def _can_build() -> bool:
 def offers(name: str, device: torch.device, n_values: int) -> bool:
     """Whether to try the kernel `name` in a call whose whole input has `n_values`."""
     return n_values >= MIN_VALUES and runs_on(device) and (name, device) not in _failed
+
+
+def offers_for_graph(name: str, device: torch.device, n_rows: int) -> bool:
+    """Whether to try the kernel `name` on a graph of `n_rows`."""
+    return n_rows >= MIN_ROWS and offers(name, device, MIN_VALUES)
+
+
+def is_built(name: str, device: torch.device) -> bool:
+    """Whether a kernel without variants is ready, so that the smallest input may take it.
+
+    Results must not depend on earlier calls, so ask only for one that never rounds.
+    """
+    return (name, device, ()) in _checked and (name, device) not in _failed
 
 
 def fused(name: str, device: torch.device, *args: Any) -> Any:

@@ -32,7 +32,7 @@ class Basins(NamedTuple):
     def of(cls, parents: Tensor, sets: Sets) -> Basins:
         """Return the trees of `parents`, which link the rows of `sets`."""
         is_peak = parents == torch.arange(len(parents), device=parents.device)
-        return cls(renumbered(roots(parents, _JUMPS)), sets.among(is_peak))
+        return cls(is_peak.cumsum(0).sub_(1)[roots(parents, _JUMPS)], sets.among(is_peak))
 
     @classmethod
     def of_labels(cls, labels: Tensor, k: int) -> Basins:
@@ -81,19 +81,22 @@ def levels(
 
     With `trees` (L, B), each level is from that one of several orders of `merges` (T, M, 2).
     """
-    own = torch.arange(basins.n, device=merges.device)
-    gone, kept = merges.view(-1 if len(merges.flatten()) else 1, basins.n - basins.count, 2).unbind(
-        2
-    )
-    into = own.repeat(len(gone), 1).scatter_(1, gone, kept)
-    steps = Sets(basins.sizes - 1, basins.device)
-    left = steps.each(steps.starts + steps.sizes) - own[: steps.n]  # clusters, after each merge
-    left = torch.zeros_like(into).scatter_(1, gone, left.expand_as(gone))
+    n, n_merges = basins.n, basins.n - basins.count
+    own = torch.arange(n, device=merges.device)
+    gone, kept = merges.view(-1 if merges.numel() else 1, n_merges, 2).unbind(2)
+    # A level takes its set's merges up to some place. The basin that stays has the last place.
+    ends = basins.starts - np.arange(basins.count) + basins.sizes - counts.clip(min=1)
+    into = own.expand(len(gone), n).scatter(1, gone, kept)
+    places = torch.full_like(into, n).scatter_(1, gone, own[:n_merges].expand_as(gone))
     if trees is not None and len(gone) > 1:
-        which = basins.each(trees).expand(-1, basins.n)
-        into, left = into.gather(0, which), left.gather(0, which)
-    held_by = roots(torch.where(left >= basins.each(counts), into, own), _JUMPS)
-    return basins.renumbered(held_by.sub_(basins.first), basins.width)[0]
+        which, limits = basins.each(np.stack(np.broadcast_arrays(trees, ends)))
+        into, places = (each.gather(0, which.expand(-1, n)) for each in (into, places))
+    else:
+        limits = basins.each(ends)
+    held_by = roots(torch.where(places < limits, into, own), _JUMPS)
+    return basins.renumbered(
+        held_by if basins.count == 1 else held_by - basins.first, basins.width
+    )[0]
 
 
 def join_components(merges: Tensor, basins: Basins, peaks: Peaks) -> Tensor:

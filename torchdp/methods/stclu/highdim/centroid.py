@@ -7,11 +7,15 @@ with the angle taken at the mean of all rows. Each power p in `Config.edge_power
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchdp.core.inputs import to_host
+from torchdp.core.keys import pack
+from torchdp.kernels import dispatch
 from torchdp.methods.stclu.config import Config
 
 #: What the tables hold for each pair of groups.
@@ -19,21 +23,71 @@ PAIR_BYTES = 40
 _MIN_ANGLE, _TINY = 1e-9, 1e-30
 
 
+class _Rounds(NamedTuple):
+    """What the rounds have merged, and the g groups or fewer that they leave in each set."""
+
+    into: Tensor  # (B, G) the group that each has joined
+    turns: Tensor  # (B, G) keys of the order in which they did, below those of all others
+    names: Tensor  # (B, g)
+    tables: Tensor  # (2, B, g, g)
+    masses: Tensor  # (2, B, g)
+    left: np.ndarray  # (B,)
+
+
 def centroid_linkage(
-    gram: Tensor, edges: Tensor, sizes: Tensor, volumes: Tensor, counts: np.ndarray, config: Config
-) -> np.ndarray:
+    gram: Tensor,
+    edges: Tensor,
+    sizes: Tensor,
+    volumes: Tensor,
+    counts: np.ndarray,
+    config: Config,
+    n_rows: int = 0,
+) -> Tensor:
     """Order the merges (T, M, 2) of each set's first `counts` (B,) groups, numbered through all.
 
     `gram` (B, G, G) holds the products of their sums, and `edges` the weights between them. In each
     round all pairs that are each other's cheapest merge. The last few groups, whose order decides
-    the levels that matter most, merge one pair at a time, once for each order.
+    the levels that matter most, merge one pair at a time, once for each order. The answer is on the
+    host, unless the groups hold `n_rows` enough for fused kernels.
     """
     tables = torch.stack([gram, edges.float()])
     masses = torch.stack([sizes.float(), volumes / volumes.sum(1, True).float().sqrt_()])
     del gram, edges
-    sets, firsts = np.arange(len(counts))[:, None], counts.cumsum() - counts
-    names, floors = firsts[:, None] + np.arange(counts.max()), np.zeros(sizes.shape)
-    merges, costs = [np.empty((0, 2), np.int64)], [np.empty(0)]
+    if counts.max() <= config.greedy_groups:
+        merges = _greedy_merges(tables, masses, counts, config, n_rows)
+        real = np.arange(merges.shape[2]) < counts[:, None] - 1
+    else:
+        rounds = _mutual_rounds(tables, masses, counts, config, n_rows)
+        del tables
+        late = _greedy_merges(rounds.tables, rounds.masses, rounds.left, config, n_rows)
+        into, turns, names = (each.to(late.device) for each in rounds[:3])
+        late = names.expand(len(late), -1, -1).gather(2, late.flatten(2)).view_as(late)
+        gone = turns.argsort(dim=1, stable=True)[:, : (counts - rounds.left).max()]
+        early = torch.stack([gone, into.gather(1, gone)], 2)
+        merges = torch.cat([early.expand(len(late), -1, -1, -1), late], 2)
+        lengths = (gone.shape[1], counts - rounds.left), (late.shape[2], rounds.left - 1)
+        real = np.hstack([np.arange(most) < own[:, None] for most, own in lengths])
+    if len(counts) == 1:
+        return merges[:, 0]
+    at = np.flatnonzero(real)
+    firsts = (counts.cumsum() - counts)[at // max(real.shape[1], 1)]
+    places, offsets = torch.from_numpy(np.stack([at, firsts])).to(merges.device)
+    return merges.flatten(1, 2)[:, places].add_(offsets[:, None])
+
+
+def _mutual_rounds(
+    tables: Tensor, masses: Tensor, counts: np.ndarray, config: Config, n_rows: int
+) -> _Rounds:
+    """Merge all pairs that are each other's cheapest, until each set is down to the last few."""
+    device, most = tables.device, config.dense_groups
+    if counts.max() <= most and dispatch.offers_for_graph("mutual", device, n_rows):
+        constants = config.size_power, config.edge_powers[0], config.edge_floor
+        args = tables, masses, most, config.greedy_groups, *constants
+        if (found := dispatch.fused("mutual", device, *args)) is not None:
+            return _compacted(*found)
+    sets, names = np.arange(len(counts))[:, None], np.indices(masses.shape[1:])[1]
+    into, floors = np.zeros_like(names), np.zeros(names.shape, np.float32)
+    costs, numbers, number = floors + np.inf, np.zeros_like(names), 0
     while counts.max() > config.greedy_groups:
         least, partner = _cheapest(tables, masses, config)
         own = np.broadcast_to(np.arange(names.shape[1]), names.shape)
@@ -42,20 +96,40 @@ def centroid_linkage(
         partner[sets, partner[sets, first]] = first  # even if rounding made the table lopsided
         goes = (partner[sets, partner] == own) & (partner < own) & real
         goes &= (counts > config.greedy_groups)[:, None]
-        kept = goes.nonzero()[0], partner[goes]
+        kept, gone = ((goes.nonzero()[0], each[goes]) for each in (partner, names))
         floors[kept] = np.maximum(least[goes], np.maximum(floors[goes], floors[kept]))
-        merges.append(np.column_stack([names[goes], names[kept]]))
-        costs.append(floors[kept])
-        stays, counts = real & ~goes, counts - goes.sum(1)
+        into[gone], costs[gone], numbers[gone] = names[kept], floors[kept], number
+        stays, counts, number = real & ~goes, counts - goes.sum(1), number + 1
         step = (stays.cumsum(1) - 1)[sets, np.where(goes, partner, own)]
         order = np.argsort(~stays, axis=1, kind="stable")[:, : counts.max()]
         names, floors = names[sets, order], floors[sets, order]
         tables, masses = _merged(tables, masses, torch.from_numpy(step), order.shape[1])
-    early = np.concatenate(merges)[np.argsort(np.concatenate(costs), kind="stable")]
-    late = greedy_linkage(to_host(tables), to_host(masses), counts, config)
-    late = names[sets[:, :, None], late][:, np.arange(late.shape[2]) < counts[:, None] - 1]
-    both = np.concatenate([np.broadcast_to(early, (len(late), *early.shape)), late], 1)
-    return both[:, np.argsort(firsts.searchsorted(both[0, :, 0], "right"), kind="stable")]
+    turns = pack(torch.from_numpy(costs), torch.from_numpy(numbers))
+    return _Rounds(torch.from_numpy(into), turns, torch.from_numpy(names), tables, masses, counts)
+
+
+def _compacted(
+    into: Tensor, turns: Tensor, tables: Tensor, masses: Tensor, left: np.ndarray
+) -> _Rounds:
+    """Keep the groups that still have a size."""
+    (n_sets, size), width = into.shape, int(left.max())
+    names = masses[0].sign().argsort(dim=1, descending=True, stable=True)[:, :width]
+    tables = tables.gather(2, names[:, :, None].expand(2, n_sets, width, size))
+    tables = tables.gather(3, names[:, None].expand(2, n_sets, width, width))
+    return _Rounds(into, turns, names, tables, masses.gather(2, names.expand(2, -1, -1)), left)
+
+
+def _greedy_merges(
+    tables: Tensor, masses: Tensor, counts: np.ndarray, config: Config, n_rows: int
+) -> Tensor:
+    """`greedy_linkage`, by a kernel if one is offered."""
+    if counts.max() > 1 and dispatch.offers_for_graph("greedy", tables.device, n_rows):
+        constants = config.size_power, config.edge_powers, config.edge_floor
+        args = tables, masses, config.greedy_groups, *constants
+        if (merges := dispatch.fused("greedy", tables.device, *args)) is not None:
+            return merges
+    both = to_host(torch.cat([tables, masses[..., None]], 3))
+    return torch.from_numpy(greedy_linkage(both[..., :-1], both[..., -1], counts, config))
 
 
 def _cheapest(tables: Tensor, masses: Tensor, config: Config) -> tuple[np.ndarray, np.ndarray]:
@@ -67,16 +141,20 @@ def _cheapest(tables: Tensor, masses: Tensor, config: Config) -> tuple[np.ndarra
     costs.sub_((sizes + sizes.mT).log_(), alpha=config.size_power)
     shared = (volumes * volumes.mT).mul_(edges).add_(config.edge_floor)
     costs.sub_(shared.log_(), alpha=config.edge_powers[0]).diagonal(dim1=1, dim2=2).fill_(torch.inf)
-    least, partner = to_host(
-        torch.stack(costs.masked_fill_(masses[0, :, None] == 0, torch.inf).min(2))
-    )
+    if len(costs) > 1:  # a single set has no padding
+        costs.masked_fill_(masses[0, :, None] == 0, torch.inf)
+    least, partner = to_host(torch.stack(costs.min(2)))
     return least, partner.astype(np.int64)
 
 
 def _merged(tables: Tensor, masses: Tensor, step: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Sum over the groups `step`. None has over two members that count, so no order can matter."""
     step, (n_sets, size) = step.to(tables.device), step.shape
-    lines = (step + torch.arange(0, n_sets * count, count, device=step.device)[:, None]).flatten()
+    lines = step[0]
+    if n_sets > 1:
+        lines = (
+            torch.arange(0, n_sets * count, count, device=step.device)[:, None].add(step).view(-1)
+        )
     tables = tables.new_zeros(2, n_sets * count, size).index_add_(1, lines, tables.flatten(1, 2))
     tables = tables.view(2, n_sets, count, size)
     tables = tables.new_zeros(2, n_sets, count, count).scatter_add_(

@@ -32,8 +32,9 @@ def linkage(
     """
     work, (of_row, sets), edges, nodes = graph.work, basins, graph.edges(), graph.sets
     names, counts = torch.arange(sets.n, device=work.device), sets.sizes
-    early, of_basin = names.new_empty(0, 2), names - sets.first
-    of_node = of_basin[of_row]
+    early, of_basin = None, names if sets.count == 1 else names - sets.first
+    of_node = of_row if sets.count == 1 else of_basin[of_row]
+    volumes = graph.degrees
     if sets.count == 1 and sets.n > (count := config.dense_groups):
         edges, nodes, counts = coarsen(edges, of_row, sets.n, work), sets, np.array([count])
         volumes = sum_by_label(of_row, graph.degrees, sets.n)
@@ -45,7 +46,7 @@ def linkage(
         names = true_indices(held_by == names, count)
         of_node = of_basin = renumbered(held_by)
     groups, size = Groups.of(of_basin, counts, basins, vectors), int(counts.max())
-    volumes = graph.sets.by_label(of_basin[of_row], graph.degrees, size)
+    volumes = nodes.by_label(of_node, volumes, size)
     if sets.count == 1 and not work.on_cpu and size**2 * PAIR_BYTES > work.tile_bytes:
         work = work.beside(torch.device("cpu"))
     late = centroid_linkage(
@@ -55,9 +56,12 @@ def linkage(
         volumes.to(work.device),
         counts,
         config,
+        graph.sets.n,
     )
-    late_merges = names[graph.work.upload(late)]
-    return torch.cat([early.expand(len(late), -1, -1), late_merges], 1), groups
+    late = graph.work.upload(late)
+    if early is None:
+        return late.contiguous(), groups
+    return torch.cat([early.expand(len(late), -1, -1), names[late]], 1), groups
 
 
 def _gram(groups: Moments, work: Workspace, device: torch.device) -> Tensor:
