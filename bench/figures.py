@@ -1,6 +1,6 @@
 """Draw the manual's pictures: python -m bench.figures [method] [speed] [quality].
 
-The two charts show the tables of docs/benchmarks.md and docs/gpu.md, and time nothing. Each file
+The two charts show the tables of docs/benchmarks.md, and time nothing. Each file
 records the figures in it, so that a test can tell when a table has changed.
 """
 
@@ -21,8 +21,8 @@ from bench import harness
 from torchdp import plot
 
 DOCS = Path(__file__).parents[1] / "docs"
-OURS, PEER, CARD, GRAY = "#0072B2", "#D55E00", "#009E73", "#777777"
-PEER_STYLES = [(PEER, "s"), ("#E69F00", "^"), (CARD, "D"), ("#CC79A7", "v"), ("#56B4E9", "P")]
+OURS, PEER, GRAY = "#0072B2", "#D55E00", "#777777"
+PEER_STYLES = [(PEER, "s"), ("#E69F00", "^"), ("#009E73", "D"), ("#CC79A7", "v"), ("#56B4E9", "P")]
 
 Series = dict[str, dict[str, float]]  # by line of the chart, then by row of the table
 
@@ -45,11 +45,9 @@ def number(cell: str) -> float:
 
 def speed_series() -> Series:
     _, *cpu = table("benchmarks.md", "Rows x 384", "Seconds", "EVoC", "Ratio")
-    _, *card = table("gpu.md", "Rows", "`stclu`")
     return {
         "EVoC, 2 CPU cores": {row[0]: number(row[2]) for row in cpu},
         "torchdp, 2 CPU cores": {row[0]: number(row[1]) for row in cpu},
-        "torchdp, H100 (an earlier commit)": {row[0]: number(row[1]) / 1000 for row in card},
         "ratio": {row[0]: number(row[3]) for row in cpu},
     }
 
@@ -67,7 +65,7 @@ def speed(series: Series) -> Figure:
     figure = Figure(figsize=(10, 3.6), layout="constrained")
     times, ratios = figure.subplots(1, 2, width_ratios=(3, 2))
     *lines, (_, ratio) = series.items()
-    for (name, seconds), color in zip(lines, (PEER, OURS, CARD), strict=True):
+    for (name, seconds), color in zip(lines, (PEER, OURS), strict=True):
         sizes, values = [*map(number, seconds)], [*seconds.values()]
         times.loglog(sizes, values, "o-", color=color, label=name, markersize=4)
         end, offset = (sizes[-1], values[-1]), {"xytext": (6, -3), "textcoords": "offset points"}

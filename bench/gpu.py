@@ -11,13 +11,15 @@ import inspect
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 from unittest import mock
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import torchdp
 from bench import harness
@@ -35,6 +37,55 @@ _MAX_CPU_ROWS = 100_000
 _MAX_EXACT_ROWS = 100_000
 #: The ARI with the CPU's labels, after an exact search and after each device's approximate one.
 _AGREEMENT = {True: 0.99, False: 0.9}
+_GRAPH_KERNELS = "overlaps", "roots", "ballot", "mutual", "greedy"
+#: Operators that wait for the device, besides copies.
+_WAITING = {"_local_scalar_dense", "equal", "nonzero", "bincount", "_unique2", "unique_consecutive"}
+
+
+class Launches(TorchDispatchMode):
+    """Counts the operators that run on a device, and the host's waits: syncs and uploads."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.operations = self.waits = 0
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        out, name = op(*args, **(kwargs or {})), op.overloadpacket.__name__
+        on_host = {each.is_cpu for each in tree_leaves((args, out)) if isinstance(each, Tensor)}
+        if False in on_host and not op.is_view and "empty" not in name:
+            moves = name in ("_to_copy", "copy_") and True in on_host
+            self.waits += moves or name in _WAITING
+            self.operations += not moves and name != "_local_scalar_dense"
+        return out
+
+
+@contextmanager
+def without(device: torch.device, *kernels: str) -> Iterator[None]:
+    """Let tensor operations do the work of these `kernels`."""
+    with mock.patch.object(dispatch, "_failed", dispatch._failed | {(k, device) for k in kernels}):
+        yield
+
+
+def counts_of(x: Tensor) -> tuple[int, int]:
+    """Return the operations of a warm `stclu`, with fused kernels among them, and its waits."""
+    with mock.patch.object(dispatch, "launch", wraps=dispatch.launch) as launch, Launches() as seen:
+        torchdp.stclu(x)
+    return seen.operations + launch.call_count, seen.waits
+
+
+def graph_kernels(x: Tensor, repeats: int, faults: list[str]) -> Iterator[list[Any]]:
+    """Time and count `stclu` with all kernels, and then with the tensor path in place of some."""
+    expected = torchdp.stclu(x).labels.cpu()
+    cases = {"None": (), **{f"`{k}`": (k,) for k in _GRAPH_KERNELS}, "All five": _GRAPH_KERNELS}
+    for name, kernels in cases.items():
+        with without(x.device, *kernels):
+            agreement = ari(expected, torchdp.stclu(x).labels.cpu())
+            cells = milliseconds(partial(torchdp.stclu, x), repeats), *counts_of(x)
+        if agreement < _AGREEMENT[True]:
+            faults.append(f"On {len(x):,} rows the ARI without {kernels} is {agreement:.3f}.")
+        yield [f"{len(x):,}", name, *cells, agreement]
+        if not dispatch.offers_for_graph("roots", x.device, len(x)):
+            return
 
 
 def milliseconds(call: Callable[[], Any], repeats: int) -> str:
@@ -163,6 +214,10 @@ def report(device: Any, sizes: Sequence[int], counts: Sequence[int], repeats: in
     header = ["Rows x 384", "First `stclu`", "Warm", "7 rows fewer", "ARI", "ARI with the CPU"]
     harness.print_table(header, whole_calls(sets, repeats, faults))
     harness.print_table(["Stage", *(f"{n:,}" for n in sizes)], stages(sets))
+    harness.print_table(
+        ["Rows", "Graph kernels left out", "`stclu`", "Operations", "Syncs and uploads", "ARI"],
+        (row for x, _ in sets for row in graph_kernels(x, repeats, faults)),
+    )
     if equal_rows_lie_apart(sets[-1][0]):
         faults.append("Equal rows are not at a cosine distance of 0.")
     header = [

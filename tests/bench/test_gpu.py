@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import pytest
 import torch
 
 import torchdp
@@ -13,7 +14,14 @@ def test_the_report_runs_and_finds_no_fault(accelerator, capsys):
     assert gpu.report(accelerator, [300, 1500], [16], repeats=1) == []
     lines = [line.split(" | ") for line in capsys.readouterr().out.splitlines()]
     calls = [line for line in lines if line[0] == "| 1,500"]
-    assert len(calls) == 2 and all(float(cell) > 0 for cell in calls[0][1:-1])
+    assert len(calls) == 3 and all(float(cell) > 0 for cell in calls[0][1:-1])
+
+
+def test_the_counts_are_those_of_the_simulated_device(measure):
+    x = torch.from_numpy(embeddings(300, 32)[0]).to("sim")
+    with measure() as cost:
+        torchdp.stclu(x)
+    assert gpu.counts_of(x) == pytest.approx((cost.ops, cost.syncs + cost.uploads), rel=0.03)
 
 
 def test_the_stages_include_the_peaks_and_the_graph(accelerator):
