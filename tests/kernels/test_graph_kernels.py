@@ -85,7 +85,7 @@ def test_votes(both_ways, sizes, dtype):
     def voted(work):
         edges = Edges(*map(work.upload, (np.arange(n), ends, weights)))
         sets = Sets(np.array(sizes), work.device)
-        return vote(edges, edges.degrees(n, work), work.upload(labels), k, 2, sets, work)
+        return vote(edges, edges.degrees(n, work), work.upload(labels), k, 2, sets, work, False)
 
     fused, plain = both_ways(voted, "_tally", "_choose")
     np.testing.assert_array_equal(fused, plain)
