@@ -72,19 +72,20 @@ class DenseSource(Source):
     def peaks(self, lists: Neighborhoods) -> Peaks:
         sets, density = self.sets, 1 / lists.means(lists.distances).clamp_(min=1e-30)
         own = torch.arange(sets.n, device=sets.device)
-        ranks = torch.empty_like(own).scatter_(0, sets.order(density, descending=True), own)
-        is_top, local = ranks == sets.first, (ranks - sets.first).float()
+        order = sets.order(density, descending=True)
+        ranks, tops = torch.empty_like(own).scatter_(0, order, own), order[sets.tensor(sets.starts)]
+        local = (ranks - sets.first).float()
         # Rows that are no denser are moved out of reach.
         theirs = sets.padded(local, sets.width).index_select(0, sets.of_item)
         nearest, parent = (
             theirs.sub_((local - 1)[:, None]).mul_(_FAR).clamp_(min=self._lines).min(1)
         )
+        farthest = self._lines[tops]
+        farthest = farthest.masked_fill_(farthest >= _FAR, 0).amax(1)
         return Peaks(
             density=density,
-            delta=sets.each(sets.padded(nearest.masked_fill_(is_top, 0), 0).amax(1))
-            .where(is_top, nearest)
-            .sqrt_(),
-            parent=(parent + sets.first).masked_fill_(is_top, -1),
+            delta=nearest.index_copy_(0, tops, farthest).sqrt_(),
+            parent=(parent + sets.first).index_fill_(0, tops, -1),
             ranks=ranks,
             weights=torch.ones_like(density),
             first=own,
