@@ -1,6 +1,9 @@
 """The graph route's operations on dense float64 tables, one step at a time."""
 
+from statistics import median_low
+
 import numpy as np
+from scipy.spatial.distance import cdist
 
 
 def jaccard(indices):
@@ -30,29 +33,46 @@ def modularity(table, labels):
     return np.trace(shares) - np.square(shares.sum(1)).sum()
 
 
-def vote(table, labels):
+def vote(table, labels, keep=True):
     """One round: each row takes the cluster with most of its weight beyond chance."""
     sums = table @ np.eye(labels.max() + 1)[labels]
     gains = np.where(sums > 0, sums - np.outer(sums.sum(1), sums.sum(0)) / sums.sum(), -np.inf)
     moved = np.where(gains.max(1) > gains[np.arange(len(labels)), labels], gains.argmax(1), labels)
+    return unless_emptied(labels, moved) if keep else moved
+
+
+def unless_emptied(labels, moved):
+    """If all rows would leave a cluster, none do."""
     return np.where(np.isin(labels, labels[moved == labels]), moved, labels)
 
 
-def silhouette(x, labels):
-    """The mean silhouette under squared distances; 0 for a row that is alone."""
-    squares, values = np.square(x[:, None] - x).sum(2), []
-    for row, own in zip(squares, labels):
-        sums, sizes = np.bincount(labels, row), np.bincount(labels)
-        inner = sums[own] / max(sizes[own] - 1, 1)
-        outer = np.delete(sums / sizes, own).min()
-        values.append((outer - inner) / max(outer, inner) if sizes[own] > 1 else 0)
-    return np.mean(values)
+def k_means_round(x, labels, indices, weights):
+    """Each row takes the nearest mean, if it has a neighbor there. Also returns the nearest."""
+    present = np.unique(labels)
+    nearest = present[cdist(x, [x[labels == c].mean(0) for c in present]).argmin(1)]
+    allowed = ((labels[indices] == nearest[:, None]) & (weights > 0)).any(1)
+    return unless_emptied(labels, np.where(allowed, nearest, labels)), nearest
+
+
+def list_lengths(distances, jump, surprise):
+    """A list ends at the first step that is large, unlikely, and leads to an unusual distance."""
+    k = distances.shape[1]
+    growth = median_low(distances[:, -1] / distances[:, k // 2 - 1])
+    dimension, usual = np.log(k / (k // 2)) / np.log(growth), median_low(distances[:, 0])
+
+    def ends(line, j):
+        step = line[j] / line[j - 1]
+        return step > jump and dimension * j * np.log(step) > surprise and line[j] > jump * usual
+
+    return np.array([next((j for j in range(1, k) if ends(line, j)), k) for line in distances])
 
 
 def ascent_parents(indices, weights, ranks, count):
+    """Follow the heaviest edge to a denser row, if it has over half the row's mean weight."""
     parents = np.arange(len(ranks))
-    for row, (near, own) in enumerate(zip(indices[:, :count], weights)):
-        denser = [at for at in range(count) if ranks[near[at]] < ranks[row] and own[at] > 0]
+    for row, (near, own) in enumerate(zip(indices, weights)):
+        least = own[own > 0].mean() / 2
+        denser = [at for at in range(count) if ranks[near[at]] < ranks[row] and own[at] > least]
         if denser:
             parents[row] = near[max(denser, key=own.__getitem__)]
     return parents
@@ -85,13 +105,14 @@ def average_cost(table):
     return lambda a, b: -table[a][:, b].sum() / (table[a].sum() * table[b].sum())
 
 
-def centroid_cost(x, table):
-    x = x - x.mean(0)
+def centroid_cost(x, table, size_power, edge_power, edge_floor):
+    x, degrees = x - x.mean(0), table.sum(1)
 
     def cost(a, b):
         one, other = x[a].mean(0), x[b].mean(0)
         angle = 1 - one @ other / np.linalg.norm(one) / np.linalg.norm(other)
-        shared = table[a][:, b].sum() * table.sum() / (table[a].sum() * table[b].sum())
-        return (a.sum() * b.sum() / (a.sum() + b.sum())) ** 0.65 * angle / (shared + 0.01) ** 0.15
+        shared = table[a][:, b].sum() * degrees.sum() / (degrees[a].sum() * degrees[b].sum())
+        size = a.sum() * b.sum() / (a.sum() + b.sum())
+        return size**size_power * angle / (shared + edge_floor) ** edge_power
 
     return cost
