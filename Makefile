@@ -2,8 +2,8 @@
 
 PYTHON ?= python3
 DEVICE ?= cpu
-BENCHES ?= neighbors stclu quality messy noise uses after_fit explore batch curation \
-	pseudo_labels constants scale distributed cost_model dpc kmeans dlcc complexity papers
+BENCHES ?= neighbors stclu quality messy noise rules uses after_fit steering explore batch binary \
+	curation pseudo_labels scale distributed cost_model dpc kmeans dlcc complexity papers
 
 BIN := .venv/bin
 # One thread a worker: torch's own threads would fight the other workers for the cores.

@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 
 from bench.messy_sets import Labelled, Rng, extended, groups
 from bench.quality_sets import unit
+from torchdp.scores import ari
 
 
 class Kind(NamedTuple):
@@ -98,6 +99,12 @@ def dominant_axes(rng: Rng, scale: float = 1, d: int = 768) -> Labelled:
     """One cloud of unit rows, whose spread falls off from axis to axis as embeddings' does."""
     n = round(300 * scale)
     return unit(rng.standard_normal((n, d)) * np.arange(1.0, d + 1) ** -0.5), np.zeros(n, int)
+
+
+def is_right(y: np.ndarray, labels: np.ndarray) -> bool:
+    """Whether the scored rows get their classes, and about as many clusters."""
+    y, labels = y[y >= 0], labels[y >= 0]
+    return abs(len(np.unique(labels)) / (y.max() + 1) - 1) < 0.045 and ari(y, labels) > 0.8
 
 
 KINDS = {

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import inspect
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import torchdp
-from bench import harness, quality_sets
+from bench import hard_sets, harness, quality_sets
 from bench import messy_sets as sets
 from bench.synthetic import embeddings
 from torchdp.methods.stclu.config import DEFAULT
@@ -45,6 +46,12 @@ def views(args: argparse.Namespace) -> Iterator[list[Any]]:
         fit = torchdp.stclu(rows, device=args.device)
         counts = [level.n_clusters for level in fit.levels]
         yield [f"{len(x):,} x 5, {step}", fit.n_clusters, ari(y.repeat(5), fit.labels), counts]
+    rng, own = _rng(0), np.arange(4000).repeat(5)
+    mixed = 0.75 * x[own] + 0.25 * x[rng.integers(len(x), size=len(own))]
+    rows = quality_sets.unit(mixed + 0.02 * rng.standard_normal(mixed.shape))
+    fit = torchdp.stclu(rows, device=args.device)
+    counts = [level.n_clusters for level in fit.levels]
+    yield ["4,000 x 5, mixed with any other", fit.n_clusters, ari(y[own], fit.labels), counts]
 
 
 def share_right(draw: Callable[..., sets.Labelled], seeds: int, args: argparse.Namespace) -> float:
@@ -60,6 +67,21 @@ def share_right(draw: Callable[..., sets.Labelled], seeds: int, args: argparse.N
 def inputs(args: argparse.Namespace) -> Iterator[list[Any]]:
     for name, draw in sets.INPUTS.items():
         yield [name, share_right(draw, 10, args)]
+
+
+def kinds(args: argparse.Namespace) -> Iterator[list[Any]]:
+    """The share of five draws that is right, at each size and at half and twice the columns."""
+    for name, (draw, options) in hard_sets.KINDS.items():
+        d, shares = inspect.signature(draw).parameters["d"].default, []
+        for scale, width in (1, d), (0.5, d), (2, d), (1, max(d // 2, 3)), (1, 2 * d):
+            draws = (draw(_rng(seed), scale, d=width) for seed in range(5))
+            fits = ((y, torchdp.stclu(x, device=args.device, **options)) for x, y in draws)
+            shares.append(np.mean([_has_classes(y, fit) for y, fit in fits]))
+        yield [name, *shares]
+
+
+def _has_classes(y: np.ndarray, fit: Any) -> bool:
+    return hard_sets.is_right(y, np.asarray(fit.labels))
 
 
 def small_groups(args: argparse.Namespace) -> Iterator[list[Any]]:
@@ -82,7 +104,7 @@ def continuity(args: argparse.Namespace) -> Iterator[list[Any]]:
         same = [ari(a, labels_of(nudge(x, _rng(0)), args)) for a, (_, x, _) in zip(clean, cases)]
         yield [name, np.mean(same), np.min(same)]
     most = DEFAULT.refined_rows
-    for n in most // DEFAULT.candidates, _EXACT_ROWS, most // 2, most:
+    for n in _EXACT_ROWS, 3 * most // DEFAULT.candidates, most:
         draws = (embeddings(n + 1, 96, seed=seed)[0] for seed in range(3))
         same = [ari(labels_of(x[:n], args), labels_of(x, args)[:n]) for x in draws]
         yield [f"one more than {n:,} rows", np.mean(same), np.min(same)]
@@ -96,6 +118,7 @@ TABLES = {
     "disturbed": (disturbed, ["Added rows", "Mean loss", "Worst", "On"]),
     "views": (views, ["Rows", "Clusters", "ARI", "Levels"]),
     "inputs": (inputs, ["Input", "Right"]),
+    "kinds": (kinds, ["Input", "Right", "Half the rows", "Twice", "Fewer columns", "More"]),
     "small": (small_groups, ["Sizes", "2 columns", "3", "8", "64", "768"]),
     "few": (few_rows, ["Spread", "4 rows", "8", "16", "40", "120", "400"]),
     "continuity": (continuity, ["Change", "Mean ARI", "Least"]),

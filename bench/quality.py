@@ -20,6 +20,8 @@ OURS = ("torchdp", "torchdp-k")
 #: The sets of each table, and the methods that it runs unless --methods says otherwise.
 TABLES: dict[str, tuple[Callable[..., Iterable[sets.Case]], tuple[str, ...]]] = {
     "embeddings": (sets.embeddings, (*OURS, *PEERS)),
+    "trained": (sets.trained, (*OURS, "evoc", "leiden", "kmeans")),
+    "retrained": (partial(sets.trained, seed=7), OURS),
     "features": (partial(sets.stored, folder="features"), ("torchdp", "evoc", "leiden", "kmeans")),
     "subsamples": (sets.subsamples, (*OURS, "evoc", "leiden", "kmeans")),
     "redrawn": (partial(sets.subsamples, seed=7), ("torchdp", "evoc", "leiden", "kmeans")),
@@ -34,19 +36,30 @@ TABLES: dict[str, tuple[Callable[..., Iterable[sets.Case]], tuple[str, ...]]] = 
 
 
 def compare(cases: Iterable[sets.Case], methods: dict[str, Method]) -> Iterator[list[Any]]:
-    """Yield a row for each case, then the means. Rows labelled noise are not scored."""
-    figures: dict[str, list[tuple[float, ...]]] = {name: [] for name in methods}
+    """Yield a row for each case, then the means of each kind of change and of all.
+
+    Rows labelled noise are not scored.
+    """
+    kinds: list[str] = []
+    figures: list[list[tuple[float, ...]]] = []
     for case in cases:
         k, scored = len(np.unique(case.y[case.y >= 0])), case.y >= 0
         cells: list[Any] = [case.name, k]
-        for name, method in methods.items():
+        kinds.append(case.name.partition(":")[2])
+        figures.append([])
+        for method in methods.values():
             labels, seconds = harness.timed(partial(method, case.x, k))
             pair, found = (case.y[scored], labels[scored]), len(np.unique(labels))
-            figures[name].append((ari(*pair), ami(*pair), seconds, found == k))
-            cells.append("{}, {:.3f}, {:.3f}, {:.1f} s".format(found, *figures[name][-1][:3]))
+            figures[-1].append((ari(*pair), ami(*pair), seconds, found == k))
+            cells.append("{}, {:.3f}, {:.3f}, {:.1f} s".format(found, *figures[-1][-1][:3]))
         yield cells
-    summary = "{3:.0%} true k, {0:.3f}, {1:.3f}, {2:.1f} s"
-    yield ["mean", "", *(summary.format(*np.mean(each, axis=0)) for each in figures.values())]
+    summary, table = "{3:.0%} true k, {0:.3f}, {1:.3f}, {2:.1f} s", np.array(figures)
+    for kind in dict.fromkeys([*filter(None, kinds), ""]):
+        some = table[np.array(kinds) == kind] if kind else table
+        yield [f"mean {kind}", "", *(summary.format(*each) for each in some.mean(0))]
+    if tuple(methods)[:2] == OURS:
+        collapsed = np.sum(table[:, 0, 0] < 0.6 * table[:, 1, 0])
+        yield ["under 0.6 of torchdp-k", "", collapsed, *[""] * (len(methods) - 1)]
 
 
 def main() -> None:

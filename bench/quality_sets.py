@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import runpy
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -36,6 +37,16 @@ def embeddings(data: Path | None) -> Iterator[Case]:
 def after_umap(data: Path | None) -> Iterator[Case]:
     for name, x, y in embeddings(data):
         yield Case(name, peers.reduced(x), y)
+
+
+def trained(data: Path | None, seed: int = 0) -> Iterator[Case]:
+    """The embeddings after each kind of training that ``trained.py`` among the sets offers."""
+    sources = list(embeddings(data))
+    assert data is not None
+    generator = runpy.run_path(str(data / "trained.py"))
+    for kind in generator["KINDS"]:
+        for name, x, y in sources:
+            yield Case(f"{name}:{kind}", *generator["trained"](kind, x, y, seed=seed))
 
 
 def subsamples(data: Path | None, seed: int = 0) -> Iterator[Case]:

@@ -17,16 +17,22 @@ def sum_by_label(labels: Tensor, values: Tensor | None, count: int) -> Tensor:
     Without `values`, count the rows. Integers give int64. A device adds floats in fixed point.
     """
     if values is None:
-        values = labels.new_ones(1)
+        return labels.new_zeros(*labels.shape[:-1], count).scatter_(-1, labels, 1, reduce="add")
     if not values.is_floating_point():
         sums = labels.new_zeros(*labels.shape[:-1], count)
         return sums.scatter_add_(-1, labels, values.long().expand_as(labels))
     if labels.is_cpu:
         sums = torch.zeros(*labels.shape[:-1], count, dtype=torch.float64)
         return sums.scatter_add_(-1, labels, values.double().expand_as(labels)).to(values.dtype)
+    steps, unit = fixed_point(values)
+    return sum_by_label(labels, steps, count) * unit
+
+
+def fixed_point(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Return `values` (..., n) as whole multiples of a unit, and that. No sum of n overflows."""
     exponent = values.abs().amax().log2_().ceil_().clamp_(min=-60)
-    unit = exponent.sub_(61 - labels.shape[-1].bit_length()).exp2_()
-    return sum_by_label(labels, (values / unit).long(), count) * unit
+    unit = exponent.sub_(61 - values.shape[-1].bit_length()).exp2_()
+    return (values / unit).long(), unit
 
 
 def sum_by_key(keys: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:

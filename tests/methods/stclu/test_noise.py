@@ -10,6 +10,7 @@ from bench.noise import STRAY, gaussians, mixed
 from bench.quality_sets import classes, unit
 from tests.samples import host, same_partition
 from torchdp.methods.stclu.background import valleys
+from torchdp.methods.stclu.config import DEFAULT
 
 
 def in_box(x, y, share, rng):
@@ -157,10 +158,10 @@ def test_very_few_rows(n, selection):
 def test_valleys_come_from_the_top_down_and_rarely_by_chance():
     rng = np.random.default_rng(0)
     values = np.sort(rng.normal(np.repeat([0, 1, 2], [600, 300, 30]), 0.05))
-    np.testing.assert_allclose(list(valleys(values, 0.02, False)), [1.5, 0.5], atol=0.3)
+    np.testing.assert_allclose(list(valleys(values, 0.02, False, DEFAULT)), [1.5, 0.5], atol=0.3)
     draws = np.sort(rng.normal(0, 0.1, (100, 300)))
-    assert sum(min(valleys(each, 0.02, False), default=1) < 0.13 for each in draws) <= 1
-    assert not list(valleys(np.sort(rng.normal(0, 0.1, 2000)).round(1), 0.02, False))
+    assert sum(min(valleys(each, 0.02, False, DEFAULT), default=1) < 0.13 for each in draws) <= 1
+    assert not list(valleys(np.sort(rng.normal(0, 0.1, 2000)).round(1), 0.02, False, DEFAULT))
 
 
 @pytest.mark.parametrize("kind", ["directions", "many singletons"])

@@ -10,22 +10,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-#: Standard errors by which a valley lies below both sides. Lower finds thinner background, and
-#: chance valleys. A large mode needs up to twice as many, since more is lost by a mistake.
-_VALLEY_ERRORS = 2.5
-#: The most rows in a valley, as a share of those on either side. The same trade.
-_DEPTH = 0.6
-#: The clusters' tails reach under the mode, the more so the higher the valley and the larger the
-#: mode. By this factor, up to a tenth of it is left unmarked for their sake.
-_CONCEDED = 0.3
-#: The variance of the squared radii, over that of the rows' products, is 0 on a sphere, 0.8 in a
-#: box and 2 in a Gaussian. These lie between them.
-_HOLLOW, _PEAKED = 0.55, 1.3
-#: The squared distance between two means, over a cloud's variance, up to which they count as one.
-_MAX_OFFSET = 0.1
+from torchdp.methods.stclu.config import Config
 
 
-def valleys(values: np.ndarray, chance: float, few_dimensions: bool) -> Iterator[float]:
+def valleys(
+    values: np.ndarray, chance: float, few_dimensions: bool, config: Config
+) -> Iterator[float]:
     """Yield the thresholds between the modes of the rising `values`, from the top down.
 
     A valley is a window, no narrower than the values vary by `chance`, with clearly fewer rows
@@ -44,8 +34,8 @@ def valleys(values: np.ndarray, chance: float, few_dimensions: bool) -> Iterator
         below, within, above = np.diff(ends, axis=0)
         sides = np.minimum(below * (1 + few_dimensions * (ends[0] >= least / 2)), above)
         errors = np.sqrt(2 * sides + 0.75) - np.sqrt(2 * within + 0.75)  # Anscombe's, for counts
-        found = (within <= _DEPTH * sides) & (
-            errors >= _VALLEY_ERRORS * (1 + 1.5 * above / len(values))
+        found = (within <= config.mode_depth * sides) & (
+            errors >= config.mode_errors * (1 + 1.5 * above / len(values))
         )
         found &= 3 * above >= len(values) - ends[2]  # no ripple in a wider mode or tail
         if not found.any():
@@ -55,11 +45,13 @@ def valleys(values: np.ndarray, chance: float, few_dimensions: bool) -> Iterator
         at, width = np.unravel_index(depths.argmin(), depths.shape)
         values, mode = np.split(values, [least + at + 1])
         depth = within[at, width] / above[at, width]
-        conceded = min(0.1, _CONCEDED * depth * len(mode) / len(values))
+        conceded = min(0.1, config.conceded_share * depth * len(mode) / len(values))
         yield float(np.r_[cuts[at], mode][int(conceded * len(mode))])
 
 
-def is_background(distances: np.ndarray, n: int, few_dimensions: bool, max_hopkins: float) -> bool:
+def is_background(
+    distances: np.ndarray, n: int, few_dimensions: bool, max_hopkins: float, config: Config
+) -> bool:
     """Whether the first `n` rows of a table are one cloud without structure, around the others."""
     squares = ((distances + distances.T) / 2) ** 2
     variance = squares[:n, :n].mean() / 2
@@ -72,12 +64,12 @@ def is_background(distances: np.ndarray, n: int, few_dimensions: bool, max_hopki
     if not radius < 3 or _hopkins(gram if few_dimensions else gram[:n, :n], n) > max_hopkins:
         return False
     shape = radii[:n].var() / np.mean(gram[:n, :n][~np.eye(n, dtype=bool)] ** 2)
-    if shape > _PEAKED:  # a cluster, unless the others share its center
-        return bool(offset < _MAX_OFFSET + 3 / n)
+    if shape > config.peaked_shape:  # a cluster, unless the others share its center
+        return bool(offset < config.mean_offset + 3 / n)
     if few_dimensions:  # a shell about the others is their tail, or a cluster
-        return bool(shape > _HOLLOW or radius > 0.5)
+        return bool(shape > config.hollow_shape or radius > 0.5)
     # A wide cluster of unit rows is flat too, but the others lie off to one side of it.
-    return bool(radius < 1.3 or offset < 3 * _MAX_OFFSET)
+    return bool(radius < 1.3 or offset < 3 * config.mean_offset)
 
 
 def _hopkins(gram: np.ndarray, n: int) -> float:

@@ -197,6 +197,10 @@ class Config(Record):
     line_level: float = 0.01
     #: Deviations within groups that a gap must span. Lower splits small clouds.
     gap_deviations: float = 4.5
+    #: The log of the factor by which that grows, if the deviation has one degree of freedom.
+    gap_doubt: float = 2
+    #: A group behind a gap has this many rows, or a twelfth of the mean group's. Fewer are outliers.
+    gap_rows: int = 5
     #: The most Gaussians tried where no valley is found.
     mixture_components: int = 8
     #: Nats a row that each must gain. Tiling a uniform cloud gains up to 0.1.
@@ -236,6 +240,41 @@ class Config(Record):
     joining_links: int = 3
     #: Nor do they unless they are this share as dense between two clusters as within them.
     joining_share: float = 0.7
+
+    # Noise
+    #: A group is close if its ball would hold this many rows at its K-NN density. Higher spares
+    #: looser groups, and rows that lie together by chance.
+    chance_rows: float = 0.4
+    #: Rows closer than this share of the usual distance say nothing about density.
+    noise_copies: float = 1e-3
+    #: Nor do close copies in a group of more rows than this, which is too large for an identity.
+    many_rows: int = 40
+    #: Below this local dimension, background merges with the clusters' tails.
+    noise_dimension: float = 10
+    #: The least ratio of the other rows' density to the background's. A box has 2 at its faces.
+    background_contrast: float = 3.3
+    #: Standard errors by which a valley between two modes of the spacings lies below both sides.
+    #: Lower finds thinner background, and chance valleys. A large mode needs up to twice as many.
+    mode_errors: float = 2.5
+    #: The most rows in such a valley, as a share of those on either side. The same trade.
+    mode_depth: float = 0.6
+    #: The clusters' tails reach under the mode, the more so the higher the valley and the larger
+    #: the mode. By this factor, up to a tenth of it is left unmarked for their sake.
+    conceded_share: float = 0.3
+    #: Hopkins' statistic above which a mode has structure,
+    mode_hopkins: float = 0.68
+    #: and the fewer rows beyond the fences.
+    tail_hopkins: float = 0.76
+    #: The variance of the squared radii, over that of the rows' products, is 0 on a sphere, 0.8 in
+    #: a box and 2 in a Gaussian. These two lie between them.
+    hollow_shape: float = 0.55
+    peaked_shape: float = 1.3
+    #: The squared distance between two means, over a cloud's variance, up to which they are one.
+    mean_offset: float = 0.1
+    #: A cluster's fence lies above its upper quartile by so many steps from its median to that.
+    fence_steps: float = 2.25
+    #: The share of the rows that the fences may take, unless those rows are background.
+    tail_share: float = 0.035
 
     # Outliers
     #: The factor within which a cluster's reference distance follows that of all rows.

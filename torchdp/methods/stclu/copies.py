@@ -27,14 +27,18 @@ class TightGroups(NamedTuple):
 
 def without_near_copies(rows: Rows) -> Rows:
     """Return the leaders, or all rows of a set that has too few near-copies to sway a level."""
-    sets, config, everyone = rows.sets, rows.config, np.ones(rows.sets.count, bool)
+    config, everyone = rows.config, np.ones(rows.sets.count, bool)
     todo = everyone
     while True:
-        leaders, before = _near_copy_leaders(rows), rows.sets
-        pairs = to_host(before.sums(sum_by_label(leaders, None, before.n).square_())) - before.sizes
-        if not (todo := todo & (pairs > config.copy_pairs * before.sizes)).any():
+        before, (usual, close, loose) = rows.sets, _radii(rows)
+        # Clean rows have too few even within the widest radius.
+        widest = leaders_within(rows.peaks.delta, rows.peaks.parent, loose)
+        if not (todo := todo & _sway(widest, rows)).any():
             return rows
-        own = torch.arange(before.n, device=sets.device)
+        leaders = _near_copy_leaders(rows, usual, close, loose)
+        if not (todo := todo & _sway(leaders, rows)).any():
+            return rows
+        own = torch.arange(before.n, device=before.device)
         rows = rows.among(leaders.where(before.each(todo), own), everyone)
         # Many copies shorten the distances by which they are judged, and so hide some others.
         if not (todo := rows.sets.sizes < (1 - config.many_copies) * before.sizes).any():
@@ -75,25 +79,33 @@ def tight_groups(rows: Rows, found: Clustering) -> TightGroups | None:
     )
 
 
-def _near_copy_leaders(rows: Rows) -> Tensor:
-    """Return each row's leader, where up to five sixths of the rows are spare copies.
+def _sway(leaders: Tensor, rows: Rows) -> np.ndarray:
+    """Whether the groups of these `leaders` hold enough pairs of rows to sway each set's level."""
+    sets = rows.sets
+    pairs = to_host(sets.sums(sum_by_label(leaders, None, sets.n).square_())) - sets.sizes
+    return pairs > rows.config.copy_pairs * sets.sizes
 
-    A link far shorter than the usual delta always counts. A looser one counts unless it makes a
-    group so large that it is a dense cluster. Where the rows around are dense, but too far apart
-    for copies, their distance takes the usual delta's place. With more copies the usual delta is
-    theirs, and `tight_groups` finds them.
-    """
-    sets, config, delta, parent = rows.sets, rows.config, rows.peaks.delta, rows.peaks.parent
+
+def _radii(rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
+    """Give each row its set's usual delta, and the radii of close and of loose copies."""
+    sets, config, usual = rows.sets, rows.config, _usual_delta(rows)
     # In D dimensions, a share t^D of the rows come t times as close by chance.
     by_chance = config.chance_copies ** (1 / rows.nearest.dimension_across_gaps)
-    loose = by_chance.clip(config.close_copies, config.loose_copies)
-    shares = np.where(
-        rows.few_axes | (sets.sizes <= config.few_rows),
-        config.jitter,
-        [0 * loose + config.close_copies, loose],
-    )
-    usual = _usual_delta(rows)
-    close, loose = sets.each(shares) * usual
+    shares = config.close_copies, by_chance.clip(config.close_copies, config.loose_copies)
+    crowded = rows.few_axes | (sets.sizes <= config.few_rows)
+    close, loose = (sets.each(np.where(crowded, config.jitter, each)) * usual for each in shares)
+    return usual, close, loose
+
+
+def _near_copy_leaders(rows: Rows, usual: Tensor, close: Tensor, loose: Tensor) -> Tensor:
+    """Return each row's leader, where up to five sixths of the rows are spare copies.
+
+    A `close` link always counts. A `loose` one counts unless it makes a group so large that it is
+    a dense cluster. Where the rows around are dense, but too far apart for copies, their distance
+    takes the `usual` delta's place. With more copies that delta is theirs, and `tight_groups` finds
+    them.
+    """
+    sets, config, delta, parent = rows.sets, rows.config, rows.peaks.delta, rows.peaks.parent
     theirs = rows.nearest.column(_CROWD - 1)[parent]
     radius = loose * (theirs / usual).where((loose <= theirs) & (theirs < usual), 1)
     found = delta < radius

@@ -22,23 +22,6 @@ from torchdp.space.base import Space, evenly, host_table, true_indices
 _VALLEY_ROWS, _MODE_ROWS = 4096, 512
 #: The fewest rows that count as a group.
 _GROUP = 4
-#: A group is close if its ball would hold this many rows at its K-NN density. Higher spares looser
-#: groups, and rows that lie together by chance.
-_CHANCE_ROWS = 0.4
-#: Rows closer than this share of the usual distance are copies, and say nothing about density.
-_COPIES = 1e-3
-#: So are rows within this wider share, in a group too large for an identity.
-_LOOSE_COPIES, _MANY_COPIES = 0.05, 40
-#: Below this local dimension, background merges with the clusters' tails.
-_FEW_DIMENSIONS = 10
-#: The least ratio of the other rows' density to the background's. A box has 2 at its faces.
-_CONTRAST = 3.3
-#: Hopkins' statistic above which rows have structure: a mode, and the fewer beyond the fences.
-_MODE_HOPKINS, _TAIL_HOPKINS = 0.68, 0.76
-#: A cluster's fence lies above its upper quartile by so many steps from its median to that.
-_FENCE_STEPS = 2.25
-#: The share of the rows that the fences may take, unless those rows are background.
-_TAIL_SHARE = 0.035
 
 
 class NoiseRule:
@@ -65,23 +48,30 @@ class NoiseRule:
         far_half = self._logs(leaders[sample], listed[:, width // 2 - 1 :])
         steps = log_steps(far_half.sort().values.exp_(), max(far_half.shape[1] - 1, 1))
         dimension = float(dimension_of_step(to_host(steps.nanmedian()))) if steps.numel() else 100.0
-        self._dimension = dimension
-        self._few = dimension < _FEW_DIMENSIONS
+        self._dimension, self._config = dimension, config
+        self._few = dimension < config.noise_dimension
         # In few dimensions the K-th neighbor of thin background is often in a cluster.
         spans = [math.ceil(width / part) for part in ((6, 3, 2, 1) if self._few else (1,))]
         self._ranks = [min(rank, width) - 1 for rank in (2, _GROUP - 1, *spans)]
-        self._steps = [math.log(width / count) / dimension for count in (_CHANCE_ROWS, *spans)]
+        self._steps = [
+            math.log(width / count) / dimension for count in (config.chance_rows, *spans)
+        ]
         close = _close_rows(graph, peaks, leaders)
         further = graph.placement.collect(graph.indices[:, self._ranks[2:]])
         logs = self._logs(rows, torch.cat([close, further], 1))
         # The second neighbor spares the outer rows of the smallest groups.
         self._near, third, self._far = self._implied(logs)
-        many = sum_by_label(leaders, None, m)[leaders] > _MANY_COPIES
-        is_copy = logs[:, 1] - self._far < torch.where(many, _LOOSE_COPIES, _COPIES).log_()
+        many = sum_by_label(leaders, None, m)[leaders] > config.many_rows
+        is_copy = (
+            logs[:, 1] - self._far
+            < torch.where(many, config.close_copies, config.noise_copies).log_()
+        )
         self._spacing = torch.where(is_copy, self._far, self._far.minimum(third))
         order = self._spacing.argsort(stable=True)
         usual = self._spacing[order[m - 1 - m // 10]]
-        counted = (self._spacing >= usual + math.log(_COPIES)) & (~is_copy | (leaders == rows))
+        counted = (self._spacing >= usual + math.log(config.noise_copies)) & (
+            ~is_copy | (leaders == rows)
+        )
         self._order = order[counted[order]]
         self._threshold = self._background_threshold(1 / (dimension * width**0.5))
 
@@ -104,21 +94,23 @@ class NoiseRule:
         """Mark the clusters of which next to nothing is left. A true one may be mostly noise."""
         sizes = sum_by_label(labels, None, k)
         left = sum_by_label(labels, ~self.marks(labels, k), k)
-        return (2 * left < sizes) & (left < (_TAIL_SHARE * sizes).clamp_(min=_GROUP - 1))
+        return (2 * left < sizes) & (
+            left < (self._config.tail_share * sizes).clamp_(min=_GROUP - 1)
+        )
 
     def fences(self, labels: Tensor, k: int) -> Tensor:
         """Return the spacing (k,) above which a row is an outlier of each cluster."""
         rows = self._order[self._spacing[self._order] <= self._threshold]
-        own, values = labels[rows], self._spacing[rows]
-        inside = true_indices(values <= _fences(own, values, k)[0][own])
-        fences, height = _fences(own[inside], values[inside], k)  # outliers raised the first ones
+        own, values, factor = labels[rows], self._spacing[rows], self._config.fence_steps
+        inside = true_indices(values <= _fences(own, values, k, factor)[0][own])
+        fences, height = _fences(own[inside], values[inside], k, factor)  # without the outliers
         excess = (self._far - fences[labels]).masked_fill_(self._near < self._far, -torch.inf)[rows]
-        outside, allowed = rows[excess > 0], int(_TAIL_SHARE * len(rows))
+        outside, allowed = rows[excess > 0], int(self._config.tail_share * len(rows))
         if len(outside) <= allowed:
             return fences
         # In few dimensions thin background has no mode of its own.
         thin = self._few and self._threshold == math.inf and len(outside) > max(1.5 * allowed, 24)
-        if thin and self._is_background(outside, rows[excess <= 0], _TAIL_HOPKINS):
+        if thin and self._is_background(outside, rows[excess <= 0], self._config.tail_hopkins):
             return fences
         falling = excess.sort(descending=True).values
         # Rows too few for a mode go beyond the share if they are three times as far out.
@@ -138,7 +130,7 @@ class NoiseRule:
         """Go down the modes of the spacings for as long as they are background, or tiny."""
         threshold, rows, rising = math.inf, self._order, self._spacing[self._order]
         end = len(rows)
-        for cut in valleys(to_host(evenly(rising, _VALLEY_ROWS)), chance, self._few):
+        for cut in valleys(to_host(evenly(rising, _VALLEY_ROWS)), chance, self._few, self._config):
             start = int((rising <= cut).sum())
             above = len(rows) - start
             if end - start < _GROUP:
@@ -148,17 +140,18 @@ class NoiseRule:
             usual = int((rising <= middle + 6 * (upper - middle)).sum())
             stops = {usual, min(end, usual)}
             if all(
-                self._is_background(rows[start:at], rows[:start], _MODE_HOPKINS) for at in stops
+                self._is_background(rows[start:at], rows[:start], self._config.mode_hopkins)
+                for at in stops
             ):
                 threshold = cut
-            elif above > _TAIL_SHARE * len(rows):
+            elif above > self._config.tail_share * len(rows):
                 break
             end = start
         return threshold
 
     def _is_background(self, rows: Tensor, others: Tensor, max_hopkins: float) -> bool:
         gap = float(self._spacing[rows].median() - self._spacing[others].median())
-        if gap * self._dimension < math.log(_CONTRAST):
+        if gap * self._dimension < math.log(self._config.background_contrast):
             return False
         rows, others = evenly(rows, _MODE_ROWS), evenly(others, _MODE_ROWS // 4)
         both = self._space.work.upload(torch.cat([rows, others]))
@@ -166,7 +159,9 @@ class NoiseRule:
         np.fill_diagonal(table, 0)
         # Rows of like spacing are often neighbors, and a probe is made of two consecutive ones.
         order = np.r_[np.random.default_rng(0).permutation(len(rows)), len(rows) : len(both)]
-        return is_background(table[np.ix_(order, order)], len(rows), self._few, max_hopkins)
+        return is_background(
+            table[np.ix_(order, order)], len(rows), self._few, max_hopkins, self._config
+        )
 
     def _logs(self, rows: Tensor, cols: Tensor) -> Tensor:
         space, logs = self._space, torch.empty_like(cols, dtype=torch.float32)
@@ -197,7 +192,7 @@ def _close_rows(graph: KnnGraph, peaks: Peaks, leaders: Tensor) -> Tensor:
     return torch.cat([copy[:, None], near], 1).gather(1, ranks)
 
 
-def _fences(labels: Tensor, rising: Tensor, k: int) -> tuple[Tensor, Tensor]:
+def _fences(labels: Tensor, rising: Tensor, k: int, factor: float) -> tuple[Tensor, Tensor]:
     """Return each cluster's fence, and its height above the upper quartile.
 
     No cluster is held to a lower quartile than all rows have; a cluster of a few rows has none.
@@ -207,5 +202,5 @@ def _fences(labels: Tensor, rising: Tensor, k: int) -> tuple[Tensor, Tensor]:
     middle, upper = (grouped[(starts + q * (sizes - 1) // 4).clamp_(0, m - 1)] for q in (2, 3))
     overall, few = rising[3 * (m - 1) // 4], sizes < _GROUP
     steps = torch.where(sizes < 4 * _GROUP, overall - rising[(m - 1) // 2], upper - middle)
-    height = (_FENCE_STEPS * steps[labels].median()).clamp_(min=0.02)
+    height = (factor * steps[labels].median()).clamp_(min=0.02)
     return torch.where(few, overall, upper.maximum(overall)) + height, height

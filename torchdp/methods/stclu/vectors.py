@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdp.core.workspace import Workspace
 from torchdp.graph.sets import Sets
-from torchdp.graph.sums import Pooling, sum_by_label
+from torchdp.graph.sums import Pooling, fixed_point, sum_by_label
 from torchdp.space.base import Space
 from torchdp.space.landmarks import as_vectors
 from torchdp.space.means import RowFunction, cluster_sums, map_rows, nearest_means, own_workspace
@@ -87,8 +87,8 @@ class SpaceVectors(RowVectors):
         return as_vectors(space)
 
     @cached_property
-    def _squares(self) -> Tensor:
-        return self.space.norms().square_()
+    def _squares(self) -> tuple[Tensor, Tensor]:
+        return fixed_point(self.space.norms().square_())
 
     @property
     def d(self) -> int:
@@ -96,8 +96,8 @@ class SpaceVectors(RowVectors):
 
     def moments(self, labels: Tensor, k: int) -> Moments:
         labels = self.work.upload(labels)
-        means, sizes = self._means(labels, k)
-        squares = sum_by_label(labels, self._squares, k).div_(sizes.clamp(min=1))
+        (means, sizes), (steps, unit) = self._means(labels, k), self._squares
+        squares = (sum_by_label(labels, steps, k) * unit).div_(sizes.clamp(min=1))
         return Moments(means[:, None], squares[:, None], sizes[:, None])
 
     def nearest_means(self, labels: Tensor, k: int) -> Tensor:

@@ -16,10 +16,6 @@ from torchdp.methods.stclu.config import Config
 
 _SAMPLE = 400  # and half as many of the loneliest rows
 _MAX_GROUPS = 32
-#: The log of the factor by which a wide gap grows, if the deviation has one degree of freedom.
-_DOUBT = 2.0
-#: A group has this many rows, or two or more and a twelfth of the mean group's. Fewer are outliers.
-_MIN_ROWS = 5
 
 
 def split_at_gaps(
@@ -72,7 +68,9 @@ def _clear_groups(
         return np.unique(links[:n], return_inverse=True, return_counts=True)[1:]
 
     # Coarser groups spread no less than the finest, so a narrower gap needs no closer look.
-    narrow = config.gap_deviations * _spread(x, groups_before(n - most)[0], labels, weights)[0] / 2
+    narrow = (
+        config.gap_deviations * _spread(x, groups_before(n - most)[0], labels, weights, 0)[0] / 2
+    )
     best, count = None, 2
     for at in range(n - most, n - 1):
         inner, gap = tree[at - 1 : at + 1, 2]
@@ -80,12 +78,12 @@ def _clear_groups(
         if n - at < count or (gap <= narrow and not stands_out):
             continue
         groups, sizes = groups_before(at)
-        large = sizes >= min(max(n / len(sizes) / 12, 2), _MIN_ROWS)
+        large = sizes >= min(max(n / len(sizes) / 12, 2), config.gap_rows)
         if large.sum() < max(count, (~large).sum()):
             continue
-        deviation, doubt = _spread(x, groups, labels, weights)
+        deviation, doubt = _spread(x, groups, labels, weights, config.gap_doubt)
         wide = gap > config.gap_deviations * doubt * deviation > 0
-        if wide or (stands_out and sizes[large].min() >= _MIN_ROWS):
+        if wide or (stands_out and sizes[large].min() >= config.gap_rows):
             best, count = np.where(large, large.cumsum() - 1, -1)[groups], large.sum()
     return best
 
@@ -97,7 +95,7 @@ def _stands_out(gap: float, inner: float, n: int, level: float) -> bool:
 
 
 def _spread(
-    x: np.ndarray, groups: np.ndarray, labels: np.ndarray, weights: np.ndarray
+    x: np.ndarray, groups: np.ndarray, labels: np.ndarray, weights: np.ndarray, doubt: float
 ) -> tuple[float, float]:
     """Return the largest deviation within the `groups` and the clusters, and a factor of doubt."""
     keys = labels * len(x) + groups
@@ -110,4 +108,4 @@ def _spread(
     if variances[-1] <= 0:
         return 0, 1
     axes = variances.sum() / variances[-1]
-    return math.sqrt(variances[-1]), math.exp(_DOUBT / (freedom * axes))
+    return math.sqrt(variances[-1]), math.exp(doubt / (freedom * axes))
