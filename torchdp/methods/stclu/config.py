@@ -297,6 +297,15 @@ class Config(Record):
     #: Earlier rows that a small update tests again with its own. More finds slower topics, and
     #: costs their search.
     waiting_rows: int = 256
+    #: The share of the score by which new topics must gain from a level twice as fine, times their
+    #: share of the rows.
+    coarse_lead: float = 0.03
+    #: An added cluster is searched for hidden topics from this size on,
+    review_rows: int = 32
+    #: so many times as it doubles. More finds them sooner, and costs fits of its rows.
+    reviews: int = 2
+    #: The edges out of such a topic, relative to chance. Higher also parts subtopics.
+    review_border: float = 0.2
     #: The factor by which the rows grow before `partial_fit` fits again. Lower follows one fit more
     #: closely; all fits together cost up to f / (f - 1) times the last.
     refit_growth: float = 1.25

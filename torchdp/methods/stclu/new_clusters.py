@@ -23,17 +23,22 @@ from torchdp.space.duplicates import restricted
 from torchdp.space.means import nearest_means
 
 
-def add_clusters(
-    rows: Tensor, m: int, members: Tensor, k: int, fitted: Fitted
-) -> tuple[FitState, Tensor]:
-    """Give the topics among the novel `rows` the ids from `k`, and return the state and clusters.
+def add_clusters(rows: Tensor, m: int, members: Tensor, fitted: Fitted) -> tuple[FitState, Tensor]:
+    """Give the topics among the rising `rows` the next ids, and return the state and clusters.
 
     Only the rows from `m` on are new, and change their cluster. The earlier ones vote with them.
     """
     state, work = fitted.state, fitted.work
+    if not len(rows) or int(rows[-1]) < m:
+        return state, members
+    k = count_of(members)
     if state.model is not None:  # the peak of an earlier topic keeps its basin
         rows = rows[~is_peak(state.model.hierarchy)[rows]]
-    topics, is_new = _topics_of(rows, members, k, fitted), rows >= m
+    if len(rows) == 1:
+        topics = _of_one_row(rows.device)
+    else:
+        topics = suited_level(fit_among(rows, fitted), rows, state.voting(members), k, fitted)
+    is_new = rows >= m
     large = sum_by_label(topics.best, state.peaks.weights[rows], topics.n_best) >= state.min_weight
     founders = torch.full_like(large, -1, dtype=torch.int64)
     founders.scatter_reduce_(0, topics.best, rows.masked_fill(~is_new, -1), "amax")
@@ -69,14 +74,13 @@ def fit_among(rows: Tensor, fitted: Fitted) -> Fitted:
     return Fitted(replace(own, graph_leaders=None, votes_with=None), space, fitted.work)
 
 
-def _topics_of(rows: Tensor, members: Tensor, k: int, fitted: Fitted) -> GraphModel:
-    """Return a model of the `rows`, whose best level suits the `k` clusters of the others.
+def suited_level(own: Fitted, rows: Tensor, members: Tensor, k: int, fitted: Fitted) -> GraphModel:
+    """Return the model of the `rows` in `own`, at a level that suits the `k` clusters of the rest.
 
     On its own, one new topic falls into subtopics. So its coarser levels are scored among all rows.
+    They win a near tie, since later updates can part a cluster but not join two.
     """
-    if len(rows) == 1:
-        return _of_one_row(rows.device)
-    model, config = fit_among(rows, fitted).state.model, fitted.state.config
+    model, config = own.state.model, fitted.state.config
     assert model is not None
     count, tree = model.n_best, model.hierarchy
     halves = [count >> shift for shift in range(1, count.bit_length())]
@@ -87,7 +91,8 @@ def _topics_of(rows: Tensor, members: Tensor, k: int, fitted: Fitted) -> GraphMo
     table = torch.cat([model.best[None], coarser[:, tree.basins()]])
     among_all = members.repeat(len(table), 1).index_copy_(1, rows, table + k)
     scores = scores_of(among_all, k + count, fitted.graph, fitted.vectors, config)
-    return replace(model, best=table[int(scores.total(config).argmax())])
+    leads = 1 + config.coarse_lead * len(rows) / len(members) * np.arange(len(table))
+    return replace(model, best=table[int((scores.total(config)[:, 0] * leads).argmax())])
 
 
 def _of_one_row(device: torch.device) -> GraphModel:

@@ -54,6 +54,10 @@ class FitState(Record):
         limit = self.min_cluster_size * self.weights.scale * (1 - _SUM_ERROR)
         return limit if self.min_cluster_size > 1 else 0
 
+    def voting(self, members: Tensor) -> Tensor:
+        """Return the cluster for which each distinct row votes, given its own in `members`."""
+        return members if self.votes_with is None else members[self.votes_with]
+
 
 @dataclass(frozen=True)
 class Fitted:

@@ -22,6 +22,7 @@ from torchdp.methods.stclu.model import GraphModel
 from torchdp.methods.stclu.new_clusters import add_clusters, grow_added_clusters
 from torchdp.methods.stclu.novelty import novel_rows
 from torchdp.methods.stclu.predict import Classifier, Prediction
+from torchdp.methods.stclu.review import hidden_rows
 from torchdp.methods.stclu.source import SpaceSource
 from torchdp.methods.stclu.state import FitState, Fitted
 from torchdp.methods.stclu.waiting import pool_of
@@ -182,9 +183,10 @@ def _add_distinct(
     fitted = Fitted(state, space, work)
     pool = pool_of(lists, to_old, members, k, fitted)
     novel = pool.rows[novel_rows(pool, config, work)]
-    if len(novel) and int(novel[-1]) >= m:
-        state, members = add_clusters(novel, m, members, k, fitted)
-        model = state.model
+    state, members = add_clusters(novel, m, members, fitted)
+    fitted = Fitted(state, space, work)
+    state, members = add_clusters(hidden_rows(members, m, k, fitted), m, members, fitted)
+    model = state.model
     if model is not None and not model.low_dimensional:
         members = grow_added_clusters(members, rows, fitted)
     return replace(state, model=model and _with_best(model, members, k)), members

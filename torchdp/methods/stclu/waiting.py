@@ -39,7 +39,7 @@ def pool_of(lists: Lists, to_earlier: Lists, members: Tensor, k: int, fitted: Fi
     """Return the pool of the last rows, which have these `lists`, and those `to_earlier` rows."""
     state, config, peaks = fitted.state, fitted.state.config, fitted.state.peaks
     m, source = len(members) - len(lists.indices), SpaceSource(fitted.space, fitted.work)
-    clusters = members if state.votes_with is None else members[state.votes_with]
+    clusters = state.voting(members)
     is_old = torch.zeros_like(members, dtype=torch.bool)
     if m > state.n_fitted:
         sizes = sum_by_label(clusters[:m], None, k)[clusters[:m]]
