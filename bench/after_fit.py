@@ -30,6 +30,14 @@ def shuffled(data: Path | None) -> Iterator[tuple[str, np.ndarray, np.ndarray, n
         yield name, x[order], y[order], np.isin(y[order], rng.permutation(k)[: round(k / 5)])
 
 
+def fading(k: int, size: int, d: int, spread: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """A stream of `k` classes. All but three start late, one by one, and at a rising rate."""
+    (x, y), rng = sets.classes(np.full(k, size), d, spread, seed), np.random.default_rng(seed)
+    start, draws = np.r_[0, 0, 0, np.linspace(0.2, 0.6, k - 3)][y], rng.random(len(y))
+    order = np.where(y < 3, draws, start + (1 - start) * draws**0.5).argsort()
+    return x[order], y[order]
+
+
 def with_mean(rows: Table) -> Table:
     seen = []
     for row in rows:
@@ -75,35 +83,60 @@ def stream(data: Path | None, fit: Fit) -> Table:
         yield row
 
 
+def fade(data: Path | None, fit: Fit) -> Table:
+    """Five of eight topics fade in. A fit of 100 rows, and then batches of 50."""
+    for spread in 1, 1.5:
+        for seed in range(5):
+            x, y = fading(8, 300, 128, spread, seed)
+            result, model = fit(x[:100]), STClu(**fit.keywords).partial_fit(x[:100])
+            for part in np.split(x[100:], 46):
+                result, model = result.update(part), model.partial_fit(part)
+            scores = (ari(y, each.labels) for each in (result, model.result_, fit(x)))
+            yield [f"{spread}, {seed}", result.n_clusters, *scores]
+
+
 def partial_fit(data: Path | None, fit: Fit) -> Table:
-    """`STClu.partial_fit` in 20 batches: after 10 rows, after 50, and class by class."""
+    """`STClu.partial_fit` by 200 rows, up to 5,000: after 10, 20 or 50 rows, and class by class.
+
+    The last column is the ARI of the labels as each batch got them, after 1,000 rows.
+    """
     for name, x, y, _ in shuffled(data):
+        x, y = x[:5000], y[:5000]
+        steps, by_class = np.arange(len(x)), y.argsort(kind="stable")
         row: list[Any] = [name, ari(y, fit(x).labels)]
-        for first, order in (10, np.arange(len(x))), (50, np.arange(len(x))), (50, y.argsort()):
-            model = STClu(**fit.keywords).partial_fit(x[order[:first]])
-            for rows in np.array_split(order[first:], 20):
-                model.partial_fit(x[rows])
-            row.append(ari(y[order], model.result_.labels))
+        for first, order in (10, steps), (20, steps), (50, steps), (50, by_class), (1000, steps):
+            model = STClu(**fit.keywords)
+            batches = np.split(order, range(first, len(x), 200))
+            given = np.concatenate([model.partial_fit(x[rows]).labels_ for rows in batches])
+            row.append(ari(y[order], given if first == 1000 else model.result_.labels))
         yield row
 
 
 def edits(data: Path | None, fit: Fit) -> Table:
-    """Stability beside the clusters' overlap with a class, and times as shares of a fit's."""
-    for name, x, y in sets.embeddings(data):
+    """Times as shares of a fit's. The split is that of the largest cluster."""
+    for name, x, _ in sets.embeddings(data):
         result, seconds = harness.timed(partial(fit, x), 1)
-        calls = (
-            result.stability,
-            partial(result.merge, [0, 1]),
-            partial(result.split, result.sizes.argmax()),
-        )
-        (found, *_), times = zip(*(harness.timed(call, 1) for call in calls))
-        table = np.zeros((result.n_clusters, y.max() + 1))
+        calls = partial(result.merge, [0, 1]), partial(result.split, result.sizes.argmax())
+        yield [name, *(harness.timed(call, 1)[1] / seconds for call in (*calls, result.stability))]
+
+
+def stability(data: Path | None, fit: Fit) -> Table:
+    """Each cluster's stability beside its Jaccard overlap with a class, and the rows' likewise."""
+    pooled = []
+    for name, x, y in sets.embeddings(data):
+        result = fit(x)
+        found, table = result.stability(), np.zeros((result.n_clusters, y.max() + 1))
         np.add.at(table, (result.labels, y), 1)
         overlap = (table / (table.sum(1, keepdims=True) + table.sum(0) - table)).max(1)
-        steady = found.clusters >= np.median(found.clusters)
-        halves = overlap[steady].mean(), overlap[~steady].mean()
-        rank = float(spearmanr(found.clusters, overlap)[0])
-        yield [name, result.n_clusters, rank, *halves, *(each / seconds for each in times)]
+        pooled.append((found.clusters, overlap, found.rows, table.argmax(1)[result.labels] == y))
+        yield [name, *_ranking(*pooled[-1])]
+    yield ["all", *_ranking(*map(np.concatenate, zip(*pooled)))]
+
+
+def _ranking(clusters: Any, overlap: Any, rows: Any, right: Any) -> list[Any]:
+    bands = overlap[clusters >= 0.8], overlap[clusters < 0.5], right[rows == 1], right[rows <= 0.5]
+    means = (float(each.mean()) if len(each) else "" for each in bands)
+    return [len(clusters), float(spearmanr(clusters, overlap)[0]), *means]
 
 
 def cost(data: Path | None, fit: Fit) -> Table:
@@ -131,10 +164,15 @@ TABLES = {
     "tree": (tree, ["Set", "Levels", "Nearest", "ARI", "ARI of cut"]),
     "topics": (topics, ["Set", "Held out, in new clusters", "Others", "Added", "ARI", "One fit"]),
     "stream": (stream, ["Set", "One fit", "From half", "With new topics", "From an 11th"]),
-    "partial_fit": (partial_fit, ["Set", "One fit", "From 10", "From 50", "Class by class"]),
-    "edits": (
-        edits,
-        ["Set", "k", "Spearman", "Steadier half", "Other half", "stability", "merge", "split"],
+    "fade": (fade, ["Spread, seed", "Clusters", "update", "partial_fit", "One fit"]),
+    "partial_fit": (
+        partial_fit,
+        ["Set", "One fit", "From 10", "From 20", "From 50", "Class by class", "As given"],
+    ),
+    "edits": (edits, ["Set", "merge", "split", "stability"]),
+    "stability": (
+        stability,
+        ["Set", "k", "Spearman", "Overlap from 0.8", "Below 0.5", "Rows right at 1", "Up to 0.5"],
     ),
     "cost": (cost, ["Rows", "Like the fitted rows", "A new topic"]),
     "sample": (sample, ["Set", "Classes met", "At random", "Distance to a pick, over random's"]),
@@ -146,7 +184,7 @@ def main() -> None:
     for name in args.tables:
         rows, header = TABLES[name]
         found = rows(args.data, partial(torchdp.stclu, device=args.device))
-        harness.print_table(header, found if name == "cost" else with_mean(found))
+        harness.print_table(header, found if name in ("cost", "stability") else with_mean(found))
 
 
 if __name__ == "__main__":

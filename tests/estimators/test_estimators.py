@@ -20,6 +20,7 @@ import torchdp
 from bench.quality_sets import classes
 from tests.samples import blobs, same_partition
 from torchdp import estimators
+from torchdp.estimators import stream
 from torchdp.scores import ari
 
 FUNCTIONS = {
@@ -236,6 +237,20 @@ def test_partial_fit_holds_its_bound_and_weights(bound):
         assert model.partial_fit(x[y == c][:30]).n_clusters_ <= 3
     kept = model.result_._state.weights
     np.testing.assert_allclose(kept.values / kept.scale, np.r_[weights, np.ones(90)], rtol=1e-5)
+
+
+def test_partial_fit_counts_copies_towards_the_next_fit():
+    x = blobs(120, d=16, k=3)[0]
+    model, far = estimators.STClu().partial_fit(x), x[:1] + 50
+    for _ in range(32):
+        model.partial_fit(far)
+    assert model.n_clusters_ == 4 and (model.result_.labels[120:] == 3).all()
+
+
+def test_known_classes_keep_their_ids_when_other_rows_change_sides():
+    labels, before = np.array([[0, 1, 1, 1, 2, 2, 3], [0, 0, 0, 0, 1, 1, 2]])
+    assert stream._steady_ids(labels, before, 4, 0).tolist() == [3, 0, 1, 2]
+    assert stream._steady_ids(labels, before, 4, 1).tolist() == [0, 3, 1, 2]
 
 
 def test_predict_proba():

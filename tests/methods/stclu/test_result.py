@@ -91,7 +91,7 @@ def test_memberships_and_strengths(digits):
 
 @pytest.mark.parametrize(
     "options",
-    [{"n_clusters": 9}, {"n_clusters": 6, "min_cluster_size": 30}, {"selection": "outward"}],
+    [{"n_clusters": 9}, {"n_clusters": 6, "min_cluster_size": 18}, {"selection": "outward"}],
     ids=str,
 )
 def test_the_top_membership_is_the_label(device, options):

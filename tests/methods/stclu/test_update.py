@@ -8,6 +8,7 @@ import torch
 from scipy.spatial.distance import cdist
 
 import torchdp
+from bench.after_fit import fading
 from bench.quality_sets import classes
 from tests.methods.stclu.test_tree import assert_nested
 from tests.robustness.methods import assert_form, assert_sound, named
@@ -145,15 +146,32 @@ def test_equal_rows_are_a_cluster_only_far_away(size):
     assert first.update(x[:1] + 50 / 8).n_clusters == 4
 
 
-def test_topics_that_fade_in_get_clusters():
-    scores = []
-    for seed in range(3):
-        (x, y), rng = classes(np.full(5, 160), 64, 1, seed), np.random.default_rng(seed)
-        start, draws = np.array([0, 0, 0, 0.2, 0.5])[y], rng.random(len(y))
-        order = np.where(y < 3, draws, start + (1 - start) * draws**0.5).argsort()
-        result = streamed(torchdp.stclu(x[order[:100]]), np.split(x[order[100:]], 20))
-        scores.append(ari(y[order], result.labels))
-    assert np.mean(scores) > 0.88
+@pytest.mark.parametrize("seed", range(4))
+def test_topics_that_fade_in_get_a_cluster_each(seed):
+    x, y = fading(6, 150, 64, 1.2, seed)
+    result = streamed(torchdp.stclu(x[:100]), np.split(x[100:], 16))
+    assert result.n_clusters == 6 and ari(y, result.labels) > 0.85
+
+
+def test_a_topic_that_hid_in_an_added_cluster_gets_its_own(device):
+    x, y = blobs(400, d=32, k=4)
+    x = torch.tensor(x + 100 * (y > 1)[:, None], dtype=torch.float32, device=device)
+    first, main, hidden = (torch.tensor(each, device=device) for each in (y < 2, y == 2, y == 3))
+    start = torchdp.stclu(x[first]).update(x[main][:12])
+    batches = [torch.cat([x[main][12 + 3 * i :][:3], x[hidden][i:][:1]]) for i in range(14)]
+    result = streamed(start, batches)
+    assert start.n_clusters == 3 and result.n_clusters == 4
+    assert (result.predict(x[hidden][14:]) == 3).all() and (result.predict(x[main]) == 2).all()
+    assert_nested(result, result.tree())
+
+
+@pytest.mark.parametrize("joined", [[0, 5], [4, 5]])
+def test_updates_do_not_undo_a_merge(joined, tmp_path):
+    x, y = blobs(900, d=32, k=6)
+    early = np.arange(900) < 300
+    result = torchdp.stclu(x[early & (y < 4)]).update(x[early & (y >= 4)])
+    result.merge(joined).save(tmp_path / "merged")
+    assert streamed(torchdp.load(tmp_path / "merged"), np.split(x[300:], 4)).n_clusters == 5
 
 
 @pytest.mark.parametrize("d", [2, 64])

@@ -294,9 +294,13 @@ class Config(Record):
     novel_rows: int = 4
     #: The weight of a row's own share beside its new neighbors'. Lower smooths more.
     novel_own_weight: float = 0.2
+    #: The rounds of that smoothing.
+    novel_rounds: int = 3
     #: Earlier rows that a small update tests again with its own. More finds slower topics, and
     #: costs their search.
     waiting_rows: int = 256
+    #: They lie within so many edges of its rows.
+    waiting_hops: int = 3
     #: The share of the score by which new topics must gain from a level twice as fine, times their
     #: share of the rows.
     coarse_lead: float = 0.03
@@ -310,7 +314,19 @@ class Config(Record):
     #: closely; all fits together cost up to f / (f - 1) times the last.
     refit_growth: float = 1.25
 
+    # Stability
+    #: Entries of the graph's lists for each that a half needs. With fewer, there is a new search.
+    spare_neighbors: float = 1.6
+    #: The least `greedy_groups` of a run, which otherwise has twice the result's clusters,
+    run_greedy_groups: int = 32
+    #: and the least `dense_groups`. More makes the runs more like the fit, and as slow.
+    run_dense_groups: int = 256
+    #: The level of the outward test in the runs, where that test chose the result.
+    run_alpha: float = 0.05
+
     # The tree and samples
+    #: The levels among which each coarser one is chosen.
+    coarser_levels: int = 16
     #: Clusters at which the top level is coarse enough.
     top_clusters: int = 6
     #: The factor from a level to the next finer one, if the fit listed none.

@@ -1,4 +1,4 @@
-"""Changes to a result's clusters by hand: `merge`, `split` and other ids."""
+"""Changes to the labels of a finished result: `merge`, `split`, other ids, and rows of weight 0."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from torchdp.core.options import check_integer
 from torchdp.graph.components import count_of
 from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu import membership
-from torchdp.methods.stclu.labels import centroids
+from torchdp.methods.stclu.labels import centroids, decision_graph
 from torchdp.methods.stclu.new_clusters import fit_among
 from torchdp.methods.stclu.source import SpaceSource
 from torchdp.methods.stclu.state import Fitted
@@ -138,6 +138,27 @@ def _with_members(
         strengths=strengths.masked_fill_(is_noise, 0),
         outlier_scores=scores.where(factor == 1, scores / (scores + (1 - scores) * factor)),
         selection=result.selection if k == result.n_clusters else "given",
+        _state=replace(result._state, n_edited=len(members)),
         _members=members.to(result._members.device),
         _reference_distances=reference.to(result._members.device),
+    )
+
+
+def with_weightless_rows(result: STCluResult, space: Space) -> STCluResult:
+    """Return the `result` in which each row of weight 0 follows the row that wins its vote."""
+    state, k = result._state, result.n_clusters
+    if state.weights is None or not len(rows := true_indices(state.weights.values == 0)):
+        return result
+    classifier, queries = result._classifier(space), space.select(space.work.upload(rows))
+    found = classifier.predict(classifier.search(queries, classifier.width(None, True)))
+    peaks = replace(state.peaks, inverse=state.peaks.inverse.index_copy(0, rows, found.nearest))
+    labels = result.labels.index_copy(0, rows, found.labels)
+    return replace(
+        result,
+        **decision_graph(peaks, space.unit, as_tensor(result.density).dtype),
+        labels=labels,
+        sizes=sum_by_label(labels % (k + 1), None, k + 1)[:k],
+        strengths=result.strengths[peaks.first][peaks.inverse].masked_fill_(labels < 0, 0),
+        outlier_scores=result.outlier_scores.index_copy(0, rows, found.outlier_scores),
+        _state=replace(state, peaks=peaks),
     )

@@ -29,11 +29,11 @@ def add_clusters(rows: Tensor, m: int, members: Tensor, fitted: Fitted) -> tuple
     Only the rows from `m` on are new, and change their cluster. The earlier ones vote with them.
     """
     state, work = fitted.state, fitted.work
+    if len(rows) and state.model is not None:  # the peak of an earlier topic keeps its basin
+        rows = rows[~is_peak(state.model.hierarchy)[rows]]
     if not len(rows) or int(rows[-1]) < m:
         return state, members
     k = count_of(members)
-    if state.model is not None:  # the peak of an earlier topic keeps its basin
-        rows = rows[~is_peak(state.model.hierarchy)[rows]]
     if len(rows) == 1:
         topics = _of_one_row(rows.device)
     else:

@@ -19,8 +19,6 @@ from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu.config import Config
 from torchdp.methods.stclu.waiting import Pool
 
-_ROUNDS = 3  # in which that share is averaged over new neighbors
-
 
 def novel_rows(pool: Pool, config: Config, work: Workspace) -> Tensor:
     """Mark the rows of the `pool` that lie in groups with far fewer old neighbors than expected."""
@@ -34,7 +32,7 @@ def novel_rows(pool: Pool, config: Config, work: Workspace) -> Tensor:
     observed = torch.where(pool.inside, expected, (weights * pool.is_old[indices]).sum(1))
     own = smooth = observed / expected
     weights *= pool.rows[ends] == indices
-    for _ in range(_ROUNDS):
+    for _ in range(config.novel_rounds):
         smooth = config.novel_own_weight * own + (weights * smooth[ends]).sum(1)
         smooth /= config.novel_own_weight + weights.sum(1)
     suspect, rows = smooth < config.novel_share, torch.arange(len(ends), device=work.device)

@@ -13,15 +13,14 @@ from torch import Tensor
 from torchdp.core.calls import public_call
 from torchdp.core.inputs import Array, Origin, as_tensor
 from torchdp.core.options import check_integer, check_n_clusters, make_generator
-from torchdp.core.result import Fit, Record, Result, deliver, moved
+from torchdp.core.result import Record, Result, deliver, moved
 from torchdp.core.workspace import Workspace
 from torchdp.description.call import describe
 from torchdp.graph.knn_graph import graph_workspace
 from torchdp.graph.layout import graph_layout
-from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu import edit
 from torchdp.methods.stclu import update as updating
-from torchdp.methods.stclu.labels import check_noise, decide, decision_graph
+from torchdp.methods.stclu.labels import check_noise, decide
 from torchdp.methods.stclu.level_scores import Level
 from torchdp.methods.stclu.membership import edge_shares
 from torchdp.methods.stclu.predict import Classifier
@@ -31,9 +30,9 @@ from torchdp.methods.stclu.saved import from_sections, to_sections
 from torchdp.methods.stclu.stability import Stability, stability
 from torchdp.methods.stclu.state import FitState, Fitted
 from torchdp.methods.stclu.tree import Tree, nested_levels
-from torchdp.metrics import fitted_space, make_space, read_items
+from torchdp.metrics import fitted_space, read_items
 from torchdp.peaks.outward import OutwardTest
-from torchdp.space.base import Space, true_indices
+from torchdp.space.base import Space
 from torchdp.space.duplicates import restricted
 
 
@@ -62,7 +61,7 @@ class STCluResult(Result):
     Attributes
     ----------
     center_indices : (n_clusters,) int64
-        Each cluster's peak row, by falling gamma.
+        Each cluster's peak row. A plain fit numbers its clusters by the falling gamma of these.
     centroids : (n_clusters, d) or None
         Each cluster's mean; under cosine, that of its unit rows. None where rows have no mean:
         precomputed distances, images and periodic coordinates.
@@ -75,7 +74,7 @@ class STCluResult(Result):
     outlier_scores : (n,) float32
         From 0 to 1. A usual row has 0.5, and one whose neighbors are twice as far has 2/3.
     selection : str
-        What chose the number of clusters: "outward", "graph" or "given".
+        What chose the number of clusters: "outward", "graph", or "given", as by `merge` too.
     levels : tuple of Level
         The few best granularities, coarse to fine. Empty with ``selection="outward"``.
     test : OutwardTest
@@ -135,7 +134,8 @@ class STCluResult(Result):
         k = check_n_clusters(k, len(self._members), "k")
         fitted = self._fitted(space)
         fields = decide(fitted, k, k, space, self._fit)
-        cut = dataclasses.replace(self, **fields, selection="given", _state=fitted.state)
+        state = dataclasses.replace(fitted.state, votes_with=None, n_edited=len(self._members))
+        cut = dataclasses.replace(self, **fields, selection="given", _state=state)
         return cut._with_weightless_rows(space)._kept_on(self._members.device)
 
     def _fitted(self, space: Space) -> Fitted:
@@ -173,6 +173,7 @@ class STCluResult(Result):
         """Fit `runs` random halves of the rows, and return how well each cluster comes back.
 
         The runs choose their own number of clusters, unless this result's was given or edited.
+        They take no known classes or links.
         """
         runs, rng = check_integer("runs", runs, 2), make_generator(random_state)
         fitted = self._fitted(self._own_space("stability"))
@@ -189,13 +190,12 @@ class STCluResult(Result):
         return self._tree(self._fitted(self._own_space("tree")), Origin.of(self.labels))
 
     def _tree(self, fitted: Fitted, origin: Origin) -> Tree:
-        peaks, members = fitted.state.peaks, self._members.to(fitted.work.device)
-        is_noise = as_tensor(self.labels).to(members.device) < 0
-        listed = [each.n_clusters for each in self.levels]
-        tree = nested_levels(members, is_noise[peaks.first], listed, fitted)
-        labels = tree.labels[:, peaks.inverse].masked_fill_(is_noise, -1)
+        members, labels = (
+            as_tensor(v).to(fitted.work.device) for v in (self._members, self.labels)
+        )
+        tree = nested_levels(members, labels < 0, [each.n_clusters for each in self.levels], fitted)
         parents = tuple(map(origin.restore, tree.parents))
-        return Tree(labels=origin.restore(labels), parents=parents, linkage=tree.linkage)
+        return Tree(labels=origin.restore(tree.labels), parents=parents, linkage=tree.linkage)
 
     @public_call
     def layout(self, *, random_state: int = 0) -> Array:
@@ -214,27 +214,19 @@ class STCluResult(Result):
     def update(self, new_x: Any) -> STCluResult:
         """Return a result over the fitted rows and then `new_x`, without fitting again.
 
-        The fitted rows keep their labels. New rows that lie together and apart from the fitted
-        ones form clusters with new ids, and the others join a cluster near them. The result
-        has this one's form, and keeps a copy of `new_x`. This result is left as it is.
+        Earlier rows keep their labels. New rows that lie together and apart from the fitted ones
+        form clusters with new ids, even if they come over many updates. The others join a cluster
+        near them. The result has this one's form, and keeps a copy of `new_x`.
         """
-        fit = self._fit
-        updating.check_metric(fit.metric)
-        new_rows = read_items(new_x, fit.metric, "new_x", allow_empty=True)
+        updating.check_metric(self._fit.metric)
+        new_rows = read_items(new_x, self._fit.metric, "new_x", allow_empty=True)
         fitted = self._own_space("update")
         fitted.with_queries(new_rows)  # which checks them
         if not len(new_rows):
             return self
-        assert fit.rows is not None
-        rows = updating.appended(fit.rows, new_rows)
-        space = make_space(rows, fit.metric, fitted.work)
-        fit = Fit.of(
-            rows, metric=fit.metric, device=space.work.device, memory_limit=fit.memory_limit
-        )
         names, device = ("labels", "outlier_scores", "center_indices"), self._members.device
         before = {name: as_tensor(getattr(self, name)).to(device) for name in names}
-        old = updating.in_space(self._classifier(fitted), space)
-        fields = updating.updated_fields(old, before, fit)
+        fields = updating.updated_fields(self._classifier(fitted), before, self._fit, new_rows)
         return dataclasses.replace(self, **fields)._for(Origin.of(self.labels))
 
     def _for(self, origin: Origin) -> STCluResult:
@@ -328,24 +320,7 @@ class STCluResult(Result):
 
     def _with_weightless_rows(self, fitted: Space) -> STCluResult:
         """Label the rows of weight 0 as `predict` does. The labels must still be a tensor."""
-        state, k = self._state, self.n_clusters
-        if state.weights is None or not len(rows := true_indices(state.weights.values == 0)):
-            return self
-        classifier = self._classifier(fitted)
-        queries = fitted.select(fitted.work.upload(rows))
-        found = classifier.predict(classifier.search(queries, classifier.width(None, True)))
-        peaks = state.peaks
-        peaks = dataclasses.replace(peaks, inverse=peaks.inverse.index_copy(0, rows, found.nearest))
-        labels = self.labels.index_copy(0, rows, found.labels)
-        return dataclasses.replace(
-            self,
-            **decision_graph(peaks, fitted.unit, as_tensor(self.density).dtype),
-            labels=labels,
-            sizes=sum_by_label(labels % (k + 1), None, k + 1)[:k],
-            strengths=self.strengths[peaks.first][peaks.inverse].masked_fill_(labels < 0, 0),
-            outlier_scores=self.outlier_scores.index_copy(0, rows, found.outlier_scores),
-            _state=dataclasses.replace(state, peaks=peaks),
-        )
+        return edit.with_weightless_rows(self, fitted)
 
     @public_call
     def exemplars(self, count: int = 5) -> Array:

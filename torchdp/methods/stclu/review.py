@@ -27,7 +27,7 @@ def hidden_rows(members: Tensor, m: int, k: int, fitted: Fitted) -> Tensor:
     state, config = fitted.state, fitted.state.config
     clusters, count = state.voting(members), count_of(members)
     own, before, now = (
-        sum_by_label(clusters[:end], None, count) for end in (state.n_fitted, m, len(members))
+        sum_by_label(clusters[:end], None, count) for end in (state.n_settled, m, len(members))
     )
     steps = (torch.stack([before, now]).float() / config.review_rows).log2_().clamp_(min=-1e-3)
     steps = steps.mul_(config.reviews).floor_()

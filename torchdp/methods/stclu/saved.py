@@ -34,6 +34,7 @@ def to_sections(fields: dict[str, Any]) -> dict[str, Any]:
             "parent": peaks.parent,
             "cluster": fields["_members"],
             "n_fitted": state.n_fitted,
+            "n_edited": state.n_edited,
             "votes_with": state.votes_with,
         },
         "usual_distances": fields["_reference_distances"],
@@ -107,6 +108,7 @@ def from_sections(saved: dict[str, Any]) -> dict[str, Any]:
         if weights is None
         else SampleWeights(values=weights, scale=options["weight_scale"]),
         n_fitted=rows["n_fitted"],
+        n_edited=rows.get("n_edited", 0),
         votes_with=rows["votes_with"],
         config=Config(**{name: value for name, value in constants.items() if name in known}),
     )

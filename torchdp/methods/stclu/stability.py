@@ -35,8 +35,6 @@ from torchdp.space.base import true_indices
 from torchdp.space.duplicates import restricted
 
 _MIN_ROWS = 4
-_LEAST_SPARE = 1.6  # entries of a list of all rows, for each that a half needs
-_ALPHA = 0.05  # of the outward test, where that chose the result
 _BATCHED_ROWS = 2500  # a larger half has too many basins for a table of all their pairs
 _ROW_BYTES = 4000  # of edges and candidates
 
@@ -89,7 +87,7 @@ def stability(
         int(graph_width(np.array([len(rows) // 2]), None, config)[0]), config.max_neighbors // 2
     )
     lists, vectors = _lists(rows, width, model, fitted), fitted.vectors.space
-    test = _ALPHA if model.selection == "outward" else None
+    test = config.run_alpha if model.selection == "outward" else None
 
     overlaps, met = weights.new_zeros(2, k)
     stayed, drawn = torch.zeros(2, len(own), dtype=torch.int64, device=work.device)
@@ -128,8 +126,8 @@ def _lighter(config: Config, model: GraphModel, k: int) -> Config:
     return replace(
         config,
         edge_powers=config.edge_powers[-1:] if model.by_edges else config.edge_powers[:1],
-        greedy_groups=min(config.greedy_groups, max(2 * k, 32)),
-        dense_groups=min(config.dense_groups, max(4 * k, 256)),
+        greedy_groups=min(config.greedy_groups, max(2 * k, config.run_greedy_groups)),
+        dense_groups=min(config.dense_groups, max(4 * k, config.run_dense_groups)),
         candidates=1,
         level_sample=config.level_sample // 2,
         sample=config.level_sample // 2,
@@ -145,7 +143,7 @@ def _lists(rows: Tensor, width: int, model: GraphModel, fitted: Fitted) -> Lists
     state, space, work = fitted.state, fitted.space, fitted.work
     indices, m = state.graph.indices, space.n_rows
     missing = int((model.leaders[rows] != rows).sum()) > state.config.many_copies * len(rows)
-    if indices.shape[1] < _LEAST_SPARE * width or state.n_fitted < m or missing:
+    if indices.shape[1] < state.config.spare_neighbors * width or state.n_fitted < m or missing:
         source = SpaceSource(restricted(space, rows), work, 3 * width)
         some = Rows.of(source, torch.ones_like(rows).float(), state.config).lists
         found = Lists.empty(m, some.width, some.distances.dtype, work.device)

@@ -45,6 +45,13 @@ class FitState(Record):
     #: (m,) the row for whose cluster each row votes. It is another for one that came before its
     #: topic had a cluster, and keeps its label all the same. None if there is no such row.
     votes_with: Tensor | None = None
+    #: The distinct rows that there were at the last `merge`, `split` or `cut`.
+    n_edited: int = 0
+
+    @property
+    def n_settled(self) -> int:
+        """Rows before this one never start a topic, so updates do not undo the caller's choice."""
+        return max(self.n_fitted, self.n_edited)
 
     @property
     def min_weight(self) -> float:

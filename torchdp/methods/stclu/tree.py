@@ -22,7 +22,6 @@ from torchdp.methods.stclu.membership import absorb
 from torchdp.methods.stclu.state import Fitted
 
 _MIN_LEVELS = 3
-_SCORED = 16  # levels, among which each coarser one is chosen
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -46,7 +45,7 @@ class Tree(Record):
 
 
 def nested_levels(members: Tensor, is_noise: Tensor, listed: Sequence[int], fitted: Fitted) -> Tree:
-    """Return the tree of the distinct rows around their clusters `members`.
+    """Return the tree of all rows around the clusters `members` of the distinct ones.
 
     `listed` are the numbers of clusters that the fit found to suit the data.
     """
@@ -55,7 +54,7 @@ def nested_levels(members: Tensor, is_noise: Tensor, listed: Sequence[int], fitt
     coarser = np.array(_coarser_counts(merges[0], own, listed, fitted))[:, None]
     table = [*levels(merges[0], own.sets, coarser)[:, members]]
     first = len(table) - 1
-    weights = state.peaks.weights.masked_fill(is_noise, 0)
+    weights = state.peaks.weights.masked_fill(is_noise[state.peaks.first], 0)
     for count in _finer_counts(own.sets.n, listed, len(table), len(members), state.config):
         finer = _split(table[-1], fitted.labels(count), weights, fitted)
         if count_of(finer) > count_of(table[-1]):
@@ -65,7 +64,8 @@ def nested_levels(members: Tensor, is_noise: Tensor, listed: Sequence[int], fitt
     parents = [_of_cluster(labels, values) for labels, values in zip(table, above)]
     steps = zip(merges, [members.new_zeros(own.sets.n), *parents[first + 1 :]])
     matrix = _linkage_matrix([(to_host(order), to_host(groups)) for order, groups in steps])
-    return Tree(labels=torch.stack(table), parents=tuple(parents), linkage=matrix)
+    labels = torch.stack(table)[:, state.peaks.inverse].masked_fill_(is_noise, -1)
+    return Tree(labels=labels, parents=tuple(parents), linkage=matrix)
 
 
 def link_clusters(clusters: Basins, fitted: Fitted) -> Tensor:
@@ -88,7 +88,8 @@ def _coarser_counts(
             low, high = np.array([[counts[-1] // 4], [counts[-1] // 2]]).clip(
                 min=min(2, counts[-1] // 2)
             )
-            counts.append(int(scorer.score(evenly_between(low, high, _SCORED)).best().counts[0, 0]))
+            scored = scorer.score(evenly_between(low, high, config.coarser_levels))
+            counts.append(int(scored.best().counts[0, 0]))
     return counts[::-1]
 
 

@@ -26,7 +26,7 @@ from torchdp.methods.stclu.review import hidden_rows
 from torchdp.methods.stclu.source import SpaceSource
 from torchdp.methods.stclu.state import FitState, Fitted
 from torchdp.methods.stclu.waiting import pool_of
-from torchdp.metrics import has_fixed_distances
+from torchdp.metrics import has_fixed_distances, make_space
 from torchdp.neighbors.lists import Lists, ordered
 from torchdp.space.base import Space, true_indices
 from torchdp.space.duplicates import group_equal_rows, restricted
@@ -73,7 +73,7 @@ def _in_dtype(new_rows: Tensor, dtype: torch.dtype) -> Tensor:
     return values
 
 
-def in_space(fitted: Classifier, space: Space) -> Classifier:
+def _in_space(fitted: Classifier, space: Space) -> Classifier:
     """Return the classifier in the unit of `space`, which begins with its rows."""
     state, factor = fitted.state, fitted.fitted.unit / space.unit
     peaks = state.peaks
@@ -83,12 +83,19 @@ def in_space(fitted: Classifier, space: Space) -> Classifier:
     return replace(fitted, fitted=space, state=state, reference_distances=reference)
 
 
-def updated_fields(old: Classifier, before: dict[str, Tensor], fit: Fit) -> dict[str, Any]:
-    """Return the result's fields for all rows of ``old.fitted``, whose last ones are new.
+def updated_fields(
+    old: Classifier, before: dict[str, Tensor], fit: Fit, new_rows: Tensor
+) -> dict[str, Any]:
+    """Return the result's fields for the rows of `fit` and then the `new_rows`.
 
     `before` holds the old rows' ``labels``, ``outlier_scores`` and ``center_indices``.
     """
-    space, work, state, config = old.fitted, old.work, old.state, old.state.config
+    assert fit.rows is not None
+    x = appended(fit.rows, new_rows)
+    space = make_space(x, fit.metric, old.fitted.work)
+    fit = Fit.of(x, metric=fit.metric, device=space.work.device, memory_limit=fit.memory_limit)
+    old = _in_space(old, space)
+    work, state, config = old.work, old.state, old.state.config
     m, k = len(old.members), len(old.reference_distances)
     state = _with_rows(state, space)
     members, distinct = old.members, restricted(space, state.peaks.first)
@@ -121,9 +128,8 @@ def updated_fields(old: Classifier, before: dict[str, Tensor], fit: Fit) -> dict
     kept = labels % (count + 1)
     sizes = sum_by_label(kept, None, count + 1)[:count]
     strengths = membership.strengths(members, Graph.of(state.graph, work))
-    assert fit.rows is not None
     return {
-        **decision_graph(peaks, space.unit, float_dtype(fit.rows)),
+        **decision_graph(peaks, space.unit, float_dtype(x)),
         "labels": labels,
         "n_clusters": count,
         "sizes": sizes,

@@ -21,8 +21,6 @@ from torchdp.methods.stclu.state import Fitted
 from torchdp.neighbors.lists import Lists, joined, without_self
 from torchdp.space.base import true_indices
 
-_HOPS = 3
-
 
 class Pool(NamedTuple):
     """Some p of the distinct rows."""
@@ -41,10 +39,10 @@ def pool_of(lists: Lists, to_earlier: Lists, members: Tensor, k: int, fitted: Fi
     m, source = len(members) - len(lists.indices), SpaceSource(fitted.space, fitted.work)
     clusters = state.voting(members)
     is_old = torch.zeros_like(members, dtype=torch.bool)
-    if m > state.n_fitted:
+    if m > state.n_settled:
         sizes = sum_by_label(clusters[:m], None, k)[clusters[:m]]
         is_old[:m] = (2 * turns(clusters[:m], k) < sizes) | (sizes <= config.predict_neighbors)
-    is_old[: state.n_fitted] = True
+    is_old[: state.n_settled] = True
     shares = sum_by_label(clusters, is_old, k).float() / sum_by_label(clusters, None, k).clamp(
         min=1
     )
@@ -88,7 +86,7 @@ def _waiting(is_old: Tensor, m: int, fitted: Fitted) -> Tensor:
 
     Paths count less for each old neighbor of their rows, so they gather where few are old.
     """
-    config, graph, first = fitted.state.config, fitted.state.graph, fitted.state.n_fitted
+    config, graph, first = fitted.state.config, fitted.state.graph, fitted.state.n_settled
     if m == first:
         return torch.zeros(0, dtype=torch.int64, device=is_old.device)
     near = graph.indices[first:, : config.predict_neighbors].long()
@@ -96,7 +94,7 @@ def _waiting(is_old: Tensor, m: int, fitted: Fitted) -> Tensor:
     ends, fresh = (near - first).clamp_(min=0), linked.sum(1) + 1
     reach = torch.zeros_like(fresh)
     reach[m - first :] = 1
-    for _ in range(_HOPS):
+    for _ in range(config.waiting_hops):
         sent = (reach * fresh).clamp_(max=2**32)
         reach = sent + (sent[ends] * linked).sum(1)
         reach.scatter_add_(0, ends.flatten(), (sent[:, None] * linked).flatten())
