@@ -50,7 +50,7 @@ def make(name):
 @each_estimator
 def test_parameters_and_defaults_are_the_functions(name):
     parameters = inspect.signature(getattr(torchdp, FUNCTIONS[name])).parameters
-    per_call = "x", "sample_weight", "process_group", "init", "known", "must_link", "cannot_link"
+    per_call = "x", "process_group", *inspect.signature(getattr(estimators, name).fit).parameters
     defaults = {key: each.default for key, each in parameters.items() if key not in per_call}
     if options(name):
         defaults["n_clusters"] = 8
@@ -241,7 +241,7 @@ def test_partial_fit_holds_its_bound_and_weights(bound):
 
 def test_partial_fit_counts_copies_towards_the_next_fit():
     x = blobs(120, d=16, k=3)[0]
-    model, far = estimators.STClu().partial_fit(x), x[:1] + 50
+    model, far = estimators.STClu().partial_fit(x), x[:1] + 50 / 4
     for _ in range(32):
         model.partial_fit(far)
     assert model.n_clusters_ == 4 and (model.result_.labels[120:] == 3).all()
