@@ -10,6 +10,7 @@ import multiprocessing
 import os
 import sys
 import tempfile
+import time
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -34,12 +35,14 @@ from torchdp.neighbors import topk
 _PRODUCTS = {"mm": 0, "bmm": 0, "addmm": 1, "baddbmm": 1}  # the place of the left factor
 _NEIGHBORS = 30
 _WARM_ROWS = 2000
+_TIMED_RUNS = 3
 
 
 class Count(NamedTuple):
-    """What one rank has done in one call. All but the first are bytes."""
+    """What one rank has done in one call. All but the first two are bytes."""
 
     flops: int
+    collectives: int
     received: int
     replicated: int  # at most at one time, in tensors with an entry for each row of all ranks
     kept: int  # in the result, of those
@@ -76,8 +79,16 @@ class Counter(TorchDispatchMode):
 
 @contextmanager
 def receiving() -> Iterator[list[int]]:
-    """List the bytes that each transfer brings from other ranks. An all-reduce counts as a ring."""
-    received, run = [], Group._run
+    """List the bytes that each collective brings from other ranks.
+
+    An all-reduce counts as a ring. A roll call counts as 0: its length does not grow with the rows.
+    """
+    received, run, roll_call = [], Group._run, Group._roll_call
+
+    def uncounted(*args: Any, **options: Any) -> np.ndarray:
+        parcels = roll_call(*args, **options)
+        received[-1] = 0
+        return parcels
 
     def counted(group: Group, collective: Any, tensor: torch.Tensor, *args: Any) -> None:
         if collective is dist.all_to_all_single:
@@ -88,7 +99,7 @@ def receiving() -> Iterator[list[int]]:
             received.append(2 * tensor.nbytes * (group.size - 1) // group.size)
         run(group, collective, tensor, *args)
 
-    with mock.patch.object(Group, "_run", counted):
+    with mock.patch.multiple(Group, _run=counted, _roll_call=uncounted):
         yield received
 
 
@@ -106,7 +117,7 @@ def count(name: str, x: np.ndarray, n: int, group: Any) -> Count:
     gc.collect()
     kept = counter.live
     del result
-    return Count(counter.flops, sum(received), counter.most, kept)
+    return Count(counter.flops, len(received), sum(received), counter.most, kept)
 
 
 def peak(name: str, x: np.ndarray, n: int, group: Any) -> int:
@@ -120,9 +131,18 @@ def peak(name: str, x: np.ndarray, n: int, group: Any) -> int:
         return harness.peak_memory(lambda: approximate(name, x, group))[1]
 
 
-def seconds(name: str, x: np.ndarray, n: int, group: Any) -> float:
-    """Return the median time of three calls."""
-    return harness.timed(lambda: approximate(name, x, group), 3)[1]
+def seconds(name: str, x: np.ndarray, n: int, group: Any) -> tuple[float, np.ndarray]:
+    """Return a warm call's wall time, and its process time from each collective to the next."""
+    approximate(name, x[:_WARM_ROWS], group)
+    marks, run = [time.process_time()], Group._run
+
+    def marked(*args: Any) -> None:
+        marks.append(time.process_time())
+        run(*args)
+
+    with mock.patch.object(Group, "_run", marked):
+        wall = harness.timed(lambda: approximate(name, x, group))[1]
+    return wall, np.diff([*marks, time.process_time()])
 
 
 def answer(name: str, x: np.ndarray, n: int, group: Any) -> tuple[np.ndarray, float]:
@@ -172,17 +192,18 @@ def counts_table(args: Any) -> None:
     alone, table = busiest(count, args.calls, [x]), []
     for case, parts in cases.items():
         for name, one, most in zip(args.calls, alone, busiest(count, args.calls, parts)):
-            per_row = (f"{each / len(x):,.0f}" for each in most[1:])
-            table.append([name, case, f"{most[0] / one[0]:.0%}", *per_row])
+            per_row = (f"{each / len(x):,.0f}" for each in most[2:])
+            table.append([name, case, f"{most[0] / one[0]:.0%}", most[1], *per_row])
     header = [
         "Call",
         "Ranks",
         "FLOPs",
+        "Collectives",
         "Received",
         "Replicated, at most",
         "Replicated, in the result",
     ]
-    print("FLOPs are a share of one process's. The rest are bytes for each row of all ranks.\n")
+    print("FLOPs are a share of one process's. Bytes are for each row of all ranks.\n")
     harness.print_table(header, sorted(table, key=lambda row: row[0]))
 
 
@@ -194,10 +215,22 @@ def memory_table(args: Any) -> None:
 
 
 def time_table(args: Any) -> None:
+    """Take turns, so that one process and two ranks meet the same load on the machine."""
     x = embeddings(args.rows, args.columns)[0]
-    one, two = (busiest(seconds, args.calls, np.array_split(x, size)) for size in (1, 2))
-    header = ["Call", "Seconds, one process", "2 ranks", "Times as fast"]
-    harness.print_table(header, zip(args.calls, one, two, one / two))
+
+    def both_clocks(name: str, size: int) -> tuple[float, float]:
+        walls, steps = zip(*on_ranks(size, [(seconds, name, np.array_split(x, size))])[0])
+        return max(walls), np.max(steps, 0).sum()
+
+    table = []
+    for name in args.calls:
+        runs = [[both_clocks(name, size) for size in (1, 2)] for _ in range(_TIMED_RUNS)]
+        for clock, one, two in zip(("Wall", "Process"), *np.median(runs, 0)):
+            table.append([name, clock, one, two, one / two])
+    print("Process time is summed over the slower rank of each step between two collectives.\n")
+    harness.print_table(
+        ["Call", "Clock", "Seconds, one process", "2 ranks", "Times as fast"], table
+    )
 
 
 def quality_table(args: Any) -> None:

@@ -70,3 +70,13 @@ def test_a_rank_holds_its_own_edges_and_few_values_of_other_rows(two):
     for lines, in_the_result in two.run(_held, cut_up(X, 1, 4), [len(X)] * 2):
         assert 0.4 * len(X) < lines < 0.6 * len(X)
         assert 0 < in_the_result <= 32
+
+
+def _collectives(group, x):
+    with receiving() as received:
+        torchdp.stclu(x, exact=False, process_group=group)
+    return len(received)
+
+
+def test_a_fit_waits_on_few_collectives(two):
+    assert max(two.run(_collectives, cut_up(X, 1, 1))) <= 400

@@ -10,6 +10,7 @@ from bench.synthetic import embeddings
 from tests.distributed.calls import DEVICES, call, cut_up, joined
 from tests.methods.stclu.test_messy import KINDS
 from torchdp.methods.stclu.config import Config
+from torchdp.methods.stclu.level_scores import LevelScorer
 from torchdp.scores import ari
 
 MESSY = ["hubs", "every row three times", "faint columns, 0.02", "small beside large", "identities"]
@@ -45,24 +46,28 @@ def test_approximate_search_with_near_copies_on_other_ranks(three):
 
 
 def _scores_of_levels(group, x, options):
-    found = []
+    found, score = [], LevelScorer.score
+
+    def listed(*args, **kwargs):
+        found.append(score(*args, **kwargs))
+        return found[-1]
+
     with (
         mock.patch("torchdp.methods.stclu.call.DEFAULT", Config(dense_groups=8, candidates=1)),
-        mock.patch(
-            "torchdp.methods.stclu.scoring.LevelScores.levels",
-            lambda scores, chosen: found.append(scores._silhouettes) or (chosen,),
-        ),
+        mock.patch.object(LevelScorer, "score", listed),
     ):
-        return found, call(group, "stclu", x, options)["labels"]
+        labels = call(group, "stclu", x, options)["labels"]
+    return found[0], labels
 
 
-@pytest.mark.parametrize(("n", "options"), [(900, {}), (200, {"on": DEVICES[1]})])
-def test_levels_whose_means_no_rank_holds(two, n, options):
-    x = embeddings(n, 24, 6)[0]
-    (expected,), labels = _scores_of_levels(None, x, {})
+@pytest.mark.parametrize(("n", "options"), [(900, {}), (300, {"on": DEVICES[1]})])
+def test_levels_finer_than_the_groups_whose_means_are_kept(two, n, options):
+    x = embeddings(n, 24, 16)[0]
+    expected, labels = _scores_of_levels(None, x, {})
     answers = two.run(_scores_of_levels, cut_up(x, 1, 2), [options] * 2)
-    assert sum(k > 8 for k in expected) > 3
-    assert all(found == pytest.approx(expected, abs=1e-5) for (found,), _ in answers)
+    assert ((expected.counts > 8) & (expected.margins > 0)).sum() > 3
+    for found, _ in answers:
+        np.testing.assert_allclose(found, expected, atol=1e-5)
     np.testing.assert_array_equal(np.concatenate([own for _, own in answers]), labels)
 
 

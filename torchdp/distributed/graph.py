@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdp.core.workspace import Workspace, even_slices
 from torchdp.distributed.group import Group
-from torchdp.distributed.routes import Route
+from torchdp.distributed.routes import deliver
 from torchdp.distributed.sharding import ShardedEdges, Sharding
 from torchdp.distributed.shards import Shards, SharedWorkspace
 from torchdp.graph.components import components, count_of, renumbered, roots
@@ -111,9 +111,8 @@ def _coarsen(edges: ShardedEdges, labels: Tensor, count: int, work: Workspace) -
     """The groups are dealt out in turn, and each rank sums the pairs that start at its own."""
     group = edges.sharding.group
     starts, ends, weights = contract(edges.own, labels, count, work)
-    route = Route(group, starts % group.size)
-    keys = route.send_narrow(starts.mul_(count).add_(ends[:, 0]))
-    pairs, sums = sum_by_key(keys, route.send_narrow(weights[:, 0]))
+    to, keys = (starts % group.size).short(), starts.mul_(count).add_(ends[:, 0])
+    pairs, sums = sum_by_key(*deliver(group, to, keys, weights[:, 0]))
     own = Edges(pairs // count, (pairs % count).int()[:, None], sums[:, None])
     return ShardedEdges(own, Sharding.in_turn(group, count))
 
@@ -122,8 +121,7 @@ def _coarsen(edges: ShardedEdges, labels: Tensor, count: int, work: Workspace) -
 def _contract(edges: ShardedEdges, labels: Tensor, count: int, work: Workspace) -> Edges:
     """Every rank gets all the edges between the groups, so these should be few."""
     group, own = edges.sharding.group, _coarsen(edges, labels, count, work)
-    counts = group.counts(len(own.starts))
-    starts, ends, weights = (group.gather_narrow(each.long(), counts) for each in own)
+    starts, ends, weights = group.gather_all(*(each.long() for each in own))
     starts, order = starts.sort(stable=True)
     return Edges(starts, ends[order].int(), weights[order])
 
@@ -150,16 +148,13 @@ def _components(edges: ShardedEdges, n: int, work: Workspace) -> Tensor:
     """Each rank joins what its own edges do. Few edges are then left between those parts."""
     sharding, group = edges.sharding, edges.sharding.group
     parts = components(edges.own, n, work)
-    lowest = torch.full_like(parts, n).scatter_reduce_(
-        0, parts, torch.arange(n, device=work.device), "amin"
-    )
-    lowest, own = lowest[sharding.own(parts)].unique(return_inverse=True)
-    del parts
+    everyone = torch.arange(n, dtype=torch.int32, device=work.device)
+    lowest = torch.full_like(everyone, n).scatter_reduce_(0, parts, everyone, "amin")
+    lowest, own = lowest[sharding.own(parts)].long().unique(return_inverse=True)
+    del parts, everyone
     counts = group.counts(len(lowest))
-    links = sharding.collect(own.add_(int(counts[: group.rank].sum())))
-    links = group.gather_narrow(lowest, counts)[links]
-    labels = renumbered(roots(links))
-    del links
+    own += int(counts[: group.rank].sum())
+    labels = renumbered(roots(group.gather_narrow(lowest, counts)[sharding.collect(own)]))
     ones = torch.ones(1, dtype=torch.bool, device=work.device).expand_as(edges.ends)
     count, plain = count_of(labels), ShardedEdges(edges.own._replace(weights=ones), sharding)
     return components(_contract(plain, labels, count, work), count, work)[labels]
@@ -174,8 +169,8 @@ def _to_other_clusters(
     passes = work.passes(2 * edges.ends.shape[1] * len(asked) * SORT_BYTES // group.size)
     for some in asked.tensor_split(passes) if len(asked) else ():
         pairs, sums = sums_to_other_clusters(edges.own, labels, k, some, work)
-        route = Route(group, take(sharding.holders, pairs // k % sharding.n))
-        pairs, sums = sum_by_key(route.send_narrow(pairs), route.send_narrow(sums))
+        to = take(sharding.holders, pairs // k % sharding.n)
+        pairs, sums = sum_by_key(*deliver(group, to, pairs, sums))
         yield pairs // k, pairs % k, sums
 
 
@@ -188,14 +183,14 @@ def _choose_ballot(
     sharding, group = edges.sharding, edges.sharding.group
 
     def ballot(labels: Tensor, shares: Shares) -> Tensor:
-        outside = edges.own.crossing(labels, work)
-        own = sharding.own_sums(outside)
-        outside.zero_().index_copy_(1, sharding.rows(work.device), own)
-        staying, tempted = tempted_rows(outside, degrees, labels, shares)
-        del outside, own
-        tempted = group.gather_narrow(tempted, group.counts(len(tempted))).sort().values
-        moved = best_moves(edges, degrees, labels, shares, staying, tempted, work)
-        return sharding.merged(labels, moved)
+        rows = sharding.rows(work.device)
+        outside = sharding.own_sums(edges.own.crossing(labels, work))
+        tempted, staying = tempted_rows(outside, sharding.own(degrees), labels[:, rows], shares)
+        lines = max(len(rows), 1)
+        tempted = take(rows, tempted % lines).add_(tempted // lines, alpha=sharding.n)
+        asked = group.gather_all(tempted)[0].sort().values
+        sums = to_other_clusters(edges, labels, shares.values.shape[2], asked, work)
+        return sharding.changed(labels, *best_moves(sums, degrees, shares, tempted, staying))
 
     return ballot
 

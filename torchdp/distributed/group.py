@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import json
-import math
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,19 +14,28 @@ from torch import Tensor
 
 from torchdp.core.calls import mark_collective
 from torchdp.core.workspace import even_slices
+from torchdp.distributed.packing import (
+    as_bytes,
+    bytes_needed,
+    narrowed,
+    packed,
+    row_bytes,
+    unpacked,
+)
 
 _PIECE_BYTES = 2**24  # the most that is staged on another device at a time
-_FEW_ROWS = 256  # are sent sooner than the ranks agree on a smaller dtype
+#: The bytes of a roll call to each rank: its header, and its room for a small transfer.
+_HEADER, _ROOM = 16, 2**12
 _CPU = torch.device("cpu")
-_INTEGERS = torch.int8, torch.int16, torch.int32, torch.int64
 
 
 class Group:
     """A process group for the length of a ``with`` block.
 
     Every transfer starts with a roll call, and so does leaving the block. A rank that raises
-    answers the others' next roll call with its error, so that they raise too and none waits. Only
-    all-reduce, broadcast and all-to-all are used, which gloo and NCCL both have.
+    answers the others' next roll call with its error, so that they raise too and none waits. A
+    small transfer rides in its roll call. Only all-reduce, broadcast and all-to-all are used, which
+    gloo and NCCL both have.
     """
 
     def __init__(self, process_group: Any, device: torch.device) -> None:
@@ -54,12 +62,22 @@ class Group:
 
     def counts(self, count: int) -> np.ndarray:
         """Return every rank's `count`."""
-        return self._roll_call("counts", count)
+        return self.tell([count])[:, 0]
+
+    def tell(self, numbers: Sequence[int]) -> np.ndarray:
+        """Return every rank's whole `numbers` (size, m)."""
+        own = torch.tensor([numbers], dtype=torch.int64)
+        return self.gather(own, np.ones(self.size, np.int64)).numpy()
 
     def share(self, value: Any) -> list[Any]:
         """Return every rank's `value`, which JSON can hold."""
         text = json.dumps(value).encode()
-        return self._texts(text, self._roll_call("share", len(text)))
+        own = np.frombuffer(len(text).to_bytes(8, "little") + text[: _ROOM - 8], np.uint8)
+        parcels = self._roll_call("share", [own] * self.size)
+        lengths = parcels[:, :8].copy().view("<i8")[:, 0]
+        if lengths.max() > _ROOM - 8:
+            return self._texts(text, lengths)
+        return [json.loads(each[8 : 8 + n].tobytes()) for each, n in zip(parcels, lengths)]
 
     def agree(self, values: dict[str, str]) -> None:
         """Raise on all ranks unless all have the same `values`."""
@@ -79,12 +97,16 @@ class Group:
         out[starts[self.rank] : starts[self.rank + 1]] = values
         if not out.numel():
             return out
-        flat, starts = _bytes(out), starts * out[0].nbytes
+        flat, starts = as_bytes(out), starts * out[0].nbytes
+        if (sizes := np.diff(starts)).max() <= _ROOM:
+            own = flat[starts[self.rank] : starts[self.rank + 1]].cpu().numpy()
+            flat.copy_(self._ride(("gather", starts.tolist()), [own] * self.size, sizes))
+            return out
         if len(flat) * self.size <= _PIECE_BYTES:
             sent = flat[starts[self.rank] : starts[self.rank + 1]].to(self._wire).repeat(self.size)
             received = sent.new_empty(len(flat))
             self._roll_call(("gather", starts.tolist()))
-            self._tell_all(sent, received, np.diff(starts).tolist())
+            self._tell_all(sent, received, sizes.tolist())
             flat.copy_(received)
             return out
         staged = out.device != self._wire
@@ -103,27 +125,35 @@ class Group:
 
     def gather_narrow(self, values: Tensor, counts: np.ndarray) -> Tensor:
         """`gather`, with small integers in few bytes."""
-        return self.gather(values.to(self.narrowest(values, counts.sum())), counts).to(values.dtype)
+        return self.gather(self.narrowed(values, counts.max()), counts).to(values.dtype)
 
-    def send_back(self, values: Tensor, counts: np.ndarray) -> Tensor:
-        """Answer a `gather`. Returns (size, own count, ...): what each rank says of our rows."""
-        sent = values.new_empty(values.shape, device=self._wire).copy_(values)
-        received = sent.new_empty((self.size, int(counts[self.rank]), *values.shape[1:]))
-        sizes = (counts * sent[0].nbytes).tolist()
-        self._roll_call(("send back", sizes))
-        incoming = [sizes[self.rank]] * self.size
-        self._run(dist.all_to_all_single, _bytes(received), _bytes(sent), incoming, sizes)
-        return received.to(values.device)
+    def gather_all(self, *tables: Tensor) -> list[Tensor]:
+        """`gather_narrow` for `tables` of one length, which the other ranks need not know."""
+        told = self.tell([len(tables[0]), *map(bytes_needed, tables)])
+        narrow = [narrowed(each, size) for each, size in zip(tables, told[:, 1:].max(0))]
+        gathered = unpacked(self.gather(packed(narrow, tables[0].device), told[:, 0]), narrow)
+        return [new.to(old.dtype) for new, old in zip(gathered, tables)]
 
-    def exchange(self, values: Tensor, table: np.ndarray) -> Tensor:
-        """Send runs of `values` to each rank in turn: rank i sends ``table[i, j]`` rows to j."""
-        sent = values.to(self._wire).contiguous()
-        received = sent.new_empty((int(table[:, self.rank].sum()), *values.shape[1:]))
-        sizes = table * math.prod(values.shape[1:]) * values.itemsize
-        incoming, outgoing = sizes[:, self.rank].tolist(), sizes[self.rank].tolist()
-        self._roll_call(("exchange", zlib.crc32(sizes.tobytes())))
-        self._run(dist.all_to_all_single, _bytes(received), _bytes(sent), incoming, outgoing)
-        return received.to(values.device)
+    def exchange(self, values: Tensor, counts: np.ndarray) -> Tensor:
+        """Send runs of `values` to each rank in turn: rank i sends ``counts[i, j]`` rows to j."""
+        return self.exchange_all([values], counts)[0]
+
+    def exchange_all(self, tables: Sequence[Tensor], counts: np.ndarray) -> list[Tensor]:
+        """`exchange` for several `tables` of one length, in one transfer."""
+        width = sum(map(row_bytes, tables))
+        sizes, shape = counts * width, (int(counts[:, self.rank].sum()), width)
+        incoming, outgoing = sizes[:, self.rank], sizes[self.rank]
+        step = "exchange", zlib.crc32(sizes.tobytes())
+        if sizes.max() <= _ROOM:
+            parcels = np.split(packed(tables, _CPU).numpy().ravel(), outgoing.cumsum()[:-1])
+            return unpacked(self._ride(step, parcels, incoming).view(shape), tables)
+        sent = packed(tables, self._wire)
+        received = sent.new_empty(shape)
+        self._roll_call(step)
+        runs = incoming.tolist(), outgoing.tolist()
+        self._run(dist.all_to_all_single, received.view(-1), sent.view(-1), *runs)
+        del sent
+        return unpacked(received, tables)
 
     def sum(self, values: Tensor) -> Tensor:
         """Return the sum of all ranks' `values`."""
@@ -133,26 +163,51 @@ class Group:
         """Return the greatest of all ranks' `values`, entry by entry."""
         return self._reduce(values, "MAX")
 
-    def narrowest(self, values: Tensor, n_rows: int) -> torch.dtype:
-        """Return the smallest dtype that holds all ranks' `values`, of `n_rows` in all."""
-        if values.dtype != torch.int64 or n_rows <= _FEW_ROWS:
-            return values.dtype
-        low, high = torch.stack(values.aminmax()).tolist() if values.numel() else (0, 0)
-        most = self.counts(max(high, ~low)).max()
-        return next(dtype for dtype in _INTEGERS if most <= torch.iinfo(dtype).max)
+    def narrowed(self, values: Tensor, most_rows: int) -> Tensor:
+        """Return `values` in the smallest dtype that holds all ranks', unless all have few rows."""
+        if values.dtype != torch.int64 or most_rows * row_bytes(values) <= _ROOM:
+            return values
+        return narrowed(values, self.counts(bytes_needed(values)).max())
 
     def _reduce(self, values: Tensor, how: str) -> Tensor:
+        step = how, tuple(values.shape), str(values.dtype)
+        if 0 < values.nbytes <= _ROOM:
+            own, sizes = (
+                as_bytes(values.cpu().contiguous()).numpy(),
+                np.full(self.size, values.nbytes),
+            )
+            everyone = self._ride(step, [own] * self.size, sizes).view(values.dtype)
+            everyone = everyone.view(self.size, *values.shape)
+            total = everyone.sum(0, dtype=values.dtype) if how == "SUM" else everyone.amax(0)
+            return total.to(values.device)
         total = values.new_empty(values.shape, device=self._wire).copy_(values)
-        self._roll_call((how, tuple(total.shape), str(total.dtype)))
+        self._roll_call(step)
         self._run(dist.all_reduce, total, getattr(dist.ReduceOp, how))
         return total.to(values.device)
 
-    def _roll_call(self, step: Any, count: int = 0, error: Exception | None = None) -> np.ndarray:
-        """Check that all ranks are about to take the same `step`, and return their counts."""
+    def _ride(self, step: Any, parcels: Sequence[np.ndarray], incoming: np.ndarray) -> Tensor:
+        """Send bytes with a roll call, and return the `incoming` many from each rank, joined."""
+        arrived = zip(self._roll_call(step, parcels), incoming)
+        return torch.from_numpy(np.concatenate([each[:size] for each, size in arrived]))
+
+    def _roll_call(
+        self, step: Any, parcels: Sequence[np.ndarray] = (), error: Exception | None = None
+    ) -> np.ndarray:
+        """Check that all ranks are about to take the same `step`, and hand each its parcel.
+
+        Every roll call has the same length, so that any two meet. Returns the parcels, padded.
+        """
         report = b"" if error is None else json.dumps(_describe(error)).encode()
-        answer = np.array([zlib.crc32(repr(step).encode()), count, len(report)], np.int64)
-        answers = b"".join(self._exchange(answer.tobytes(), [answer.nbytes] * self.size))
-        steps, counts, lengths = np.frombuffer(answers, np.int64).reshape(-1, 3).T.copy()
+        sent = np.zeros((self.size, _HEADER + _ROOM), np.uint8)
+        header = np.array([zlib.crc32(repr(step).encode()), len(report)], np.int64)
+        sent[:, :_HEADER] = header.view(np.uint8)
+        for line, parcel in zip(sent, parcels):
+            line[_HEADER : _HEADER + len(parcel)] = parcel
+        outgoing = torch.from_numpy(sent.ravel()).to(self._roll_wire)
+        received = torch.empty_like(outgoing)
+        self._tell_all(outgoing, received, [sent.shape[1]] * self.size)
+        answers = received.cpu().numpy().reshape(sent.shape)
+        steps, lengths = answers[:, :_HEADER].copy().view(np.int64).T
         if lengths.any():
             reports = self._texts(report, lengths)
             self._in_step = False
@@ -166,7 +221,7 @@ class Group:
                 "The ranks are out of step. Make the same calls in the same order on all of them, "
                 "with the same releases on the same kind of hardware."
             )
-        return counts
+        return answers[:, _HEADER:]
 
     def _texts(self, text: bytes, lengths: np.ndarray) -> list[Any]:
         return [json.loads(each or "null") for each in self._exchange(text, lengths.tolist())]
@@ -209,11 +264,6 @@ def wires(
     kind = next(iter(backends))
     current = bound or torch.device(kind, getattr(torch, kind).current_device())
     return current, current
-
-
-def _bytes(values: Tensor) -> Tensor:
-    """View a new tensor as bytes, which every backend can send."""
-    return values.view(-1).view(torch.uint8) if values.numel() else values.view(-1).byte()
 
 
 def _describe(error: Exception) -> tuple[bool, str]:

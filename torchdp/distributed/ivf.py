@@ -69,8 +69,8 @@ def approximate_search(space: Shards, k: int, rng: np.random.Generator) -> tuple
     index = quantizer.SharedQuantizer.train(columns, ivf.list_count(rows, k), rng, bool(in_half))
     probes, assigned, sizes, n_blocks = ivf.route(index, rows, k, sample)
     owners = quantizer.list_owners(probes, sizes, space.group)
-    holders = rows.row_split().collect(torch.from_numpy(owners[probes[:, 0]]).long())
-    sharding = Sharding(space.group, holders.short())
+    holders = rows.row_split().collect(torch.from_numpy(owners[probes[:, 0]]))
+    sharding = Sharding(space.group, holders)
     del rows, columns, holders, index
     queries = _move(even, probes, owners)
     members = queries if space.fitted else _move(even.among_columns(), assigned, owners)
@@ -96,9 +96,9 @@ def _with_own_caches(space: Shards) -> Shards:
 def _move(space: Shards, probes: np.ndarray, owners: np.ndarray) -> _Held:
     """Send each of this rank's rows to the owner of its first probe."""
     split, to = space.row_split(), torch.from_numpy(owners[probes[:, 0]])
-    raw = Route(space.group, to, torch.from_numpy(split.own)).send(space.row_points.raw)
+    (raw,) = Route(space.group, to, torch.from_numpy(split.own)).send(space.row_points.raw)
     route, work = Route(space.group, to), copy.copy(space.work.own)
-    numbers, arrived = (route.send(torch.from_numpy(each)) for each in (split.positions, probes))
+    numbers, arrived = route.send(*map(torch.from_numpy, (split.positions, probes)))
     held = Vectors(Points(raw, work, frame=space.frame))
     return _Held(held, work.upload(numbers), arrived.numpy())
 
@@ -143,22 +143,24 @@ def _visit(
         now = rounds.items[rounds.starts[at] : rounds.starts[at + 1]]
         sent = torch.from_numpy(rows[now])
         route = Route(group, torch.from_numpy(to[now]), sent)
-        numbers = work.upload(route.send(queries.numbers))
-        view = space.visiting(route.send(raw), members.space)
-        probes = route.send(torch.from_numpy(queries.probes)).numpy()
-        bounds = work.upload(route.send(lists.distances[:, -1]))
+        numbers, bounds, their_probes, guests = route.send(
+            queries.numbers, lists.distances[:, -1], torch.from_numpy(queries.probes), raw
+        )
+        bounds, probes = work.upload(bounds), their_probes.numpy()
+        view = space.visiting(guests, members.space)
         mutual = (members.probes, lists.distances[:, -1]) if space.fitted else None
         if scan is None:
             theirs, ours = _meet(view, probes, bounds, by_list, k, mutual)
         else:
             theirs, ours = _meet_in_half(view, probes, bounds, k, scan), None
-        del view
+        del view, guests
         if ours is not None:
             _offer(best, ours.member, ours.distance, numbers[ours.visitor])
         back = Route(group, take(route.senders(), theirs.visitor))
-        visitors = back.send(numbers[theirs.visitor].int()).long()
-        found = back.send(theirs.distance), back.send(members.numbers[theirs.member].int())
-        _offer(best, torch.searchsorted(queries.numbers, visitors), *found)
+        visitors, *found = back.send(
+            numbers[theirs.visitor].int(), theirs.distance, members.numbers[theirs.member].int()
+        )
+        _offer(best, torch.searchsorted(queries.numbers, visitors.long()), *found)
         best.finish()
 
 
@@ -245,7 +247,7 @@ def complete(space: Shards, lists: Lists, sharding: Sharding) -> None:
     """Search in full for the rows that met too few columns."""
     group, k = space.group, lists.indices.shape[1]
     own = take(sharding.rows(space.work.device), true_indices(~lists.distances[:, -1].isfinite()))
-    lacking = group.gather(own, group.counts(len(own))).sort().values
+    lacking = group.gather_all(own)[0].sort().values
     for part in space.work.slices(len(lacking), 256 * k):
         some, lines = sharding.select(lacking[part])
         lists.put(lines, Lists(*map(some.own, nearest_others(space, lacking[part], k))))

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchdp.core.workspace import Workspace
 from torchdp.distributed.graph import ShardedGraph
-from torchdp.distributed.routes import Route
+from torchdp.distributed.routes import Route, deliver
 from torchdp.distributed.sharding import ShardedEdges
 from torchdp.graph.sums import sum_by_label
 from torchdp.graph.votes import to_other_clusters
@@ -33,16 +33,14 @@ def edges_to_clusters(
     clusters, sums = torch.cat([labels[own], clusters])[order], torch.cat([inside, sums])[order]
 
     there = Route(sharding.group, take(sharding.holders, rows))
-    asked = there.send_narrow(rows)
+    asked = there.send(rows.int())[0].long()
     starts = torch.searchsorted(held, asked)
     counts = torch.searchsorted(held, asked, right=True) - starts
     question = torch.repeat_interleave(counts)
     picks = (starts - counts.cumsum(0) + counts)[question]
     picks += torch.arange(len(picks), device=work.device)
-    back = Route(sharding.group, take(there.senders(), question))
-    answered = back.send_narrow(asked[question])
-    return (
-        torch.searchsorted(rows, answered),
-        back.send_narrow(clusters[picks]),
-        back.send_narrow(sums[picks]),
+    to = take(there.senders(), question)
+    answered, clusters, sums = deliver(
+        sharding.group, to, asked[question], clusters[picks], sums[picks]
     )
+    return torch.searchsorted(rows, answered), clusters, sums

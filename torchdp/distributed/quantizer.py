@@ -43,8 +43,8 @@ class SharedQuantizer(Quantizer):
     def _means(self, space: Vectors, labels: Tensor) -> tuple[Tensor, Tensor]:
         group = _shards(space).group
         means, sizes = cluster_means(self.own(space), labels, len(self.centers))
-        sums, sizes = group.sum(means.mul_(sizes[:, None])), group.sum(sizes)
-        return sums.div_(sizes[:, None]), sizes
+        sums = group.sum(torch.cat([means.mul_(sizes[:, None]), sizes[:, None]], 1))
+        return sums[:, :-1] / sums[:, -1:], sums[:, -1].to(sizes.dtype)
 
     def _shortlists(self, space: Vectors, coarse: Tensor) -> np.ndarray:
         mine, counts = _shards(space).work.parts(len(coarse))
@@ -69,12 +69,12 @@ def list_owners(probes: np.ndarray, sizes: np.ndarray, group: Group) -> np.ndarr
     equal load. A list's load is its share of the pairs to score, plus that of the rows to hold.
     """
     count = len(sizes)
-    held = sizes + count_by_list(probes[:, 0], count, group)
-    pairs = sizes * count_by_list(probes, count, group).astype(np.float64)
+    named = [np.bincount(each.ravel(), minlength=count) for each in (probes[:, 0], probes)]
+    at_home, probed = to_host(group.sum(torch.from_numpy(np.stack(named))))
+    held, pairs = sizes + at_home, sizes * probed.astype(np.float64)
     load = pairs / max(pairs.sum(), 1) + held / held.sum()
-    step = max(1, int(group.counts(len(probes)).sum()) // (_WITNESSES_PER_LIST * count))
-    witnesses = torch.from_numpy(probes[::step].copy())
-    probes = group.gather(witnesses, group.counts(len(witnesses))).numpy()
+    step = max(1, int(at_home.sum()) // (_WITNESSES_PER_LIST * count))
+    probes = group.gather_all(torch.from_numpy(probes[::step].copy()))[0].numpy()
     load *= group.size / load.sum()
     owners = cut_into_runs(neighborly_order(probes, count), probes, load, group.size)
     return straighten(owners, probes, load, group.size)

@@ -5,15 +5,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchdp.core.inputs import to_host
 from torchdp.core.workspace import Workspace
 from torchdp.distributed.group import Group
-from torchdp.distributed.routes import Route, order_by_rank
+from torchdp.distributed.routes import Route, count_by_rank, deliver, order_by_rank
 from torchdp.distributed.split import Split
 from torchdp.graph.edges import Edges
 from torchdp.graph.placement import Placement
 from torchdp.graph.sets import Sets
-from torchdp.graph.sums import sum_by_label
 from torchdp.space.base import take, true_indices
 
 
@@ -23,7 +21,7 @@ class Sharding(Placement):
     def __init__(self, group: Group, holders: Tensor) -> None:
         super().__init__(len(holders))
         self.group, self.holders = group, holders
-        self.counts = to_host(sum_by_label(holders.long(), None, group.size))
+        self.counts = count_by_rank(holders, group.size)
         self._rows = true_indices(holders == group.rank)
 
     @classmethod
@@ -41,17 +39,23 @@ class Sharding(Placement):
         return take(values, self._rows)
 
     def collect(self, table: Tensor) -> Tensor:
-        gathered = self.group.gather(table.to(self.group.narrowest(table, self.n)), self.counts)
+        return self.collect_narrow(table).to(table.dtype)
+
+    def collect_narrow(self, table: Tensor) -> Tensor:
+        """`collect`, but small integers keep the few bytes in which they travel."""
+        gathered = self.group.gather(self.group.narrowed(table, self.counts.max()), self.counts)
         order = order_by_rank(self.holders.to(table.device))
-        return torch.empty_like(gathered).index_copy_(0, order, gathered).to(table.dtype)
+        return torch.empty_like(gathered).index_copy_(0, order, gathered)
 
     def collect_links(self, links: Tensor) -> Tensor:
-        own = torch.arange(self.n, device=links.device)
-        return self.merged(own, own.index_copy(0, self.rows(links.device), links))
+        rows = self.rows(links.device)
+        others = true_indices(links != rows)
+        changes = self.group.gather_all(take(rows, others), take(links, others))
+        return torch.arange(self.n, device=links.device).index_copy_(0, *changes)
 
     def collect_marks(self, marks: Tensor) -> Tensor:
-        none = marks.new_zeros(self.n)
-        return self.merged(none, none.index_copy(0, self.rows(marks.device), marks))
+        (marked,) = self.group.gather_all(take(self.rows(marks.device), true_indices(marks)))
+        return marks.new_zeros(self.n).index_fill_(0, marked, True)
 
     def lookup(self, rows: Tensor, table: Tensor) -> Tensor:
         some, lines = self.select(rows)
@@ -64,12 +68,13 @@ class Sharding(Placement):
         """Find the median's bytes one by one, from the ranks' counts of each byte's values."""
         whole = {4: torch.int32, 8: torch.int64}[values.itemsize]
         keys = values.cpu()[~values.isnan().cpu()].clamp_(min=0).abs_().view(whole).long()
-        position, found = (int(self.group.counts(len(keys)).sum()) - 1) // 2, 0
-        if position < 0:
-            return values.new_full((), torch.nan)
+        position, found = None, 0
         for shift in range(8 * values.itemsize - 8, -1, -8):
             digits = keys >> shift & 255
             counts = self.group.sum(digits.bincount(minlength=256))
+            if not counts.any():
+                return values.new_full((), torch.nan)
+            position = (int(counts.sum()) - 1) // 2 if position is None else position
             digit = int((counts.cumsum(0) <= position).sum())
             position, found = position - int(counts[:digit].sum()), found | digit << shift
             keys = keys[digits == digit]
@@ -80,8 +85,8 @@ class Sharding(Placement):
 
     def fetch(self, rows: Tensor, *tables: Tensor) -> list[Tensor]:
         route = Route(self.group, take(self.holders, rows))
-        lines = self.lines(route.send(rows.int()))
-        return [route.back(take(table, lines)) for table in tables]
+        lines = self.lines(*route.send(rows.int()))
+        return route.back(*(take(table, lines) for table in tables))
 
     def around(self, ends: Tensor, table: Tensor) -> Tensor:
         rows = true_indices(self.listed(ends))
@@ -89,11 +94,11 @@ class Sharding(Placement):
 
     def merged(self, old: Tensor, new: Tensor) -> Tensor:
         positions = true_indices(old != new)
-        counts = self.group.counts(len(positions))
-        positions, values = (
-            self.group.gather_narrow(each, counts) for each in (positions, new.take(positions))
-        )
-        return old.flatten().index_copy(0, positions, values).view_as(old)
+        return self.changed(old, positions, new.take(positions))
+
+    def changed(self, old: Tensor, positions: Tensor, values: Tensor) -> Tensor:
+        """Return `old` with every rank's `values` at its flat `positions`."""
+        return old.flatten().index_copy(0, *self.group.gather_all(positions, values)).view_as(old)
 
     def edges(self, ends: Tensor, weights: Tensor) -> Edges:
         return ShardedEdges(Edges(self.rows(ends.device), ends, weights), self)
@@ -110,8 +115,8 @@ class Sharding(Placement):
         rows = self.rows(sums.device)
         own = sums[:, rows]
         positions = true_indices(sums.index_fill_(1, rows, 0) != 0)
-        route = Route(self.group, take(self.holders, positions % self.n))
-        positions, values = route.send_narrow(positions), route.send_narrow(sums.take(positions))
+        to = take(self.holders, positions % self.n)
+        positions, values = deliver(self.group, to, positions, sums.take(positions))
         lines = self.lines(positions % self.n).add_(positions // self.n, alpha=len(rows))
         return own.flatten().index_add_(0, lines, values).view(own.shape)
 
@@ -135,7 +140,7 @@ class ShardedEdges(Edges):
     """
 
     sharding: Sharding
-    _degrees: Tensor | None = None  # so that they travel once
+    _degrees: Tensor | None = None  # they travel once, and stay as narrow as they came
 
     def __new__(cls, own: Edges, sharding: Sharding) -> ShardedEdges:
         edges = super().__new__(cls, *own)
@@ -156,7 +161,7 @@ class ShardedEdges(Edges):
     def degrees(self, n: int, work: Workspace) -> Tensor:
         if self._degrees is None:
             own = self.sharding.own_sums(self.own.degrees(n, work)[None])[0]
-            self._degrees = self.sharding.collect(own)
+            self._degrees = self.sharding.collect_narrow(own)
         return self._degrees
 
     def crossing(self, labels: Tensor, work: Workspace) -> Tensor:

@@ -130,9 +130,9 @@ class Shards(Vectors):
         if (keys := own.rough_keys()) is None:
             return None
         route = Route(self.group, (keys >> 16) % self.group.size)
-        _, inverse, counts = route.send(keys).unique(return_inverse=True, return_counts=True)
-        shared = self.work.upload(split.positions)[route.back(counts[inverse] > 1)]
-        shared = self.group.gather_narrow(shared, self.group.counts(len(shared)))
+        _, inverse, counts = route.send(keys)[0].unique(return_inverse=True, return_counts=True)
+        shared = self.work.upload(split.positions)[route.back(counts[inverse] > 1)[0]]
+        (shared,) = self.group.gather_all(shared)
         return torch.arange(self.n_rows, device=keys.device).index_fill_(0, shared, -1)
 
     def norms(self) -> Tensor:
@@ -176,12 +176,12 @@ class Shards(Vectors):
             pairs = holders + np.arange(len(holders))[:, None] * group.size
             trips, trip_of = np.unique(pairs.ravel(), return_inverse=True)
             route = Route(group, *map(torch.from_numpy, (trips % group.size, trips // group.size)))
-            view = self.visiting(route.send(take(self.row_points.raw, here)), hosts)
-            there = route.send(there.int()).long()
+            raw, there = route.send(take(self.row_points.raw, here), there.int())
+            view, there = self.visiting(raw, hosts), there.long()
             at, to = ((there >= start) & (there < stop)).nonzero().T
             found = out.new_zeros(there.shape)
             found[at, to] = view.exact_pairs(at, there[at, to, None] - start)[:, 0]
-            out[part] = route.back(found).gather(0, work.upload(trip_of.reshape(pairs.shape)))
+            out[part] = route.back(found)[0].gather(0, work.upload(trip_of.reshape(pairs.shape)))
         return out
 
     def distances(self, rows: Index, cols: Index) -> Tensor:
@@ -198,7 +198,7 @@ class Shards(Vectors):
             return self.row_points, self._row_map, self._row_starts
         starts = self.n_rows * np.arange(size + 1) // size
         to = torch.from_numpy(starts.searchsorted(split.positions, "right") - 1)
-        raw = Route(self.group, to, torch.from_numpy(split.own)).send(self.row_points.raw)
+        (raw,) = Route(self.group, to, torch.from_numpy(split.own)).send(self.row_points.raw)
         points = Points(raw, self.work.own, frame=self.frame)
         _share_blanks(points, self.group)
         return points, None, starts

@@ -38,8 +38,10 @@ class Round:
 
     def send_back(self, found: Lists, into: Lists, work: Workspace) -> None:
         """Merge what each rank has `found` for the visitors `into` their own ranks' lists."""
-        answers = (self.group.send_back(each, self.counts) for each in found)
-        merge(into, self.sent, Lists(*(a.transpose(0, 1).flatten(1) for a in answers)), work)
+        size = self.group.size
+        answers = self.group.exchange_all(found, np.tile(self.counts, (size, 1)))
+        by_row = (each.unflatten(0, (size, len(self.sent))).transpose(0, 1) for each in answers)
+        merge(into, self.sent, Lists(*(each.flatten(1) for each in by_row)), work)
 
 
 def most_visitors(space: Shards, width: int) -> int:

@@ -158,42 +158,48 @@ def _dense_ballot(
 def _sparse_ballot(
     edges: Edges, degrees: Tensor, work: Workspace, labels: Tensor, shares: Shares
 ) -> Tensor:
-    staying, tempted = tempted_rows(edges.crossing(labels, work), degrees, labels, shares)
-    return best_moves(edges, degrees, labels, shares, staying, tempted, work)
+    tempted, staying = tempted_rows(edges.crossing(labels, work), degrees, labels, shares)
+    sums = to_other_clusters(edges, labels, shares.values.shape[2], tempted, work)
+    moves = best_moves(sums, degrees, shares, tempted, staying)
+    return labels.flatten().index_copy(0, *moves).view_as(labels)
 
 
 def tempted_rows(
     outside: Tensor, degrees: Tensor, labels: Tensor, shares: Shares
 ) -> tuple[Tensor, Tensor]:
-    """Return each row's gain where it is, and the flat indices of those with more weight `outside`.
+    """Return the flat indices of the rows with more weight `outside` than gain where they are.
 
-    No other row can gain by a move.
+    No other row can gain by a move. Also returns those gains.
     """
     staying = _gains(degrees - outside, degrees, shares.sets.at_label(shares.values, labels))
-    return staying, true_indices(outside > staying)
+    tempted = true_indices(outside > staying)
+    return tempted, staying.take(tempted)
 
 
 def best_moves(
-    edges: Edges,
+    to_clusters: Iterator[tuple[Tensor, Tensor, Tensor]],
     degrees: Tensor,
-    labels: Tensor,
     shares: Shares,
-    staying: Tensor,
     tempted: Tensor,
-    work: Workspace,
-) -> Tensor:
-    """Return the labels in which each `tempted` row has moved, if that beats `staying`."""
-    n, k = labels.shape[1], shares.values.shape[2]
-    best, moved = staying.flatten().clone(), torch.full_like(labels, k).flatten()
-    for positions, clusters, sums in to_other_clusters(edges, labels, k, tempted, work):
+    staying: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Return the `tempted` rows for which a move beats `staying`, and where each goes.
+
+    `to_clusters` yields what `to_other_clusters` does for them.
+    """
+    n, k = len(degrees), shares.values.shape[2]
+    best, targets = staying.clone(), torch.full_like(tempted, k)
+    for positions, clusters, sums in to_clusters:
         gains = _gains(
             sums,
             take(degrees, positions % n),
             shares.values.take(shares.lines(positions) * k + clusters),
         )
-        losers = gains < take(best.scatter_reduce_(0, positions, gains, "amax"), positions)
-        moved.scatter_reduce_(0, positions, clusters.masked_fill_(losers, k), "amin")
-    return torch.where(best.view_as(labels) > staying, moved.view_as(labels), labels)
+        lines = torch.searchsorted(tempted, positions)
+        losers = gains < take(best.scatter_reduce_(0, lines, gains, "amax"), lines)
+        targets.scatter_reduce_(0, lines, clusters.masked_fill_(losers, k), "amin")
+    movers = true_indices(best > staying)
+    return take(tempted, movers), take(targets, movers)
 
 
 class _RunningTable:

@@ -42,10 +42,10 @@ class Rankings(NamedTuple):
     def of(cls, whole: STCluResult) -> Rankings:
         peaks, k = whole._state.peaks, whole.n_clusters
         labels, strengths = (as_tensor(v)[peaks.first] for v in (whole.labels, whole.strengths))
-        labels %= k + 1  # noise comes last
-        order = typicality(labels, strengths, peaks).argsort(descending=True, stable=True)
+        labels = labels.remainder_(k + 1).int()  # noise comes last
+        order = typicality(labels, strengths, peaks).argsort(descending=True, stable=True).int()
         order = order[labels[order].argsort(stable=True)]
-        return cls(peaks.first[order].int(), sum_by_label(labels, None, k + 1)[:k])
+        return cls(peaks.first[order].int(), sum_by_label(labels.long(), None, k + 1)[:k])
 
     def exemplars(self, count: Any) -> Tensor:
         steps, sizes = torch.arange(check_integer("count", count)), self.sizes[:, None]
@@ -93,7 +93,7 @@ class RankFit(Fit):
 
     def _joined(self, group: Group) -> STCluResult:
         """Undo `_in_parts`, for the length of one call."""
-        whole = _each_array(self.part, lambda own: group.gather_narrow(own, group.counts(len(own))))
+        whole = _each_array(self.part, lambda own: group.gather_all(own)[0])
         return dataclasses.replace(_on(whole, group), _fit=self.plain())
 
 
