@@ -51,10 +51,10 @@ def test_weights_are_refused(three, name):
 
 def _after_a_fit(group, x, name):
     result = torchdp.stclu(x, process_group=group)
-    return getattr(result, name)(*{"tree": (), "sample": (5,)}.get(name, (x,)))
+    return getattr(result, name)(*{"tree": (), "layout": (), "sample": (5,)}.get(name, (x,)))
 
 
-@pytest.mark.parametrize("name", ["tree", "sample", "update", "score_outliers"])
+@pytest.mark.parametrize("name", ["tree", "layout", "sample", "update", "score_outliers"])
 def test_what_needs_one_process_says_so(three, name):
     for error in three.errors(_after_a_fit, PARTS, [name] * 3):
         assert f"{name} does not work on a fit with process_group" in str(error)

@@ -51,3 +51,8 @@ def test_roots_of_long_chains_in_a_batch(device):
     own = torch.arange(1000, device=device)
     links = torch.stack([(own - 1).clamp(min=0), torch.where(own % 100 > 0, own - 1, own)])
     assert host(renumbered(roots(links))).tolist() == [[0] * 1000, [i // 100 for i in range(1000)]]
+
+
+def test_the_longest_chain_of_few_nodes_reaches_its_root(device):
+    for n in (1, 2, 3, 4, 5, 6, 9, 10, 65, 66, 130):
+        assert not roots((torch.arange(n, device=device) - 1).clamp(min=0)).any(), n

@@ -24,7 +24,7 @@ class Route:
     """
 
     def __init__(
-        self, group: Group, to: Tensor, rows: Tensor | None = None, notes: Sequence[int] = ()
+        self, group: Group, to: Tensor, rows: Tensor | None = None, *, notes: Sequence[int] = ()
     ) -> None:
         self._group, self._order = group, order_by_rank(to)
         self._picks = self._order if rows is None else take(rows, self._order)
