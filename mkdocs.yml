@@ -7,7 +7,7 @@ hooks: [docs/hooks.py] # adds the README, the examples and the reference
 exclude_docs: |
   *.py
   __pycache__/
-watch: [README.md, CONTRIBUTING.md, examples, torchdp]
+watch: [README.md, CHANGELOG.md, CONTRIBUTING.md, examples, torchdp]
 
 validation:
   omitted_files: warn
@@ -90,3 +90,4 @@ nav:
   - Developers:
       - architecture.md
       - contributing.md
+      - changelog.md

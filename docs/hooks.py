@@ -21,7 +21,11 @@ from mkdocs.structure.pages import Page
 import torchdp
 
 ROOT = Path(__file__).parents[1]
-COPIES = {"index.md": "README.md", "contributing.md": "CONTRIBUTING.md", "changelog.md": "CHANGELOG.md"}
+COPIES = {
+    "index.md": "README.md",
+    "contributing.md": "CONTRIBUTING.md",
+    "changelog.md": "CHANGELOG.md",
+}
 LOCAL_LINK = re.compile(r"\[(?P<text>[^][]*)\]\((?![a-z]+:)(?P<path>[^)#\s]+)(?P<anchor>#[^)]*)?\)")
 
 

@@ -36,7 +36,8 @@ def assert_same(a, b):
     assert type(a) is type(b)
     if isinstance(a, Record):
         for field in dataclasses.fields(a):
-            assert_same(getattr(a, field.name), getattr(b, field.name))
+            if field.name != "watch":  # of the rows in one process
+                assert_same(getattr(a, field.name), getattr(b, field.name))
     elif isinstance(a, tuple):
         for pair in zip(a, b, strict=True):
             assert_same(*pair)
@@ -192,9 +193,11 @@ def test_the_table_holds_every_record_that_a_result_can():
     # The metrics stand in a field of type Any, so no annotation leads to them.
     waiting = ["Geodesic", "CWSSIM", "Mahalanobis", "Periodic", "Standardized", "UnsavedFunction"]
     waiting += [kind.__name__ for kind in family(Result) if not kind.__subclasses__()]
-    reached = set()
+    # Those of stclu's state are saved as sections of plain values.
+    reached, sections = set(), {"FitState"}
+    waiting += ["Level"]
     while waiting:
         reached.add(name := waiting.pop())
         types = " ".join(str(field.type) for field in dataclasses.fields(records[name]))
-        waiting += (set(re.findall(r"\w+", types)) & set(records)) - reached
+        waiting += (set(re.findall(r"\w+", types)) & set(records)) - reached - sections
     assert {records[name] for name in reached} == set(map(record_class, RECORDS))

@@ -104,7 +104,7 @@ def test_stclu_equals_that_of_the_unpacked_bits(device, form, tmp_path):
     assert found.n_clusters == 5 and found.labels.tolist() == plain.labels.tolist()
     np.testing.assert_allclose(host(found.centroids), host(plain.centroids), atol=1e-5)
     found.save(tmp_path / "model")
-    assert np.load(tmp_path / "model")["result._fit.rows"].shape == x[:200].shape
+    assert np.load(tmp_path / "model")["result.call.rows"].shape == x[:200].shape
     loaded = torchdp.load(tmp_path / "model", device)
     assert loaded.predict(x[200:]).tolist() == plain.predict(bits[200:]).tolist()
     assert loaded.cut(3).labels.tolist() == plain.cut(3).labels.tolist()

@@ -121,16 +121,17 @@ def relaxed(
         (part, pulls.ends[:, part].flatten(), pulls.shares[:, part])
         for part in work.slices(m, _PAIR_BYTES * _STRANGERS)
     ]
+    one, softening = points.new_ones(1), points.new_full((1,), _SOFTENING)
     for step, turn in enumerate(rng.integers(m, size=steps).tolist()):
         rate, moved = _FIRST_RATE * (1 - step / steps), points.clone()
         strangers = points.index_select(1, ring[turn : turn + m + count - 1]).unfold(1, m, 1)
         for part, ends, shares in tiles:
             own = points[:, None, part]
             ways = points.index_select(1, ends).view(2, *shares.shape).sub_(own)
-            squares = ways[0].square().addcmul_(ways[1], ways[1]).add_(1)
+            squares = one.addcmul(ways[0], ways[0]).addcmul_(ways[1], ways[1])
             moved[:, part].add_(ways.mul_(shares / squares).sum(1), alpha=rate)
             ways = own - strangers[:, :, part]
-            squares = ways[0].square().addcmul_(ways[1], ways[1]).add_(_SOFTENING)
+            squares = softening.addcmul(ways[0], ways[0]).addcmul_(ways[1], ways[1])
             pushes = ways.div_(squares.addcmul_(squares, squares)).sum(1)
             moved[:, part].add_(pushes, alpha=rate * _REPULSION / count)
         points = moved

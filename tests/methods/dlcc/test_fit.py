@@ -48,7 +48,8 @@ def assert_well_formed(result, x):
 
 def is_plain(value):
     if isinstance(value, Record):
-        return all(is_plain(getattr(value, each.name)) for each in dataclasses.fields(value))
+        fields = {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
+        return all(map(is_plain, value._to_saved(fields).values()))
     if isinstance(value, tuple):
         return all(map(is_plain, value))
     scalar = value is None or type(value) in (bool, int, float, str)

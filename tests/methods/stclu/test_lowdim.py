@@ -1,5 +1,7 @@
 """The branch for up to three dimensions: rounding, copies, sizes, thin shapes and few rows."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -104,7 +106,9 @@ def test_the_outward_test_runs_on_a_sample_of_many_rows():
 def test_the_answer_is_the_same_without_the_callers_centers(monkeypatch):
     x = grid(np.random.default_rng(0), 1500, 5.2)[0]
     expected, select = torchdp.stclu(x), lowdim.select
-    monkeypatch.setattr(lowdim, "select", lambda b, d, alpha, _, c: select(b, d, alpha, None, c))
+    monkeypatch.setattr(
+        lowdim, "select", lambda rows, alpha: select(replace(rows, has_paper_peaks=False), alpha)
+    )
     found = torchdp.stclu(x, n_neighbors=28)  # the graph's own K, now for the density too
     assert found.selection == expected.selection == "outward"
     assert same_partition(found.labels, expected.labels)

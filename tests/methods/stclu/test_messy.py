@@ -88,11 +88,10 @@ def test_the_answer_is_right(kind):
 @pytest.mark.parametrize(
     ("kind", "off"),
     [
-        ("five rows 60 times", {"copy_pairs": np.inf, "groups_per_cluster": 10**6}),
-        ("every row 40 times", {"groups_per_cluster": 10**6}),
-        ("hubs", {"hub_lists": np.inf, "copy_pairs": np.inf}),
+        ("five rows 60 times", {"copy_pairs": np.inf, "least_groups": 10**6}),
+        ("every row 40 times", {"least_groups": 10**6}),
+        ("hubs", {"stranded_spacing": np.inf, "copy_pairs": np.inf}),
         ("faint columns, 0.02", {"faint_share": 0}),
-        ("small beside large", {"island_errors": np.inf}),
         ("thin clumps", {"lowdim_dimension": 0}),
         ("loose identities", {"loosest_group": 1}),
     ],

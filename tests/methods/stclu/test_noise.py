@@ -71,10 +71,8 @@ WITH_STRAYS = {
 CLEAN = {
     **{
         f"densities in {d}-d": lambda rng, d=d: gaussians([200] * 3, [0.1, 0.5, 2], d, rng)
-        for d in (2, 16)
+        for d in (2, 16, 256)
     },
-    # A far wider class would have all its neighbors in the others: a limit in the manual.
-    "densities in 256-d": lambda rng: gaussians([200] * 3, [0.7, 0.85, 1], 256, rng),
     "one cloud": lambda rng: gaussians([800], 1.0, 2, rng),
     "a square": lambda rng: (rng.random((600, 2)), np.zeros(600, int)),
     "sparse on both sides": lambda rng: gaussians([300] + [100] * 4, [0.1, 1, 1, 1, 1], 32, rng),

@@ -51,7 +51,7 @@ class Config(Record):
     #: Copies beyond this share of the rows come from one process, and their groups are a level.
     many_copies: float = 0.2
     #: Then a link up to this many times as long as their usual one counts among dense rows too.
-    alike_copies: float = 1.15
+    alike_copies: float = 1.3
     #: The least factor by which the next row is further away than a row's last of a few copies.
     copy_step: float = 1.3
     #: A tight group with so many rows can be a class.

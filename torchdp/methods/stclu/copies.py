@@ -114,7 +114,7 @@ def _near_copy_leaders(rows: Rows, usual: Tensor, close: Tensor, loose: Tensor) 
     alike = (
         sets.median(delta.masked_fill(~found, torch.nan)).mul_(config.alike_copies).where(many, 0)
     )
-    radius = radius.maximum(sets.each(alike).minimum(loose))
+    radius = radius.maximum(sets.each(alike))
     leaders = leaders_within(delta, parent, radius)
     largest = np.minimum(config.largest_group, config.largest_share * sets.sizes)
     large = sum_by_label(leaders, None, sets.n)[leaders] > sets.each(largest)
