@@ -103,7 +103,30 @@ def test_online_mode_finds_a_later_topic():
     assert [model.get_topic(topic)[0][0] for topic in topics] == words[y[order]].tolist()
 
 
-def test_the_line_that_gives_a_matrix_of_probabilities():
+def test_online_mode_needs_coordinates_that_hold_still(corpus):
+    from bertopic import BERTopic
+    from bertopic.dimensionality import BaseDimensionalityReduction
+    from bertopic.vectorizers import OnlineCountVectorizer
+    from sklearn.decomposition import PCA, IncrementalPCA
+
+    from torchdp.estimators import STClu
+
+    documents, sources, _, embeddings = corpus
+    order, scores = np.random.default_rng(0).permutation(len(documents)), []
+    for reducer in BaseDimensionalityReduction(), PCA(50), IncrementalPCA(50), IncrementalPCA(5):
+        clusterer = STClu(metric="cosine")
+        model = BERTopic(
+            umap_model=reducer, hdbscan_model=clusterer, vectorizer_model=OnlineCountVectorizer()
+        )
+        for rows in np.array_split(order, 4):
+            model.partial_fit(documents[rows].tolist(), embeddings[rows])
+        scores.append(homogeneity_score(sources[order], clusterer.result_.labels))
+        print(f"\n{reducer}: {clusterer.n_clusters_} topics, homogeneity {scores[-1]:.2f}")
+    assert min(scores[:2]) > max(0.7, *scores[2:])
+
+
+@pytest.mark.parametrize("noise", [False, 0.6])
+def test_the_line_that_gives_a_matrix_of_probabilities(noise):
     from bertopic import BERTopic
     from sklearn.decomposition import PCA
 
@@ -112,9 +135,10 @@ def test_the_line_that_gives_a_matrix_of_probabilities():
     x, y = blobs(600, d=32, k=4)
     x, y = (each[np.arange(600) < 200 + 100 * y] for each in (x, y))
     documents = np.array(["tennis", "violin", "granite", "comet"])[y].tolist()
-    clusterer = STClu()
+    clusterer = STClu(noise=noise)
     model = BERTopic(umap_model=PCA(5), hdbscan_model=clusterer, calculate_probabilities=True)
     topics, _ = model.fit_transform(documents, x)
     reduced = model.umap_model.transform(x)
     matrix = clusterer.predict_proba(reduced)[:, torchdp.match(topics, clusterer.labels_)]
-    assert topics != clusterer.labels_.tolist() and matrix.argmax(1).tolist() == topics
+    assert topics != clusterer.labels_.tolist() and (-1 in topics) == bool(noise)
+    assert np.array_equal(np.where(clusterer.labels_ < 0, -1, matrix.argmax(1)), topics)
