@@ -82,7 +82,7 @@ class LargestTensor(TorchDispatchMode):
     ids=["stclu", "knn", "kmeans", "deduplicate"],
 )
 def test_the_parts_are_never_joined(tmp_path, call):
-    x = mapped(tmp_path, blobs(600, d=1000, k=3)[0], [200, 400])
+    x = mapped(tmp_path, blobs(1200, d=1000, k=3)[0], [400, 800])
     with LargestTensor() as largest:
         call(x, memory_limit=4 * 10**6)
     assert 0 < largest.nbytes < x.nbytes * 0.6

@@ -3,6 +3,7 @@
 import copy
 import pickle
 
+import numpy as np
 import pytest
 import torch
 
@@ -38,6 +39,19 @@ def test_writes_to_the_rest_of_a_bank_do_no_harm(dtype):
     assert torch.equal(result.predict(bank[:500]), result.labels)
     bank[[1, 3]] = bank[[3, 1]]
     assert_refused(result)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.int8])
+@pytest.mark.parametrize("form", [np.asarray, torch.from_numpy])
+def test_writes_through_numpy(form, dtype, order):
+    x = (10 * X).numpy().astype(dtype, order)
+    result = fit(form(x))
+    for rows, values in ([1], -x[[1]]), ([1, 4], x[[4, 1]]):
+        result.predict(x[:1])
+        x[rows], before = values, x[rows]
+        assert_refused(result)
+        x[rows] = before
 
 
 def test_rows_from_inference_mode():

@@ -127,7 +127,7 @@ def fingerprint(rows: Tensor) -> str:
     for axis in range(1, rows.ndim):
         step = -(-rows.shape[axis] // _FINGERPRINT_COLUMNS)
         sample = sample[(slice(None),) * axis + (slice(None, None, step),)]
-    return hashlib.sha256(to_host(sample).astype("<f8").tobytes()).hexdigest()[:32]
+    return hashlib.sha256(to_host(sample.clone()).astype("<f8").tobytes()).hexdigest()[:32]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
