@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -52,15 +51,16 @@ def mixture_labels(coordinates: np.ndarray, by_density: np.ndarray, config: Conf
     x = coordinates[sample]
     n, d = x.shape
     cost = (1 + d + d * (d + 1) / 2) * np.log(n) / (2 * n)
-    best = fit = single = _em(x, np.ones((1, n)), 1)
+    powers = np.vstack([np.ones(n), x.T, (x.T[:, None] * x.T).reshape(d * d, n)])
+    best = fit = single = _em(powers, d, np.ones((1, 1, n)), 1)
 
     def gain(fit: _Fit) -> float:
         return fit.likelihood - single.likelihood - cost * (len(fit.responsibilities) - 1)
 
     most = min(config.mixture_components, n // _MIN_ROWS)
     while len(fit.responsibilities) < min(most, len(best.responsibilities) + 2):
-        trials = [_em(x, responsibilities, _TRIAL_STEPS) for responsibilities in _splits(x, fit)]
-        fit = _em(x, max(trials, key=lambda trial: trial.likelihood).responsibilities, _STEPS)
+        trial = _em(powers, d, _splits(x, fit), _TRIAL_STEPS)
+        fit = _em(powers, d, trial.responsibilities[None], _STEPS)
         best = max(best, fit, key=gain)
     tiling = config.mixture_gain * (len(best.responsibilities) - 1)
     if gain(best) <= tiling or _second_summit(best.mixture, config) < config.second_summit:
@@ -85,29 +85,46 @@ def _second_summit(mixture: Mixture, config: Config) -> float:
     return float(np.sort(tops)[-2] / tops.max())
 
 
-def _splits(x: np.ndarray, fit: _Fit) -> Iterator[np.ndarray]:
-    """Halve each component across each of its axes."""
-    for at, (mean, whitener) in enumerate(zip(*fit.mixture[1:])):
-        for side in ((x - mean) @ whitener > 0).T:
-            responsibilities = np.vstack([fit.responsibilities, fit.responsibilities[at] * side])
-            responsibilities[at] *= ~side
-            yield responsibilities
+def _splits(x: np.ndarray, fit: _Fit) -> np.ndarray:
+    """Halve each component across each of its axes. Returns responsibilities (k d, k + 1, n)."""
+    (k, n), (_, means, whiteners) = fit.responsibilities.shape, fit.mixture
+    sides = ((x - means[:, None]) @ whiteners > 0).swapaxes(1, 2).reshape(-1, n)
+    halved, trials = np.arange(k).repeat(x.shape[1]), np.empty((len(sides), k + 1, n))
+    trials[:, :k], trials[:, k] = fit.responsibilities, fit.responsibilities[halved] * sides
+    trials[np.arange(len(sides)), halved] *= ~sides
+    return trials
 
 
-def _em(x: np.ndarray, responsibilities: np.ndarray, steps: int) -> _Fit:
-    d = x.shape[1]
+def _em(powers: np.ndarray, d: int, responsibilities: np.ndarray, steps: int) -> _Fit:
+    """Take `steps` from several `responsibilities` (t, k, n) side by side, and return the best fit.
+
+    `powers` (1 + d + d^2, n) holds 1, the coordinates and their products. A component's moments and
+    its log density are both linear in those, so each half of a step is one matrix product.
+    """
+    (t, k, n), ridge = responsibilities.shape, _RIDGE * np.eye(d)
+    terms = np.empty((t, k, len(powers)))
     for _ in range(steps):
-        sizes = responsibilities.sum(1) + 1e-9
-        means = responsibilities @ x / sizes[:, None]
-        gaps = x - means[:, None]
-        scatter = (gaps * responsibilities[:, :, None]).transpose(0, 2, 1) @ gaps
+        sums = responsibilities @ powers.T
+        sizes, firsts = sums[..., :1, None] + 1e-9, sums[..., 1 : d + 1, None]
+        means = firsts / sizes
+        scatter = sums[..., d + 1 :].reshape(t, k, d, d) - firsts * means.swapaxes(2, 3)
         # A little of the pooled scatter keeps a component from collapsing onto a few rows.
-        prior = scatter.sum(0) / len(x) + _RIDGE * np.eye(d)
-        variances, axes = np.linalg.eigh((scatter + prior) / (sizes + 1)[:, None, None])
-        mixture = Mixture(np.log(sizes / len(x)), means, axes / np.sqrt(variances)[:, None])
-        logs = mixture.log_densities(x)
-        top = logs.max(0)
-        responsibilities = np.exp(logs - top)
-        totals = responsibilities.sum(0)
+        prior = scatter.sum(1, keepdims=True) / n + ridge
+        variances, axes = np.linalg.eigh((scatter + prior) / (sizes + 1))
+        whiteners, weights = axes / np.sqrt(variances)[:, :, None], sizes[..., 0, 0] / n
+        precisions = whiteners @ whiteners.swapaxes(2, 3)
+        slopes = precisions @ means
+        terms[..., 0] = np.log(weights**2 / variances.prod(2)) - (slopes * means).sum((2, 3))
+        terms[..., 1 : d + 1], terms[..., d + 1 :] = (
+            2 * slopes[..., 0],
+            -precisions.reshape(t, k, -1),
+        )
+        logs = terms / 2 @ powers
+        top = logs.max(1, keepdims=True)
+        responsibilities = np.exp(np.subtract(logs, top, out=logs), out=logs)
+        totals = responsibilities.sum(1, keepdims=True)
         responsibilities /= totals
-    return _Fit(float(np.mean(top + np.log(totals))), mixture, responsibilities)
+    likelihoods = (top + np.log(totals)).mean((1, 2))
+    at = likelihoods.argmax()
+    mixture = Mixture(np.log(weights[at]), means[at, :, :, 0], whiteners[at])
+    return _Fit(float(likelihoods[at]), mixture, responsibilities[at])
