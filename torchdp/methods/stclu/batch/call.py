@@ -23,7 +23,7 @@ from torchdp.methods.stclu.rows import SMALL_SET
 from torchdp.metrics import VECTOR_METRICS
 
 _ROW_BYTES = 4000  # of edges and candidates
-_CPU_BYTES = 2**27  # more gains nothing there, and pads small sets to the size of large ones
+_CPU_BYTES = 2**28  # more gains nothing there, and pads small sets to the size of large ones
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -68,7 +68,8 @@ def stclu_batch(
     mask : (B, n) bool or integer, optional
         As an attention mask: true for real rows, and false for padding, whose values are ignored.
     min_clusters, max_clusters : int, optional
-        Bounds for each set's number of clusters. No set gets more than it has distinct rows.
+        A set whose number of clusters is outside these gets the nearer one, but no more than it has
+        distinct rows.
     metric : "euclidean" or "cosine"
     random_state : int
         Seeds the approximate search, in sets so large that `stclu` uses it.

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchdp.core.inputs import float_dtype
 from torchdp.core.workspace import Workspace
+from torchdp.graph.sums import sum_by_label
 from torchdp.space.duplicates import hash_rows
 
 _EXPONENT = 20  # of a set's largest coordinate: squares have room both above and below
@@ -23,6 +24,7 @@ class Tile(NamedTuple):
     squares: Tensor  # (B, n, n) the squared distances
     original: Tensor  # (B, n) the distinct row that each row is a copy of, or its own index
     counts: Tensor  # (B, n) how many rows each stands for; 0 at copies and padding
+    equals: Tensor  # (B, n) how many of those it equals exactly
 
 
 def measure(rows: Tensor, real: Tensor, cosine: bool, work: Workspace) -> Tile:
@@ -38,23 +40,23 @@ def measure(rows: Tensor, real: Tensor, cosine: bool, work: Workspace) -> Tile:
     jitter = _JITTER**2 * radius
     anchor = _first_within(squares, torch.maximum(_CLOSE * norms, jitter))
     if work.on_cpu and ((anchor == own) | ~real).all():  # no two rows are close
-        return Tile(points, squares, own, real.long())
+        return Tile(points, squares, own, real.long(), real.long())
 
     # Products may round equal rows differently, so a hash decides what is equal.
     keys = hash_rows(points.flatten(0, 1), work).view_as(real)
     ranked, order = keys.sort(dim=1, stable=True)
     equal = order.gather(1, torch.searchsorted(ranked, keys))
-    anchor = follow(anchor)
+    anchor = _follow(anchor)
     near = points - points.gather(1, anchor[:, :, None].expand_as(points))
     together = anchor[:, :, None] == anchor[:, None]
     squares.clamp_(min=norms[:, :, None] * 2.0**-23)
     torch.where(together, _squares(near, work)[0], squares, out=squares)
-    original = follow(_first_within(squares, jitter).gather(1, equal))
-    counts = torch.zeros_like(original).scatter_add_(1, original, real.long())
-    return Tile(points, squares, original, counts)
+    original = _follow(_first_within(squares, jitter).gather(1, equal))
+    counts, equals = sum_by_label(torch.stack([original, equal]), real, real.shape[1])
+    return Tile(points, squares, original, counts, equals)
 
 
-def follow(parent: Tensor) -> Tensor:
+def _follow(parent: Tensor) -> Tensor:
     """Return the root of each item in the forests `parent` (..., n)."""
     for _ in range((parent.shape[-1] - 1).bit_length()):
         parent = parent.gather(-1, parent)

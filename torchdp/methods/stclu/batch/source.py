@@ -15,16 +15,25 @@ from torchdp.core.workspace import Workspace
 from torchdp.graph.neighborhoods import Neighborhoods
 from torchdp.graph.placement import Placement
 from torchdp.graph.sets import Sets
+from torchdp.graph.sums import Pooling
 from torchdp.methods.stclu.axes import AXES, RESIDUAL_ROWS, residual_share
 from torchdp.methods.stclu.batch.distances import measure
 from torchdp.methods.stclu.config import Config
 from torchdp.methods.stclu.rows import Source
 from torchdp.methods.stclu.vectors import Moments, RowVectors, products
 from torchdp.peaks.decision import Peaks
+from torchdp.space.base import take
 from torchdp.space.landmarks import landmarks_of
 from torchdp.space.means import RowFunction
 
 _FAR = 2.0**100  # beyond all squared distances
+
+
+@dataclass(frozen=True)
+class _Spaced(Neighborhoods):
+    """Lists that bring each row's inverse density with them, or 0 where it follows from them."""
+
+    spacing: Tensor
 
 
 @dataclass
@@ -35,6 +44,8 @@ class DenseSource(Source):
     squares: Tensor  # (B, width, width)
     sets: Sets
     work: Workspace
+    #: (n,) the inverse density with which the core began. It is 0 in a set that has lost rows.
+    spacing: Tensor | None = None
 
     @classmethod
     def at(
@@ -46,10 +57,13 @@ class DenseSource(Source):
             return cls(points, squares, sets, work)
         lines = squares.flatten(0, 1).index_select(0, slots.flatten()).view(*slots.shape, width)
         squares = lines.gather(2, (slots % width)[:, None].expand(-1, sets.width, -1))
-        return cls(points.flatten(0, 1)[slots], squares, sets, work)
+        return cls(_rows_at(points.flatten(0, 1), slots), squares, sets, work)
 
     def among(self, rows: Tensor, sets: Sets, ids: np.ndarray) -> DenseSource:
-        return self.at(self.points, self.squares, self.sets.slots[rows], sets, self.work)
+        some = self.at(self.points, self.squares, self.sets.slots[rows], sets, self.work)
+        if self.spacing is not None:
+            some.spacing = self.spacing[rows] * sets.each(sets.sizes == self.sets.sizes[ids])
+        return some
 
     def of_points(self, points: np.ndarray, sets: Sets) -> DenseSource:
         rows = sets.padded(self.work.upload(points, torch.float32), 0)
@@ -69,8 +83,25 @@ class DenseSource(Source):
             keys.value_of(nearest).sqrt_(), ends.int(), Placement(sets.n), sets, counts
         )
 
+    def search_leaders(
+        self, counts: np.ndarray, old: Neighborhoods, leaders: Tensor
+    ) -> Neighborhoods:
+        lists = self.search(counts)
+        if self.spacing is None:
+            return lists
+        return _Spaced(
+            lists.distances, lists.indices, lists.placement, lists.sets, counts, self.spacing
+        )
+
     def peaks(self, lists: Neighborhoods) -> Peaks:
-        sets, density = self.sets, 1 / lists.means(lists.distances).clamp_(min=1e-30)
+        spacing = lists.means(lists.distances)
+        if isinstance(lists, _Spaced):
+            spacing = lists.spacing.where(lists.spacing > 0, spacing)
+        return self.peaks_by(spacing)
+
+    def peaks_by(self, spacing: Tensor) -> Peaks:
+        """Return the decision graph whose density is the inverse of `spacing` (n,)."""
+        sets, density = self.sets, 1 / spacing.clamp(min=1e-30)
         own = torch.arange(sets.n, device=sets.device)
         order = sets.order(density, descending=True)
         ranks, tops = torch.empty_like(own).scatter_(0, order, own), order[sets.tensor(sets.starts)]
@@ -93,9 +124,8 @@ class DenseSource(Source):
         )
 
     def vectors(self, proxies: Tensor, by_density: Tensor) -> DenseVectors:
-        sets = self.sets
-        points = self.points.flatten(0, 1)[sets.padded(sets.slots[proxies], 0)]
-        return DenseVectors(points, sets, by_density, self.work)
+        slots = self.sets.slots[proxies]
+        return DenseVectors(self.points.flatten(0, 1), slots, self.sets, by_density, self.work)
 
     def residuals(self, config: Config) -> np.ndarray:
         sets = self.sets
@@ -118,11 +148,15 @@ class DenseSource(Source):
 
 
 class DenseVectors(RowVectors):
-    """Sums by cluster are products with indicators."""
+    """Holds the sample of all rows as a table (B, width, d), so that most steps copy no row."""
 
-    def __init__(self, points: Tensor, sets: Sets, by_density: Tensor, work: Workspace) -> None:
+    def __init__(
+        self, points: Tensor, slots: Tensor, sets: Sets, by_density: Tensor, work: Workspace
+    ) -> None:
         super().__init__(sets, by_density, work)
-        self._points = points
+        self._everyone = super().sample(sets.width)
+        self._points = _rows_at(points, slots[self._everyone[0]])
+        self._slots = torch.empty_like(slots).scatter_(0, by_density, sets.slots)
 
     @property
     def d(self) -> int:
@@ -130,36 +164,48 @@ class DenseVectors(RowVectors):
 
     @cached_property
     def _squares(self) -> Tensor:
-        return self._points.square().sum(2)[:, None]
+        return torch.linalg.vector_norm(self._points, dim=2).square_().view(-1, 1)
+
+    def sample(self, most: int) -> tuple[Tensor, Tensor]:
+        return self._everyone if most >= self.sets.width else super().sample(most)
 
     def moments(self, labels: Tensor, k: int) -> Moments:
-        sets, c = self.sets, len(labels)
-        sizes = sets.by_label(labels, None, k)
-        shares = sets.padded(sets.at_label(sizes, labels).float().reciprocal_().T, 0).mT
-        members = shares.new_zeros(sets.count, c, k, sets.width)
-        members = members.scatter_(
-            2, sets.padded(labels.T, 0).mT[:, :, None], shares[:, :, None]
-        ).flatten(1, 2)
-        means = products(members, self._points.mT, self.work).unflatten(1, (c, k)).transpose(0, 1)
-        squares = products(members, self._squares, self.work).view(-1, c, k).transpose(0, 1)
-        return Moments(means.contiguous(), squares.contiguous(), sizes)
+        clusters, shape = self._clusters(labels, k), (len(labels), self.sets.count, k)
+        means, squares = clusters.means(self._points.flatten(0, 1)), clusters.means(self._squares)
+        return Moments(means.view(*shape, -1), squares.view(shape), clusters.sizes.view(shape))
 
     def nearest_means(self, labels: Tensor, k: int) -> Tensor:
-        means, _, sizes = (each.transpose(0, 1) for each in self.moments(labels, k))
-        offsets = means.square().sum(3).masked_fill_(sizes == 0, torch.inf)
-        scores = products(self._points, means.flatten(1, 2), self.work).flatten(0, 1)[
-            self.sets.slots
-        ]
-        scores = scores.unflatten(1, (-1, k)).mul_(-2).add_(offsets[self.sets.of_item])
-        nearest = (
-            torch.from_numpy(scores.numpy().argmin(2)) if self.work.on_cpu else scores.argmin(2)
-        )
-        return nearest.T.contiguous()
+        clusters, count = self._clusters(labels, k, by_set=True), self.sets.count
+        means = clusters.means(self._points.flatten(0, 1))
+        offsets = torch.linalg.vector_norm(means, dim=1).square_()
+        offsets = offsets.masked_fill_(clusters.sizes == 0, torch.inf).view(count, 1, -1)
+        scores = products(self._points, means.view(count, -1, self.d), self.work)
+        scores = torch.add(offsets, scores, alpha=-2, out=scores).view(-1, len(labels), k)
+        on_cpu = self.work.on_cpu  # where NumPy is many times sooner
+        nearest = torch.from_numpy(scores.numpy().argmin(2)) if on_cpu else scores.argmin(2)
+        return nearest.T.index_select(1, self._slots)
 
     def map(self, rows: Tensor, function: RowFunction, row_bytes: int) -> Tensor:
-        points, slots = self._points.flatten(0, 1), self.sets.slots[rows]
+        def points(part: slice) -> Tensor:
+            if rows is self._everyone[0]:
+                return self._points[:, part]
+            return _rows_at(self._points.flatten(0, 1), self._slots[rows[:, part]])
+
         tiles = self.work.slices(rows.shape[1], row_bytes + 8 * len(rows) * self.d)
-        return torch.cat([function(points[slots[:, part]], part) for part in tiles])
+        return torch.cat([function(points(part), part) for part in tiles])
+
+    def _clusters(self, labels: Tensor, k: int, by_set: bool = False) -> Pooling:
+        """Pool the table's rows into clusters in the order (c, B, k), or `by_set` (B, c, k)."""
+        c, count = len(labels), self.sets.count
+        firsts = torch.arange(0, c * count * k, k, device=labels.device)
+        firsts = firsts.view(count, c).T if by_set else firsts.view(c, count)
+        groups = labels + self.sets.each(firsts)
+        pooling = Pooling.of(groups, torch.ones_like(self._slots), c * count * k)
+        return pooling._replace(members=take(self._slots, pooling.members))
+
+
+def _rows_at(points: Tensor, slots: Tensor) -> Tensor:
+    return take(points, slots.flatten()).unflatten(0, slots.shape)
 
 
 def _real(sets: Sets) -> Tensor:
