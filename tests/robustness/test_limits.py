@@ -38,7 +38,6 @@ def jobs():
         "geodesic": lambda: torchdp.kmedoids(tall, 2, metric="geodesic"),
         "whitening": lambda: torchdp.knn(wide, 1, metric="mahalanobis"),
         "dpc_knn": lambda: torchdp.dpc_knn(tall[None], 2),
-        "stclu_batch": lambda: torchdp.stclu_batch(tall[None]),
         "long lists": lambda: torchdp.stclu(tall, n_neighbors=5000),
         "dbca": lambda: torchdp.dbca(tall),
         "exact dlcc": lambda: torchdp.dlcc(tall, exact=True),
@@ -85,10 +84,9 @@ def test_jobs_past_a_limit_are_refused_within_the_caps():
 
 
 @pytest.mark.methods(named("stclu_batch"))
-def test_a_budget_for_one_set(method, device):
-    with pytest.raises(ValueError, match="Raise memory_limit"):
-        method(on(device, X), memory_limit=200_000)
-    result = method(on(device, X), memory_limit=600_000)
+@pytest.mark.parametrize("limit", [200_000, 3_000_000], ids=["no room", "room"])
+def test_a_budget_around_one_sets_distances_is_not_refused(method, device, limit):
+    result = method(on(device, X), memory_limit=limit)
     method.assert_same(method.answer(result), clean_answer(method))
 
 

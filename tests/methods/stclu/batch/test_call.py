@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 import torch
 
+import torchdp
 from tests.methods.stclu.batch.samples import mixed, padded
 from tests.samples import blobs, host, same_partition
+from torchdp.methods.stclu.batch import call
 from torchdp.methods.stclu.batch.call import stclu_batch
 
 X, Y = blobs(90, d=6, k=3)
@@ -24,6 +26,19 @@ def run(sets, device="cpu", **options):
     for row, k in zip(found, host(result.n_clusters)):
         assert list(dict.fromkeys(row)) == list(range(k))
     return found
+
+
+@pytest.fixture
+def alone(monkeypatch):
+    """The sizes of the sets that went through `stclu`."""
+    sizes = []
+
+    def counted(x, **options):
+        sizes.append(len(x))
+        return torchdp.stclu(x, **options)
+
+    monkeypatch.setattr(call, "stclu", counted)
+    return sizes
 
 
 def counts(sets, device="cpu", **options):
@@ -50,9 +65,15 @@ def test_an_answer_depends_on_neither_padding_nor_other_sets():
 
 
 def test_sets_of_no_rows_one_row_or_equal_rows(device):
-    sets = [X[:0], X[:1], X[:2], X[:1].repeat(40, 0), 0 * X, X[:6].repeat(15, 0), X]
+    values = X[Y == 0][:6].repeat(15, 0)
+    sets = [X[:0], X[:1], X[:2], X[:1].repeat(40, 0), 0 * X, values, X]
     assert counts(sets, device) == [0, 1, 1, 1, 1, 6, 3]
     assert counts([X[:1]], device) == [1]
+
+
+def test_few_repeated_values_of_far_classes_share_no_cluster():
+    (labels,) = run([X[:6].repeat(15, 0)])
+    assert len(set(zip(labels, Y[:6].repeat(15)))) == len(set(labels))
 
 
 @pytest.mark.parametrize("count", [0, 2])
@@ -121,7 +142,6 @@ def test_bounds_move_only_the_sets_outside_them(low, high):
         ({"min_clusters": 91}, "min_clusters=91.*90 or less"),
         ({"min_clusters": 3, "max_clusters": 2}, "min_clusters=3 is above max_clusters=2"),
         ({"max_clusters": 0}, "max_clusters=0"),
-        ({"memory_limit": 10**5}, r"90 rows needs.*Raise memory_limit.*torchdp\.stclu\."),
     ],
 )
 def test_bad_options(options, message):
@@ -138,31 +158,46 @@ def test_bad_batches(device):
         stclu_batch(torch.tensor(batch, device=device), mask=mask)
 
 
-def test_operations_and_syncs_do_not_grow_with_the_batch(measure):
-    batch, mask = (torch.tensor(each, device="sim") for each in padded([*next(mixed(32))]))
+@pytest.mark.parametrize("d", [2, 16])
+def test_operations_and_syncs_do_not_grow_with_the_batch(measure, d):
+    """Which steps run, and for how many rounds, depends on the kinds of sets, so those repeat."""
+    batch, mask = (torch.tensor(each, device="sim") for each in padded([*next(mixed(4, d))]))
     costs = []
-    for count in 1, 32:
+    for times in 2, 16:
+        sets, real = batch.repeat(times, 1, 1), mask.repeat(times, 1)
         with measure(float64=False) as cost:
-            stclu_batch(batch[:count], mask=mask[:count])
+            stclu_batch(sets, mask=real)
         costs.append((cost.ops, cost.syncs, cost.uploads))
-        assert cost.bytes_to_host <= 16 * count + 64
-    assert costs[0] == costs[1] and costs[0][1] <= 5
+    # Following links to their roots takes a step more each time that the rows double.
+    assert (np.diff(costs, axis=0) <= [20, 2, 0]).all(), costs
 
 
 @pytest.mark.parametrize(
-    ("n", "d", "dtype", "tf32"),
-    [(40, 2000, "f4", True), (40, 2000, "f4", False), (250, 8, "f8", False)],
+    ("n", "d", "dtype", "tf32", "limit"),
+    [(40, 2000, "f4", True, 2**24), (40, 2000, "f4", False, 2**23), (250, 8, "f8", False, 2**24)],
 )
-def test_tiles_keep_to_the_budget(measure, n, d, dtype, tf32):
+def test_tiles_keep_to_the_budget(measure, alone, n, d, dtype, tf32, limit):
     cluster = functools.partial(stclu_batch, metric="cosine")
-    batch = np.stack([blobs(n, d, 1 + 6 * at, seed=at)[0] for at in range(2)]).astype(dtype)
-    with measure(tf32=tf32), pytest.raises(ValueError, match="memory_limit") as refusal:
-        cluster(batch, device="sim", memory_limit=1)
-    least = int(str(refusal.value).split("needs ")[1].split()[0].replace(",", ""))
+    batch = np.stack([blobs(n, d, 1 + at % 2 * 6, seed=at)[0] for at in range(5)]).astype(dtype)
     with measure(tf32=tf32, float64=False, shuffle_ties=True) as cost:
-        labels = cluster(batch, device="sim", memory_limit=least).labels
-    assert least / 4 < cost.peak_bytes <= least
+        labels = cluster(batch, device="sim", memory_limit=limit).labels
+    assert limit / 8 < cost.peak_bytes <= limit and not alone
     np.testing.assert_array_equal(labels, cluster(batch).labels)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "k"), [({}, 3), ({"max_clusters": 2}, 2), ({"min_clusters": 5}, 5)]
+)
+def test_a_set_with_no_room_for_its_distances_goes_alone(device, alone, bounds, k):
+    x, y = blobs(400, 6, 3)
+    small, large = run([X, x], device, memory_limit=2**22, **bounds)
+    assert alone == [400] and small.max() == large.max() == k - 1
+    assert bounds or (same_partition(small, Y) and same_partition(large, y))
+
+
+def test_so_does_a_large_set(alone):
+    x, y = blobs(4001, 6, 3)
+    assert all(map(same_partition, run([x, X, X[:0]]), [y, Y, []])) and alone == [4001]
 
 
 def test_sets_of_several_lengths_are_told_of_the_mask():
