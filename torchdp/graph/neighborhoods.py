@@ -143,15 +143,18 @@ class Neighborhoods:
         """Give the `rows` their lists `among` themselves where those are the nearer, less noise.
 
         In many dimensions a row's own noise adds to all its squared distances, so the rows of a
-        tight class are everyone's neighbors. Half a row's spacing estimates that noise.
+        tight class are everyone's neighbors. Half a row's spacing estimates that noise, which is
+        no more than what its first list shows.
         """
         some, lines = self.placement.select(rows)
-        costs = among._spacing - among._spacing_around / 2
+        before = self._spacing - self._spacing_around / 2
+        (most,) = self.placement.fetch(among.placement.own(rows), before)
+        costs = among._spacing - among._around(most.minimum(among._spacing / 2))
         wanted = some.rows(rows.device)
         costs, distances, ends = among.placement.fetch(
             wanted, costs, among.distances, among.indices
         )
-        nearer = (costs < (self._spacing - self._spacing_around / 2)[lines])[:, None]
+        nearer = (costs < before[lines])[:, None]
 
         def changed(old: Tensor, new: Tensor) -> Tensor:
             loops = new[:, -1:] if new.is_floating_point() else some.own(rows)[:, None]
@@ -237,8 +240,12 @@ class Neighborhoods:
 
     @cached_property
     def _spacing_around(self) -> Tensor:
-        spacing = self.placement.around(self.indices, self._spacing)
-        return self.means(take(spacing, self.indices.flatten()).view_as(self.indices))
+        return self._around(self._spacing)
+
+    def _around(self, table: Tensor) -> Tensor:
+        """Average the neighbors' lines of `table` along each list."""
+        values = self.placement.around(self.indices, table)
+        return self.means(take(values, self.indices.flatten()).view_as(self.indices))
 
     def _sample(self) -> Tensor:
         most = _SAMPLE_ROWS if self.sets.count == 1 else self.sets.n

@@ -4,6 +4,7 @@ import torch
 from scipy.spatial.distance import cdist, pdist
 
 import torchdp
+from bench.hard_sets import copies_in_a_plane
 from tests.reference import dpc as reference
 from tests.samples import blobs, host, same_partition
 
@@ -214,3 +215,9 @@ def test_two_groups_on_a_line(kind, gap):
 def test_groups_far_smaller_than_the_cutoff_need_no_valley():
     x = 12 * lattice(12, 12).repeat(12, 0)
     assert torchdp.dpc(x + np.random.default_rng(0).normal(size=x.shape)).n_clusters == 144
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_near_copies_are_no_clusters(seed):
+    x, y = copies_in_a_plane(np.random.default_rng(seed), 0.3)
+    assert same_partition(torchdp.dpc(x).labels, y)

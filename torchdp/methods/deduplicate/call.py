@@ -88,7 +88,7 @@ def deduplicate(
     device : optional
         Where to compute. Rows that are elsewhere are streamed to it in tiles.
     memory_limit : int, optional
-        Bytes of working memory, 1 GiB by default.
+        Bytes of working memory. The default is 1 GiB, or more for many rows on a GPU.
     random_state : int
         Seeds the approximate search.
     progress : bool

@@ -10,10 +10,11 @@ import numpy as np
 from torchdp.core.inputs import as_row_numbers
 from torchdp.core.options import check_integer, check_n_clusters, check_real
 from torchdp.methods.dpc.count import count_centers
-from torchdp.methods.dpc.density import DecisionGraph
+from torchdp.methods.dpc.density import DecisionGraph, decision_graph
 from torchdp.peaks.outward import OutwardTest, outward_test
+from torchdp.peaks.thinning import representatives
 from torchdp.space.base import Space
-from torchdp.space.duplicates import Distinct
+from torchdp.space.duplicates import Distinct, restricted
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class CenterRule:
                 raise ValueError(f"center_indices holds {equal}, which are equal rows. Keep one.")
 
     def choose(
-        self, graph: DecisionGraph, space: Space, distinct: Distinct
+        self, graph: DecisionGraph, space: Space, distinct: Distinct, kernel: str
     ) -> tuple[np.ndarray, OutwardTest | None]:
         """Return the centers as rows of x, and the test if one ran."""
         if self.indices is not None:
@@ -68,8 +69,9 @@ class CenterRule:
         if self.count is not None:
             return graph.first[order[: self.count]], None
         if self.thresholds is None:
-            test = outward_test(graph.gamma, self.alpha)
-            count = count_centers(graph, space, distinct, test.n_centers, self.alpha)
+            thinned = _without_near_copies(graph, space, distinct, kernel)
+            test = outward_test(thinned[0].gamma, self.alpha)
+            count = count_centers(*thinned, test.n_centers, self.alpha)
             return graph.first[order[:count]], test
         delta = graph.delta * graph.unit
         passing = (graph.density > self.thresholds[0]) & (delta > self.thresholds[1])
@@ -79,3 +81,18 @@ class CenterRule:
                 f"{graph.density.max():g}, and the largest delta {delta.max():g}. Lower them."
             )
         return graph.first[order[passing[order]]], None
+
+
+def _without_near_copies(
+    graph: DecisionGraph, space: Space, distinct: Distinct, kernel: str
+) -> tuple[DecisionGraph, Space, Distinct]:
+    """Keep one row of each group of near-copies, since each would count as a peak."""
+    kept = np.unique(representatives(space, _each_once(len(distinct))))
+    if len(kept) == len(distinct):
+        return graph, space, distinct
+    space, distinct = restricted(space, kept), _each_once(len(kept))
+    return decision_graph(space, distinct, graph.cutoff, kernel), space, distinct
+
+
+def _each_once(n: int) -> Distinct:
+    return Distinct(np.arange(n), np.arange(n), np.ones(n, np.int64))

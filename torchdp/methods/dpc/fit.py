@@ -112,7 +112,7 @@ def dpc(
     space = restricted(space, distinct.first)
     scaled_cutoff = choose_cutoff(space, fraction, rng) if cutoff is None else cutoff / space.unit
     graph = decision_graph(space, distinct, scaled_cutoff, kernel)
-    centers, test = rule.choose(graph, space, distinct)
+    centers, test = rule.choose(graph, space, distinct, kernel)
     if test is not None:
         parent, distinct_centers = map(torch.from_numpy, (graph.parent, graph.inverse[centers]))
         warn_if_merged("dpc", space, follow_parents(parent, distinct_centers).numpy())
