@@ -50,8 +50,8 @@ class Config(Record):
     ordinary_delta: float = 0.7
     #: Copies beyond this share of the rows come from one process, and their groups are a level.
     many_copies: float = 0.2
-    #: Then a link up to this many times as long as their usual one counts among dense rows too.
-    alike_copies: float = 1.3
+    #: Then a link up to the first of these times their usual one counts, and none past the second.
+    alike_copies: tuple[float, float] = (1.3, 4)
     #: The least factor by which the next row is further away than a row's last of a few copies.
     copy_step: float = 1.3
     #: A tight group with so many rows can be a class.

@@ -109,12 +109,12 @@ def _near_copy_leaders(rows: Rows, usual: Tensor, close: Tensor, loose: Tensor) 
     theirs = rows.nearest.column(_CROWD - 1)[parent]
     radius = loose * (theirs / usual).where((loose <= theirs) & (theirs < usual), 1)
     found = delta < radius
-    # Many copies come from one process, so they are alike among dense rows too.
-    many = sets.sums(found) > sets.tensor(config.many_copies * sets.sizes)
-    alike = (
-        sets.median(delta.masked_fill(~found, torch.nan)).mul_(config.alike_copies).where(many, 0)
-    )
-    radius = radius.maximum(sets.each(alike))
+    # Many copies come from one process, so they are alike: among dense rows and sparse ones.
+    many = sets.each(sets.sums(found) > sets.tensor(config.many_copies * sets.sizes))
+    link = sets.each(sets.median(delta.masked_fill(~found, torch.nan)))
+    least, most = config.alike_copies
+    alike = radius.minimum((most * link).maximum(close)).maximum(least * link)
+    radius = alike.where(many, radius)
     leaders = leaders_within(delta, parent, radius)
     largest = np.minimum(config.largest_group, config.largest_share * sets.sizes)
     large = sum_by_label(leaders, None, sets.n)[leaders] > sets.each(largest)
