@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -109,6 +111,13 @@ def quality(found: list[np.ndarray], truth: list[np.ndarray]) -> tuple[float, fl
     return float(np.mean(right)), float(np.mean(scores))
 
 
+def timed(call: Callable[[], Any]) -> tuple[Any, float, float]:
+    """Return the result of `call`, its seconds, and those that all threads spent on it."""
+    start = time.process_time()
+    result, seconds = harness.timed(call)
+    return result, seconds, time.process_time() - start
+
+
 def compare(case: Case, device: str) -> list:
     name, metric, draw = case
     rng = np.random.default_rng(0)
@@ -123,17 +132,20 @@ def compare(case: Case, device: str) -> list:
     batch = torch.nn.utils.rnn.pad_sequence(sets, batch_first=True)
     mask = np.arange(batch.shape[1]) < np.array([len(x) for x in sets])[:, None]
     torchdp.stclu(sets[0], metric=metric)  # to load the code
-    result, seconds = harness.timed(lambda: torchdp.stclu_batch(batch, mask=mask, metric=metric), 3)
-    loop, loop_seconds = harness.timed(lambda: [torchdp.stclu(x, metric=metric) for x in sets])
-    ours = quality([row[real] for row, real in zip(result.labels.cpu().numpy(), mask)], truth)
-    theirs = quality([each.labels.cpu().numpy() for each in loop], truth)
-    return [name, ours[0], theirs[0], ours[1], theirs[1], seconds, loop_seconds / seconds]
+    torchdp.stclu_batch(batch[:2], mask=mask[:2], metric=metric)
+    result, seconds, cpu = timed(lambda: torchdp.stclu_batch(batch, mask=mask, metric=metric))
+    loop, loop_seconds, loop_cpu = timed(lambda: [torchdp.stclu(x, metric=metric) for x in sets])
+    found = [row[real] for row, real in zip(result.labels.cpu().numpy(), mask)]
+    alone = [each.labels.cpu().numpy() for each in loop]
+    same = np.mean([adjusted_rand_score(*pair) == 1 for pair in zip(found, alone)])
+    scores = *quality(found, truth), quality(alone, truth)[1], same
+    return [name, *scores, seconds, loop_seconds / seconds, loop_cpu / cpu]
 
 
 def main() -> None:
     tables = {"synthetic": synthetic, "embeddings": embeddings, "features": features}
     args = harness.parse(harness.parser(__doc__), tables)
-    header = ["Sets", "True k", "loop", "ARI", "loop", "Seconds", "Times as fast"]
+    header = ["Sets", "True k", "ARI", "Loop", "Same labels", "Seconds", "Speedup", "In CPU time"]
     for table in args.tables:
         rows = [compare(case, args.device) for case in tables[table](args.data)]
         harness.print_table(header, [*rows, ["mean", *np.mean([row[1:] for row in rows], 0)]])

@@ -20,8 +20,9 @@ def test_the_graph_does_not_cross_to_the_host(measure, x):
     rows = torch.from_numpy(x).to("sim")
     with measure(float64=False) as cost:
         result = torchdp.stclu(rows)
-    assert cost.bytes_to_host + cost.bytes_to_device <= 150 * len(x)
-    assert cost.ops <= 2500 and cost.syncs + cost.uploads <= 150, cost.syncs_by_name
+    assert cost.bytes_to_host + cost.bytes_to_device <= 60 * len(x)
+    assert cost.ops <= 2085, cost.ops_by_name
+    assert cost.syncs <= 71 and cost.uploads <= 25, cost.syncs_by_name
     assert result._state.graph.weights.device == rows.device
     np.testing.assert_array_equal(host(result.labels), torchdp.stclu(x).labels)
     with measure(float64=False) as cost:
@@ -39,7 +40,9 @@ def test_the_graph_moves_to_the_host_if_it_must(measure, x, d, limit, stays):
     with measure() as cost:
         result = torchdp.stclu(rows, selection="graph", memory_limit=limit)
     assert (result._state.graph.weights.device == rows.device) == stays
-    assert cost.peak_bytes <= limit or 700 * len(x) > limit / 4
+    # Arrays with some values for each row cannot shrink, and may overrun their quarter.
+    by_row = (850 if stays else 570) * len(x)
+    assert cost.peak_bytes <= 3 * limit / 4 + max(limit / 4, by_row)
     np.testing.assert_array_equal(host(result.labels), expected.labels)
     np.testing.assert_array_equal(host(result.cut(40).labels), expected.cut(40).labels)
 
