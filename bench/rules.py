@@ -39,6 +39,7 @@ RULES: dict[str, dict[str, Any]] = {
     "near-copies": {"copy_pairs": 1e9},
     "tight groups": {"least_groups": 10**9},
     "edges in the merge cost": {"edge_powers": (0, 4)},
+    "damping huge columns": {"huge_residual": 0},
     "the order by edges": {"edge_powers": DEFAULT.edge_powers[:1]},
     "isolation": {"isolation_power": 0},
     "entropy": {"entropy_power": 0},

@@ -1,4 +1,4 @@
-"""Rows that span up to three axes, however many columns they have."""
+"""Other coordinates for rows: up to three axes that they span, or columns of like spread."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ AXES = 3
 RESIDUAL_ROWS, _AXIS_ROWS = 128, 64
 #: The residual share that float32 leaves to rows with three columns.
 ROUNDING = 1e-6
+_DAMPED_COLUMNS = 256  # so that a copy of the rows is no larger than their graph
 
 
 def residual_share(distances: np.ndarray, config: Config) -> float:
@@ -43,21 +44,14 @@ def principal_coordinates(
 
     An axis that hardly does holds zeros, unless its standard deviation exceeds `visible` (B,).
     """
-    work, sets, (rows, real) = vectors.work, vectors.sets, vectors.sample(_AXIS_ROWS)
+    rows, real = vectors.sample(_AXIS_ROWS)
     sample = to_host(vectors.map(rows, lambda points, _: points.transpose(0, 1), 0)).swapaxes(0, 1)
     counted = to_host(real)[:, :, None]
     sample = (sample - sample.mean(1, np.float64, keepdims=True, where=counted)) * counted
     _, spreads, axes = np.linalg.svd(sample, full_matrices=False)
     least = np.minimum(1e-3 * spreads[:, 0], visible * counted.sum((1, 2)) ** 0.5)
     varies = spreads[:, :AXES] > least[:, None]
-    basis = work.upload(axes[:, :AXES] * varies[:, :, None], torch.float32)
-
-    def along(points: Tensor, _: Index) -> Tensor:
-        return products(points, basis, work).transpose(0, 1)
-
-    own = sets.padded(torch.arange(sets.n, device=sets.device), 0)
-    found = to_host(vectors.map(own, along, 16)).swapaxes(0, 1)
-    found = found[np.arange(sets.width) < sets.sizes[:, None]].astype(np.float64)
+    found = _along(vectors, axes[:, :AXES] * varies[:, :, None]).astype(np.float64)
     return np.pad(found, ((0, 0), (0, AXES - found.shape[1]))), varies.sum(1).clip(min=1)
 
 
@@ -81,3 +75,46 @@ def without_faint_axes(
     used = (variances > 2 * residual[:, None]) | (np.arange(AXES) == 0)
     faint = (residual <= config.faint_share * inside) & (sets.sizes >= config.few_rows)
     return (points * used[sets.on_host])[:, : used.sum(1).max()], faint
+
+
+def damping(labels: Tensor, k: int, vectors: RowVectors, config: Config) -> np.ndarray:
+    """Return factors (B, d) that bring huge columns down to the widest of the others.
+
+    A transformer's hidden states have a few such. They spread far within the clusters in `labels`
+    (n,), so they tell none apart, but they decide most distances.
+    """
+    work, (rows, real) = vectors.work, vectors.sample(_AXIS_ROWS)
+    own = work.upload(labels[rows])[:, :, None].expand(-1, -1, vectors.d)
+    points = vectors.map(rows, lambda points, _: points.transpose(0, 1), 0).transpose(0, 1)
+    offsets = points - vectors.moments(labels[None], k).means[0].gather(1, own)
+    spreads = to_host(offsets.mul_(work.upload(real)[:, :, None]).square_().sum(1)) ** 0.5
+    falling = -np.sort(-spreads)[:, : vectors.d // 10 + 1]
+    before, after = falling[:, :-1], falling[:, 1:]
+    steps = (before > config.huge_spread * after) & (after > ROUNDING**0.5 * falling[:, :1])
+    widest = np.where(steps, after, np.inf).min(1, keepdims=True, initial=np.inf)
+    return np.minimum(widest / spreads.clip(min=1e-30), 1)
+
+
+def damped(vectors: RowVectors, factors: np.ndarray) -> np.ndarray:
+    """Return the rows times their set's `factors`. Many columns add up to fewer, by random signs."""
+    own, width = np.arange(vectors.d), min(vectors.d, _DAMPED_COLUMNS)
+    basis = np.zeros((len(factors), width, vectors.d), np.float32)
+    basis[:, own % width, own] = factors * np.random.default_rng(0).choice([-1, 1], vectors.d)
+    return _along(vectors, basis)
+
+
+def _along(vectors: RowVectors, basis: np.ndarray) -> np.ndarray:
+    """Return each row's products (n, m) with its set's `basis` (B, m, d), on the host."""
+    work, sets = vectors.work, vectors.sets
+    axes = work.upload(basis, torch.float32)
+
+    def along(points: Tensor, _: Index) -> Tensor:
+        return products(points, axes, work).transpose(0, 1)
+
+    own, row_bytes = (
+        sets.padded(torch.arange(sets.n, device=sets.device), 0),
+        4 * axes[..., 0].numel(),
+    )
+    tiles = work.with_large_tiles().slices(sets.width, 2 * row_bytes)
+    found = np.concatenate([to_host(vectors.map(own[:, part], along, row_bytes)) for part in tiles])
+    return found.swapaxes(0, 1)[np.arange(sets.width) < sets.sizes[:, None]]

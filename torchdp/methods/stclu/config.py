@@ -82,6 +82,10 @@ class Config(Record):
     #: Axes with up to this share of the clusters' variance are dropped. More admits shapes under
     #: stronger noise, and data that has no valleys.
     faint_share: float = 0.02
+    #: A few columns are huge if, within clusters, they spread this many times as far as all others.
+    huge_spread: float = 3
+    #: They are not looked for where three axes leave out a larger share of the variance.
+    huge_residual: float = 0.7
 
     # Merges in many dimensions
     #: The share of the groups that may merge in a round of average linkage. More is faster, and
@@ -95,7 +99,7 @@ class Config(Record):
     #: 1 is Ward's rule, which favors equal sizes; 0 leaves outliers to the last.
     size_power: float = 0.65
     #: How much shared edges cheapen a merge, for each order of merges. 0 goes by the means alone.
-    edge_powers: tuple[float, ...] = (0.15, 4)
+    edge_powers: tuple[float, ...] = (0.15, 8)
     #: The edge weight, relative to chance, that unconnected groups are given.
     edge_floor: float = 0.01
 
@@ -122,7 +126,7 @@ class Config(Record):
     sample: int = 8192
     #: The most levels that are refined and scored again. More is better and slower.
     candidates: int = 6
-    #: The factor by which the edges' order must win for `cut` to go by it too.
+    #: The factor by which the edges' order, or damped columns, must win for `cut` to go by edges.
     edge_order_lead: float = 1.05
     #: The least ratio between two candidates.
     candidate_step: float = 1.12

@@ -3,7 +3,8 @@
     rows -> graph -> basins -> merges -> candidates -> the best by the score
 
 Which rows count is itself a proposal: tight groups are copies if their leaders form clusters, and
-classes if those form one cloud. So each reading that has a case is fitted, and the clearest stands.
+classes if those form one cloud. So is how much a few huge columns count. Each reading that has a
+case is fitted, and the clearest stands.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ import numpy as np
 import torch
 
 from torchdp.core.inputs import to_host
-from torchdp.methods.stclu.axes import ROUNDING, without_faint_axes
+from torchdp.methods.stclu.axes import ROUNDING, damped, damping, without_faint_axes
 from torchdp.methods.stclu.clustering import Clustering
 from torchdp.methods.stclu.copies import looseness, tight_groups, without_near_copies
 from torchdp.methods.stclu.highdim import select as highdim
@@ -63,7 +64,29 @@ def cluster(rows: Rows, alpha: float | None) -> list[Reading]:
             ).clip(max=1)
             needed = reading.found.clarity[at] * odds
             readings.append(rival._replace(wins=_clarity_among(reading.rows, rival)[at] >= needed))
-    return readings
+
+    last = np.zeros(rows.sets.count, np.int64)
+    for at, each in enumerate(readings):
+        last[each.rows.ids[each.wins]] = at
+    rivals = [_damped(each, last[each.rows.ids] == at) for at, each in enumerate(readings)]
+    return readings + [each for each in rivals if each]
+
+
+def _damped(reading: Reading, wanted: np.ndarray) -> Reading | None:
+    """Fit those of the `wanted` (B,) sets again that have huge columns, with these damped."""
+    (rows, found, _), config = reading, reading.rows.config
+    if (
+        found.low_dimensional
+        or not (wanted := wanted & (rows.residuals < config.huge_residual)).any()
+    ):
+        return None
+    factors = damping(found.labels, int(found.counts.max()), rows.vectors, config)
+    if not (wanted := wanted & (factors < 1).any(1)).any():
+        return None
+    some = rows.among(None, wanted)
+    some = some.at(damped(some.vectors, factors[wanted]))
+    rival = highdim.select(some)._replace(by_edges=wanted[wanted])  # the rows' own means mislead
+    return Reading(some, rival, rival.score > config.edge_order_lead * found.score[wanted])
 
 
 def _clarity_among(rows: Rows, rival: Reading) -> np.ndarray:

@@ -15,6 +15,7 @@ from torchdp.graph.graph import Graph
 from torchdp.graph.neighborhoods import Neighborhoods
 from torchdp.graph.sets import Sets
 from torchdp.graph.sums import sum_by_label
+from torchdp.methods.stclu.axes import AXES
 from torchdp.methods.stclu.config import Config
 from torchdp.methods.stclu.vectors import RowVectors
 from torchdp.peaks.decision import Peaks
@@ -61,7 +62,7 @@ class Source(ABC):
 
     @abstractmethod
     def of_points(self, points: np.ndarray, sets: Sets) -> Source:
-        """Return other rows, with few columns."""
+        """Return other rows, held on the host."""
 
     @abstractmethod
     def search(self, counts: np.ndarray) -> Neighborhoods:
@@ -179,10 +180,12 @@ class Rows:
         return Rows(source, lists, found, self.ids[ids], self.residuals[ids], self.config)
 
     def at(self, points: np.ndarray) -> Rows:
-        """Return the same rows at these `points` of up to three columns."""
+        """Return the same rows at these `points`."""
         old, source = self.peaks, self.source.of_points(points, self.sets)
         lists = source.search(self.nearest.counts)
         peaks = replace(
             source.peaks(lists), weights=old.weights, first=old.first, inverse=old.inverse
         )
-        return Rows(source, lists, peaks, self.ids, 0 * self.residuals, self.config)
+        return Rows(
+            source, lists, peaks, self.ids, self.residuals * (points.shape[1] > AXES), self.config
+        )

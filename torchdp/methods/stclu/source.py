@@ -44,7 +44,8 @@ class SpaceSource(Source):
 
     def of_points(self, points: np.ndarray, sets: Sets) -> SpaceSource:
         work = self.space.work
-        return replace(self, space=Vectors.of(work.upload(points, torch.float32), work), exact=None)
+        space = Vectors.of(torch.from_numpy(points.astype(np.float32, copy=False)), work)
+        return replace(self, space=space, exact=None)
 
     def search(self, counts: np.ndarray) -> Neighborhoods:
         return self.search_between(None, None, int(counts[0]))
