@@ -194,7 +194,7 @@ def test_several_candidates_give_a_higher_score_than_one():
 
     gains = []
     for seed in range(20):
-        x = related_topics(np.random.default_rng(seed))[0]
+        x = blurred_classes(np.random.default_rng(seed))[0]
         gains.append(score(torchdp.stclu(x)) - score(with_config(x, Config(candidates=1))))
     assert min(gains) > -1e-3 and np.count_nonzero(np.array(gains) > 1e-3) >= 3
 
