@@ -123,7 +123,7 @@ def _fits(rows: Rows, alpha: float | None) -> Iterator[Reading]:
 def _or_values(rows: Rows, found: Clustering) -> Clustering:
     """Where no candidate scored, a few rows that are all repeated are a cluster each."""
     sets = rows.sets
-    if (values := (found.counts == 1) & (sets.sizes <= rows.config.few_values)).any():
+    if (values := (found.score == 0) & (sets.sizes <= rows.config.few_values)).any():
         values &= to_host(sets.sums(rows.peaks.weights <= 1)) == 0
     if not values.any():
         return found

@@ -16,7 +16,6 @@ from torchdp.graph.neighborhoods import Neighborhoods
 from torchdp.methods.stclu.config import Config
 from torchdp.methods.stclu.highdim.structure import has_structure
 from torchdp.methods.stclu.margins import borders
-from torchdp.methods.stclu.refine import refine_by_weights
 from torchdp.methods.stclu.vectors import RowVectors
 
 
@@ -32,6 +31,7 @@ class _Sample(NamedTuple):
 def join_clouds(
     compact: Tensor,
     k: int,
+    labels: Tensor,
     island: Tensor | None,
     lists: Neighborhoods,
     graph: Graph,
@@ -44,7 +44,7 @@ def join_clouds(
     touching clusters from such pieces: rows thin out towards the borders, or far fewer edges cross
     them than would between pieces of a cloud with the same silhouette. Few edges cross the long
     axes of a cloud too, so the second sign needs rows with structure. A cluster with a clear margin
-    of its own stands in any case.
+    of its own stands in any case. The edges are judged by `labels`, the clusters after votes.
     """
     sets, shape = graph.sets, (len(compact), graph.sets.count, k)
     total, sample = int(np.prod(shape)), _sample(compact, k, vectors, config)
@@ -57,7 +57,6 @@ def join_clouds(
     if not touch.any():
         return torch.arange(k, device=compact.device).expand(shape)
 
-    labels = refine_by_weights(compact, k, graph, config)
     sums = [None, graph.degrees, graph.edges().crossing(labels, graph.work)]
     columns = [sets.by_label(labels, each, k) for each in sums]
     if island is not None:

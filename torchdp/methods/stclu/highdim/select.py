@@ -74,9 +74,9 @@ def _refined(labels: Tensor, picked: Scored, rows: Rows) -> tuple[Tensor, np.nda
     if island is not None:
         labels, counts = within_islands(labels, k, island, lists, config)
         graph, k = graph.within(island), int(counts.max())
+    voted = refine_by_votes(labels, k, counts[0], graph, config)
     if 1 < k <= config.dense_groups:
-        labels = sets.at_label(
-            join_clouds(labels, k, island, lists, graph, vectors, config), labels
-        )
-    labels, found = sets.renumbered(refine_by_votes(labels, k, counts[0], graph, config), k)
+        joined = join_clouds(labels, k, voted, island, lists, graph, vectors, config)
+        voted = sets.at_label(joined, voted)
+    labels, found = sets.renumbered(voted, k)
     return labels, to_host(found)
