@@ -122,7 +122,7 @@ def test_online_mode_needs_coordinates_that_hold_still(corpus):
             model.partial_fit(documents[rows].tolist(), embeddings[rows])
         scores.append(homogeneity_score(sources[order], clusterer.result_.labels))
         print(f"\n{reducer}: {clusterer.n_clusters_} topics, homogeneity {scores[-1]:.2f}")
-    assert min(scores[:2]) > max(0.7, *scores[2:])
+    assert scores[0] > 0.7 and min(scores[:2]) > max(scores[2:]) + 0.1
 
 
 @pytest.mark.parametrize("noise", [False, 0.6])
@@ -134,6 +134,7 @@ def test_the_line_that_gives_a_matrix_of_probabilities(noise):
 
     x, y = blobs(600, d=32, k=4)
     x, y = (each[np.arange(600) < 200 + 100 * y] for each in (x, y))
+    x[y == 0] = (x[y == 0] + x[y == 0].mean(0)) / 2  # our first cluster, and BERTopic's last topic
     documents = np.array(["tennis", "violin", "granite", "comet"])[y].tolist()
     clusterer = STClu(noise=noise)
     model = BERTopic(umap_model=PCA(5), hdbscan_model=clusterer, calculate_probabilities=True)
