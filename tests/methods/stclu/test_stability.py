@@ -40,6 +40,15 @@ def test_a_long_graph_spares_the_search_and_runs_may_go_one_by_one(monkeypatch):
     np.testing.assert_allclose(result.stability(4).clusters, together.clusters, atol=0.01)
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_classes_under_a_few_huge_columns_are_steady(seed):
+    rng, y = np.random.default_rng(seed), np.arange(800) % 8
+    x = rng.normal(size=(8, 256))[y] + rng.normal(size=(800, 256))
+    x[:, :3] += 100 + 17 * rng.normal(size=(800, 3))
+    found = torchdp.stclu(x, metric="cosine").stability(4)
+    assert len(found.clusters) == 8 and found.clusters.min() > 0.9
+
+
 def test_the_seed_decides():
     result = torchdp.stclu(blobs(200, 16, 1)[0], n_clusters=3)
     first, same, other = (result.stability(4, random_state=seed).rows for seed in (0, 0, 1))

@@ -86,6 +86,8 @@ def stability(
     width = min(
         int(graph_width(np.array([len(rows) // 2]), None, config)[0]), config.max_neighbors // 2
     )
+    if model.by_edges:  # the graph may come from damped columns, which a search would not see
+        width = max(min(width, int(fitted.graph.width / config.spare_neighbors)), 1)
     lists, vectors = _lists(rows, width, model, fitted), fitted.vectors.space
     test = config.run_alpha if model.selection == "outward" else None
 
@@ -153,7 +155,8 @@ def _lists(rows: Tensor, width: int, model: GraphModel, fitted: Fitted) -> Lists
     for part in space.work.slices(len(rows), 64 * indices.shape[1]):
         ends = indices[rows[part]].long()
         distances = space.exact_pairs(space.work.upload(rows[part]), space.work.upload(ends))
-        found.put(rows[part], ordered(moved(distances.float(), work.device), ends, ends.shape[1]))
+        near = ordered(moved(distances.float(), work.device), ends, ends.shape[1])
+        found.put(rows[part], Lists(near.distances, ends) if model.by_edges else near)
     return found
 
 
