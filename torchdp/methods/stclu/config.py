@@ -71,6 +71,8 @@ class Config(Record):
     #: The most that the usual link in tight groups can be, as a share of the distance between them.
     #: More takes faces for copies.
     loosest_group: float = 0.6
+    #: Groups that form one cloud are classes only with this clarity. A cloud's pieces have less.
+    class_clarity: float = 0.35
     #: How much it counts against tight groups that they have more siblings than rows.
     group_power: float = 0.25
 
@@ -171,6 +173,8 @@ class Config(Record):
     structure_sample: int = 320
     #: With structure, the most edges that may cross, as a share of those in a cloud.
     cut_share: float = 1.2
+    #: The same where rows crowd at the borders.
+    crowded_cut_share: float = 0.6
     #: A cluster stands if its mean distance to the border is so many mean deviations. A cloud's
     #: piece has 2.
     clear_margin: float = 5

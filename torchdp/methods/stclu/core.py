@@ -47,7 +47,7 @@ def cluster(rows: Rows, alpha: float | None) -> list[Reading]:
         again &= looseness(rows, fewer) > config.close_copies
     if again.any():
         readings += [
-            each._replace(wins=each.found.clarity > 0)
+            each._replace(wins=each.found.clarity > config.class_clarity)
             for each in _fits(rows.among(None, again), alpha)
         ]
 

@@ -81,8 +81,10 @@ def join_clouds(
         has_structure(island, vectors, config)[of_set],
     )
     thin = near < 0.25 - error * np.where(structured, config.thinning_errors, config.sure_errors)
-    # Few edges cross a cloud's longest axis, so two halves must at least not crowd at their border.
-    crowded = (pieces == 2) & (near > 0.25 + error * config.thinning_errors / 2)
+    # Rows that crowd at the borders need better evidence from the edges. For two halves none will
+    # do, since few edges cross a cloud's longest axis.
+    crowded = near > 0.25 + error * config.thinning_errors / 2
+    most = np.where(crowded, (pieces > 2) * config.crowded_cut_share, config.cut_share)
 
     volume = np.bincount(pool, volumes).clip(min=1)
     by_chance = 1 - np.bincount(pool, volumes.astype(np.float64) ** 2) / volume**2
@@ -90,7 +92,7 @@ def join_clouds(
     silhouette = np.bincount(pool[own], sample.silhouette, len(first)) / sampled
     width, rows = lists.counts[of_set].clip(min=1), np.bincount(pool, sizes).clip(min=1)
     of_cloud = _cloud_cut_ratio(silhouette, pieces, width, rows, lists.dimension[of_set])
-    tight = structured & ~crowded & (cut_ratio < config.cut_share * of_cloud)
+    tight = structured & (cut_ratio < most * of_cloud)
     targets = np.where((thin | tight)[pool], np.arange(total), first[pool]) % k
     return graph.work.upload(targets.reshape(shape))
 
