@@ -142,7 +142,7 @@ def _plausible(leaders: Tensor, usual: Tensor, rows: Rows) -> Tensor:
     spare, passed, in_large = sets.sums(kinds)
     alike = (2 * passed > spare) & (passed > sets.tensor(config.many_copies * sets.sizes))
     # But among larger classes that are as tight, they are classes too.
-    small = (ends | sets.each(alike)) & sets.each(even | (in_large < spare))
+    small = (ends | sets.each(alike)) & sets.each(even | (in_large < config.many_copies * spare))
     stands = sets.each(even).where(large, small)[leaders]
     return leaders.where(stands, leaders_within(peaks.delta, peaks.parent, config.jitter * usual))
 

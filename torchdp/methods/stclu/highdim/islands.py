@@ -51,7 +51,7 @@ def find_islands(
     count, part_of = len(keys), keys // k
     # A small part's lists lead to its neighbors. A large one has only its cluster's main piece.
     labels, asking = sets.offset(labels, k), true_indices(small)
-    rival = largest_piece(labels, sets.count * k, piece, count)[labels]
+    rival = largest_piece(labels, sets.count * k, piece, sum_by_label(piece, None, count))[labels]
     rival[asking] = graph.first_outside(asking, piece)
     rival = piece.where(small & lists.bounded(-1), rival)  # nothing can be further
     pairs = torch.add(rival, piece, alpha=count).unique()
@@ -80,22 +80,28 @@ def within_islands(
     """
     sets, (c, n) = lists.sets, labels.shape
     which = torch.arange(c, device=labels.device)[:, None]
-    shores = torch.add(island, which, alpha=n)
-    keys, piece = torch.add(labels, shores, alpha=k).unique(return_inverse=True)
-    count, clusters = len(keys), torch.add(sets.offset(labels, k), which, alpha=sets.count * k)
-    main = largest_piece(clusters, c * sets.count * k, piece, count)[clusters] == piece
-    least, around = sets.each(lists.counts), sum_by_label(island, None, n)[island]
+    keys = torch.add(labels, island, alpha=k).add_(which, alpha=n * k)
+    keys, piece, sizes = keys.unique(return_inverse=True, return_counts=True)
+    # From here on, tensors have an entry for each piece.
+    own, shores = torch.arange(len(keys), device=keys.device), keys // k
+    of_set = torch.zeros_like(island).scatter_(0, island, sets.of_item)[shores % n]
+    lines = torch.add(of_set, shores // n, alpha=sets.count)
+    clusters = torch.add(keys % k, lines, alpha=k)
+    main = largest_piece(clusters, c * sets.count * k, own, sizes)[clusters] == own
+    least, total = (sets.tensor(each)[of_set] for each in (lists.counts, sets.sizes))
+    around = sum_by_label(island, None, n)[shores % n]
     roomy = around >= (2 * least).clamp(max=config.island_rows)
-    stays = (sum_by_label(piece.flatten(), None, count)[piece] >= least) | (main & roomy)
-    stays |= around == sets.each(sets.sizes)
-    piece = piece.where(stays, largest_piece(shores, c * n, piece, count)[shores])
-    return _within_sets(piece, count, sets)
+    stays = (sizes >= least) | (main & roomy) | (around == total)
+    into = own.where(stays, largest_piece(shores, c * n, own, sizes)[shores])
+    used = torch.zeros_like(own).index_fill_(0, into, 1)
+    counts = sum_by_label(lines, used, c * sets.count)
+    names = used.cumsum(0)[into] - 1 - (counts.cumsum(0) - counts)[lines]
+    return names[piece], to_host(counts).reshape(c, sets.count)
 
 
-def largest_piece(groups: Tensor, n_groups: int, piece: Tensor, count: int) -> Tensor:
-    """Return the largest of the `count` pieces that have rows in each of the `groups`."""
-    groups, piece = groups.flatten(), piece.flatten()
-    keys = torch.add(MAX_INDEX - piece, sum_by_label(piece, None, count)[piece], alpha=2**32)
+def largest_piece(groups: Tensor, n_groups: int, piece: Tensor, sizes: Tensor) -> Tensor:
+    """Return the largest piece, by their `sizes`, that has items in each of the `groups`."""
+    keys = torch.add(MAX_INDEX - piece, sizes[piece], alpha=2**32)
     return MAX_INDEX - index_of(keys.new_zeros(n_groups).scatter_reduce_(0, groups, keys, "amax"))
 
 
