@@ -53,6 +53,10 @@ def join_clouds(
     mean = np.bincount(own, sample.distance, total) / counts.clip(min=1)
     spread = np.bincount(own, np.abs(sample.distance - mean[own]), total)
     clear = (mean * (counts - 2) > config.clear_margin * spread) & (counts > 2)
+    # Or most of its rows have one: a tight group also takes in the lone rows around.
+    middle = _medians(sample.distance, own, counts)
+    spread = _medians(np.abs(sample.distance - middle[own]), own, counts) * counts
+    clear |= (middle * (counts - 3) > 2 * config.clear_margin * spread) & (counts > 3)
     touch = ~clear[own] & ~clear[rival]
     if not touch.any():
         return torch.arange(k, device=compact.device).expand(shape)
@@ -105,6 +109,12 @@ def _sample(labels: Tensor, k: int, vectors: RowVectors, config: Config) -> _Sam
     firsts, real = k * np.arange(own[..., 0].numel()).reshape(len(own), -1, 1), table[0] >= 0
     own, rival = (table[:2].astype(np.int64) + firsts)[:, real]
     return _Sample(own, rival, *table[2:, real].astype(np.float64))
+
+
+def _medians(values: np.ndarray, groups: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Return the upper median of the `values` in each of the `groups`, which have `counts`."""
+    middles = counts.cumsum() - (counts + 1) // 2
+    return values[np.lexsort((values, groups))][middles.clip(max=len(values) - 1)]
 
 
 def _cloud_cut_ratio(
