@@ -16,53 +16,49 @@ from torch.nn import functional as F
 
 import torchdp
 from bench import harness
+from bench.steering import SETS
 from examples import pseudo_labels as recipe
 
-CHOSEN_ON = [
-    "agnews_e5",
-    "banking77_minilm",
-    "scenes_dinov2",
-    "stackoverflow_minilm",
-    "tweet_minilm",
-]
-CHECKED_ON = ["bbc_minilm", "coil20_dinov2", "hwu64_e5"]
 _MAX_ROWS = 5000
-_PROTOTYPE_TEMPERATURE = 0.1
 
-Trained = tuple[nn.Module, Any]  # the map of the rows, and the clusters of its outputs
-
-
-def default_clusters(z: Tensor) -> Any:
-    return torchdp.stclu(z, metric="cosine")
+Trained = tuple[nn.Module, Callable[[Tensor], Tensor], int]  # the map, its outputs' labels, and k
 
 
-def untrained(embed: nn.Module, x: Tensor) -> Trained:
-    return embed, default_clusters(embed(x))
+def frozen(x: Tensor) -> Trained:
+    result = torchdp.stclu(x, metric="cosine")
+    return nn.Identity(), result.predict, result.n_clusters
 
 
-def prototype_loop(x: Tensor, cluster: Callable[[Tensor], Any]) -> Trained:
+def by_logits(head: nn.Module, prototypes: torchdp.nn.Prototypes) -> Trained:
+    return head, lambda z: prototypes(z).argmax(1), prototypes.n_clusters
+
+
+def naive_loop(x: Tensor) -> Trained:
     """The usual loop, with the recipe's head and steps: pull each row to its cluster's mean."""
-    head = recipe.Head(x)
+    head, prototypes = recipe.Head(x), torchdp.nn.Prototypes()
     optimizer = torch.optim.SGD(head.parameters(), lr=1.0, momentum=0.9)
+    prototypes.refresh(head(x))
     for _ in range(recipe.ROUNDS):
-        result = cluster(head(x))
-        prototypes = F.normalize(result.centroids) / _PROTOTYPE_TEMPERATURE
         for batch in torch.randint(len(x), (recipe.STEPS, recipe.BATCH_SIZE), device=x.device):
-            loss = F.cross_entropy(head(x[batch]) @ prototypes.T, result.labels[batch])
+            loss = F.cross_entropy(prototypes(head(x[batch])), prototypes.labels[batch])
             optimizer.zero_grad()
             loss.backward()
             optimizer.step()
-    return head, cluster(head(x))
+        prototypes.refresh(head(x))
+    return by_logits(head, prototypes)
 
 
-# Each takes the rows and the true number of classes, which only k-means uses.
-LOOPS: dict[str, Callable[[Tensor, int], Trained]] = {
-    "Frozen": lambda x, k: untrained(nn.Identity(), x),
-    "Centered": lambda x, k: untrained(recipe.Head(x), x),
-    "Naive loop": lambda x, k: prototype_loop(x, default_clusters),
-    "k-means, told k": lambda x, k: prototype_loop(x, lambda z: torchdp.kmeans(z, k)),
-    "No pseudo-labels": lambda x, k: recipe.train(x, discount=0.0),
-    "Recipe": lambda x, k: recipe.train(x),
+def fresh_fit(x: Tensor) -> Trained:
+    """The recipe's loss without its pseudo-labels, and then one fit."""
+    head = recipe.train(x, discount=0.0)[0]
+    return head, *frozen(head(x))[1:]
+
+
+LOOPS: dict[str, Callable[[Tensor], Trained]] = {
+    "Frozen": frozen,
+    "Naive loop": naive_loop,
+    "No pseudo-labels": fresh_fit,
+    "Recipe": lambda x: by_logits(*recipe.train(x)),
 }
 
 
@@ -71,8 +67,9 @@ def trial(x: Tensor, y: Tensor, loop: str, seed: int) -> tuple[float, float, int
     torch.manual_seed(seed)
     rows = torch.from_numpy(np.random.default_rng(seed).permutation(len(x))[:_MAX_ROWS])
     old, new = rows.tensor_split([len(rows) * 3 // 4])
-    embed, result = LOOPS[loop](x[old], len(y.unique()))
-    return *recipe.score(embed, result, x[old], y[old], x[new], y[new]), result.n_clusters
+    embed, label, k = LOOPS[loop](x[old])
+    precision = recipe.precision(embed, x[old], y[old], x[new], y[new])
+    return torchdp.scores.ari(y[new], label(embed(x[new]))), precision, k
 
 
 def table(args: Any) -> Iterator[list[str]]:
@@ -91,8 +88,8 @@ def table(args: Any) -> Iterator[list[str]]:
 
 def main() -> None:
     options = harness.parser(__doc__)
-    options.add_argument("--seeds", type=int, default=5)
-    args = harness.parse(options, CHOSEN_ON + CHECKED_ON)
+    options.add_argument("--seeds", type=int, default=3)
+    args = harness.parse(options, SETS)
     harness.print_table(["Set", *LOOPS, "Seeds on which the recipe beats frozen"], table(args))
 
 

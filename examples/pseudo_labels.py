@@ -4,7 +4,8 @@
 
 The loss is contrastive: it pulls each row towards one of its nearest neighbors, and pushes it from
 the rest of the batch. Alone, that tears large classes apart. So each round clusters the head's
-outputs, and rows that share a pseudo-label push each other less.
+outputs, and rows that share a pseudo-label push each other less. `Prototypes` carries the labels
+and their ids from round to round, and labels new rows in the end.
 
 Here the rows are scikit-learn's digits under heavy pixel noise; clean ones leave little to gain.
 Their labels serve only to score the held-out quarter.
@@ -20,8 +21,8 @@ import torchdp
 
 ROUNDS, STEPS, BATCH_SIZE = 3, 25, 256
 NEIGHBORS = 10
-TEMPERATURE = 0.3
-DISCOUNT = 1.0  # taken off the logit of a negative pair within one cluster
+TEMPERATURE = 0.15
+DISCOUNT = 2.0  # taken off the logit of a negative pair within one cluster
 
 
 class Head(nn.Module):
@@ -37,33 +38,31 @@ class Head(nn.Module):
 
 
 def train(x, discount=DISCOUNT):
-    """Return the trained head, and the clusters of its outputs."""
-    head = Head(x)
+    """Return the trained head, and the prototypes of its outputs."""
+    head, prototypes = Head(x), torchdp.nn.Prototypes()
     optimizer = torch.optim.SGD(head.parameters(), lr=1.0, momentum=0.9)
     neighbors = torchdp.knn(head(x), NEIGHBORS).indices
-    result = torchdp.stclu(head(x), metric="cosine")
-    floor = result.n_clusters  # training draws clusters together, and never parts them again
     partners = torch.arange(BATCH_SIZE, device=x.device)
+    prototypes.refresh(x)  # each later refresh starts from these clusters
 
     for _ in range(ROUNDS):
         for batch in torch.randint(len(x), (STEPS, BATCH_SIZE), device=x.device):
             near = neighbors[batch, torch.randint_like(batch, NEIGHBORS)]
             logits = head(x[near]) @ head(x[batch]).T / TEMPERATURE
-            labels = result.labels[batch]
+            labels = prototypes.labels[batch]
             same_cluster = (labels[:, None] == labels).fill_diagonal_(False)
             loss = F.cross_entropy(logits - discount * same_cluster, partners)
             optimizer.zero_grad()
             loss.backward()
             optimizer.step()
-        result = torchdp.stclu(head(x), metric="cosine", min_clusters=floor)
-    return head, result
+        prototypes.refresh(head(x))
+    return head, prototypes
 
 
-def score(embed, result, x, y, new_x, new_y):
-    """Return the new rows' ARI, and the share of their 10 nearest rows of `x` in their class."""
+def precision(embed, x, y, new_x, new_y):
+    """Return the share of the new rows' 10 nearest rows of `x` that are in their class."""
     nearest = torchdp.knn(embed(x), 10, query=embed(new_x), metric="cosine").indices
-    precision = (y[nearest] == new_y[:, None]).float().mean().item()
-    return torchdp.scores.ari(new_y, result.predict(embed(new_x))), precision
+    return (y[nearest] == new_y[:, None]).float().mean().item()
 
 
 def main():
@@ -73,11 +72,15 @@ def main():
     held_out = torch.arange(len(digits), device=device) % 4 == 0
     noisy = pixels.float() + 5 * torch.randn(pixels.shape, device=device)  # pixels go from 0 to 16
     x, new_x = noisy[~held_out], noisy[held_out]
+    y, new_y = digits[~held_out], digits[held_out]
 
-    frozen = nn.Identity(), torchdp.stclu(x, metric="cosine")
-    for name, (embed, result) in {"frozen": frozen, "trained": train(x)}.items():
-        ari, precision = score(embed, result, x, digits[~held_out], new_x, digits[held_out])
-        print(f"{name}: {result.n_clusters} clusters, ARI {ari:.3f}, precision {precision:.3f}")
+    head, prototypes = train(x)
+    for name, embed, labels in (
+        ("frozen", nn.Identity(), torchdp.stclu(x, metric="cosine").predict(new_x)),
+        ("trained", head, prototypes(head(new_x)).argmax(1)),
+    ):
+        ari, share = torchdp.scores.ari(new_y, labels), precision(embed, x, y, new_x, new_y)
+        print(f"{name}: {len(labels.unique())} clusters, ARI {ari:.3f}, precision {share:.3f}")
 
 
 if __name__ == "__main__":

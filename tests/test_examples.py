@@ -45,15 +45,15 @@ def test_pseudo_labels_gain(run):
 
 
 def test_pseudo_labels_beat_each_part_alone(dataset):
-    """On a set that the recipe was not chosen on: centering, and the loss without the clusters."""
+    """Its parts are the frozen rows, and the loss without the clusters."""
     x, y = map(torch.from_numpy, dataset("embeddings/bbc_minilm"))
     with torch.random.fork_rng(devices=[]):
-        recipe, centered, contrastive = (
+        recipe, frozen, contrastive = (
             np.mean([pseudo_labels.trial(x.float(), y, loop, seed) for seed in (10, 11)], 0)
-            for loop in ("Recipe", "Centered", "No pseudo-labels")
+            for loop in ("Recipe", "Frozen", "No pseudo-labels")
         )
     assert recipe[0] > contrastive[0] + 0.05
-    assert recipe[1] > centered[1] + 0.03
+    assert recipe[1] > frozen[1] + 0.03
 
 
 def test_decision_graph(run):

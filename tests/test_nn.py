@@ -56,6 +56,18 @@ def test_ids_outlast_a_merge_and_a_birth():
     assert set(prototypes.refresh(rows(y))[y == 12].tolist()) == {0}
 
 
+def test_a_refresh_starts_from_the_last_labels():
+    changed = np.zeros(2)
+    for seed in range(3):
+        rng, y = np.random.default_rng(seed), np.arange(600) % 8
+        z = 0.7 * rng.normal(size=(8, 32))[y] + rng.normal(size=(600, 32))
+        prototypes = refreshed(z)
+        first, z = host(prototypes.labels), z + 0.1 * rng.normal(size=z.shape)
+        anew = torchdp.align(torchdp.stclu(z, metric="cosine").labels, first)
+        changed += [np.mean(each != first) for each in (anew, host(prototypes.refresh(z)))]
+    assert changed[1] < changed[0] / 2
+
+
 def test_rows_by_index():
     z, order = rows(), torch.randperm(240, generator=torch.Generator().manual_seed(0))
     prototypes = refreshed(z[:120])

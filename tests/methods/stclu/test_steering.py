@@ -1,12 +1,14 @@
 """``init=``, ``known=`` and the links, in both branches and with the other options."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from sklearn.datasets import make_moons
 
 import torchdp
 from tests.samples import blobs, host, same_partition
+from torchdp.methods.stclu.steering.classes import Known
 from torchdp.scores import ari
 
 
@@ -124,6 +126,29 @@ def test_known_classes_show_how_fine_new_ones_are(seed):
     assert same_partition(torchdp.stclu(x, known=known).labels, y // 3)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_class_on_the_fringe_of_a_cluster_does_not_take_it(seed, device):
+    x, y = blobs(360, 32, 3, seed=seed)
+    rare = np.flatnonzero(y == 0)[:3]
+    x[rare] += 7 * np.eye(32, dtype=np.float32)[0]
+    known = first_rows(y, [1])
+    known[rare] = 0
+    assert same_partition(torchdp.stclu(x).labels, y)
+    result = torchdp.stclu(torch.tensor(x, device=device), known=known)
+    assert result.n_clusters == 4 and result.sizes[0] < 10
+    assert torchdp.stclu(x, known=known, max_clusters=3).sizes.tolist() == [120] * 3
+
+
+@pytest.mark.parametrize(("labelled", "axis"), [(4, 1), (400, 0)])
+def test_a_mean_follows_the_labelled_rows_if_they_are_many(labelled, axis):
+    """The classes differ along axis 0, and their clusters along axis 1."""
+    x = torch.randn(800, 8, generator=torch.Generator().manual_seed(0))
+    result, sides = torchdp.stclu(x), (x > 0).long()
+    known = Known(torch.arange(labelled), sides[:labelled, 0], 2)
+    nearest = known._nearest(sides[None, :, 1], 2, result._fitted(result._own_space("a test")))
+    assert (nearest[0] == sides[:, axis]).float().mean() > 0.8
+
+
 def test_known_classes_share_a_cloud():
     x = np.random.default_rng(0).normal(size=(600, 2))
     y = np.int64(x[:, 0] > 0)
@@ -214,10 +239,33 @@ def test_small_clusters_and_noise():
         torchdp.stclu(x, min_cluster_size=20, known=first_rows(y, [0, 4]))
 
 
-def test_a_steered_result_predicts_and_saves(tmp_path):
+def test_a_steered_result_is_a_whole_one(tmp_path):
     x, y = blobs(240, 16, 4)
     torchdp.stclu(x, known=first_rows(3 - y, range(4))).save(tmp_path / "fit")
-    assert np.array_equal(torchdp.load(tmp_path / "fit").predict(x + 0.1), 3 - y)
+    result = torchdp.load(tmp_path / "fit")
+    assert np.array_equal(result.predict(x + 0.1), 3 - y)
+    assert np.array_equal(result.update(x[:20] + 0.1).labels[240:], 3 - y[:20])
+    assert np.array_equal(result.merge([2, 3]).labels, (3 - y).clip(max=2))
+    assert result.cut(2).n_clusters == 2 and same_partition(result.cut(4).labels, y)
+
+
+@pytest.mark.parametrize("dtype", [object, "string", "category", "Int64", float])
+def test_hints_from_pandas(dtype):
+    x, y = blobs(120, 16, 3)
+    names = [30, 20, 10] if dtype in ("Int64", float) else [*"cba"]
+    column = pd.Series([names[each] for each in y], index=range(500, 380, -1), dtype=dtype)
+    some, pairs = column.where(np.arange(120) < 30), np.flatnonzero(y == 0)[:4].reshape(2, 2)
+    for hint in {"known": some}, {"known": some.tolist()}, {"known": some.array}:
+        labels = torchdp.stclu(pd.DataFrame(x), must_link=pd.DataFrame(pairs), **hint).labels
+        assert np.array_equal(labels, 2 - y)
+
+
+def test_hints_with_copies_and_weights():
+    x, y = blobs(120, 16, 3)
+    x, y = np.tile(x, (3, 1)), np.tile(y, 3)
+    known, weights = first_rows(2 - y, [0, 1], 2), np.arange(360) // 120 % 2 * -1.5 + 1.5
+    assert np.array_equal(torchdp.stclu(x, known=known, sample_weight=weights).labels, 2 - y)
+    assert np.array_equal(torchdp.stclu(x, init=2 - y, sample_weight=weights).labels, 2 - y)
 
 
 @pytest.mark.parametrize("n", [1, 2, 3, 7])

@@ -221,8 +221,8 @@ class Config(Record):
     # Steering
     #: The share by which a new fit must outscore the earlier labels, if those still suit all rows.
     init_lead: float = 0.1
-    #: A row leaves its earlier cluster for one with this many times its edges. More is steadier, and
-    #: follows a drift later.
+    #: A row leaves its earlier cluster for one with this many times its edges. More is steadier,
+    #: and follows a drift later.
     row_lead: float = 2
     #: The edges across a new border, relative to chance, below which it stands. Higher finds a
     #: split sooner, and keeps more that one fit made by chance.
@@ -234,14 +234,28 @@ class Config(Record):
     #: A cluster is new if it has under this share of its due of rows with an earlier label.
     unseen_share: float = 0.5
     #: The levels that known classes and links add to the candidates. More is better and slower.
-    steered_levels: int = 5
+    steered_levels: int = 6
     #: The share by which such a level must agree better with the hints, beyond chance.
-    hint_lead: float = 0.1
+    hint_lead: float = 0.05
     #: A class claims a further cluster where labels are this share as dense as in its main one.
     #: Lower joins more of its parts, and swallows new classes.
     claim_share: float = 0.5
     #: And only with so many rows: fewer may be strays.
     claim_rows: int = 3
+    #: Labelled rows claim nothing if they are so many deviations further from their cluster's mean
+    #: than its rows are. Lower frees more new classes, and robs classes labelled at their edge.
+    fringe: float = 0.75
+    #: And so many standard errors more.
+    fringe_errors: float = 1.5
+    #: How much it counts against a level that its new classes differ in size from the known.
+    even_power: float = 0.15
+    #: The nearest rows that vote after the means. More smooths borders, and erodes small classes.
+    known_voters: int = 20
+    #: Their rounds; the same trade.
+    known_rounds: int = 2
+    #: With so many labelled rows, their mean counts as much as their cluster's. Fewer follows the
+    #: labels sooner, and their noise.
+    trusted_rows: float = 20
     #: Links sway the score as if there were so many more that tell nothing.
     spare_links: float = 20
     #: Fewer must-links than this move rows, and join no clusters.

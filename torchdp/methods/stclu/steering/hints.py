@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,8 +104,9 @@ def _read_labels(labels: Any, name: str, n: int) -> Labels | None:
 
 
 def _of_objects(values: list[Any], name: str) -> np.ndarray:
-    """Return text or numbers, in which None and NaN have become -1."""
-    values = [-1 if each is None or each != each else each for each in values]
+    """Return text or numbers, in which None, NaN and pandas' NA have become -1."""
+    na = getattr(sys.modules.get("pandas"), "NA", None)
+    values = [-1 if each is None or each is na or each != each else each for each in values]
     if any(isinstance(each, str) for each in values):
         for row, each in enumerate(values):
             if not isinstance(each, str) and each != -1:

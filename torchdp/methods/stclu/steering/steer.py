@@ -16,8 +16,6 @@ from torch import Tensor
 from torchdp.core.inputs import to_host
 from torchdp.graph.components import count_of, renumbered
 from torchdp.graph.sums import sum_by_label
-from torchdp.graph.votes import keep_clusters
-from torchdp.methods.stclu.config import Config
 from torchdp.methods.stclu.hierarchy import Basins, levels
 from torchdp.methods.stclu.level_scores import Level, geometric_grid, listed_levels
 from torchdp.methods.stclu.membership import absorb
@@ -25,18 +23,19 @@ from torchdp.methods.stclu.model import GraphModel
 from torchdp.methods.stclu.refine import refine_by_means, refine_by_votes, refine_by_weights
 from torchdp.methods.stclu.scoring import scores_of
 from torchdp.methods.stclu.state import Fitted
-from torchdp.methods.stclu.steering.classes import Known
 from torchdp.methods.stclu.steering.earlier import kept_share, revised
 from torchdp.methods.stclu.steering.guide import Guide
 from torchdp.methods.stclu.steering.links import enforced, joined, link_agreement
 
-_REACH = 4  # levels are tried up to so many times as fine as the fit's, or as the known classes
+_REACH = 8  # levels are tried up to so many times as fine as the fit's, or as the known classes
 
 
 def steer(fitted: Fitted, guide: Guide, k: int, bounds: tuple[int, int]) -> GraphModel:
-    """Return the model of `fitted` with the answer that the hints lead to, in place of level `k`."""
+    """Return the model of `fitted` with the answer that the hints lead to, not level `k`."""
     model, config = fitted.state.model, fitted.state.config
     assert model is not None
+    if guide.known and bounds[0] == guide.n_classes:  # classes can share a cluster out
+        k = model.best_within(1, bounds[1])
     labels = fitted.labels(k)
     choice = _Choice(fitted, model, guide, bounds, labels)
     if guide.known or guide.ties:
@@ -83,17 +82,16 @@ class _Choice:
         known, ties, config = self.guide.known, self.guide.ties, self.fitted.state.config
         labels = self.plain[None]
         leads = self._agreement(labels, None)
-        # A few hints agree with some level by chance, and the levels about the best differ little.
-        needed = 1 + config.hint_lead + self.guide.n_hints**-0.5
-        if len(suited := self._suited_levels(count_of(labels), leads[0] * needed)):
-            suited = self._refined(suited, config)
+        if len(suited := self._suited_levels(count_of(labels), leads[0])):
+            # A few hints agree with some level by chance.
+            needed = 1 + config.hint_lead + self.guide.n_hints**-0.5 / 2
+            suited = self._refined(suited)
             labels = torch.cat([labels, suited])
             leads = np.r_[leads, self._agreement(suited, None) / needed]
         if known:
             labels = known.claimed(labels, self.bounds, self.basins, self.fitted)
-            # More rounds of k-means would forget what the labelled rows have shown.
-            labels = self._refined(labels, replace(config, mean_rounds=1), known)
-            labels = renumbered(labels, count_of(labels))
+            labels = renumbered(known.refined(labels, self.fitted), count_of(labels))
+            leads = leads / known.unevenness(labels) ** config.even_power
         if ties:
             fewer = joined(labels[0], ties, self.guide.n_classes, config)
             gain = self._link_leads(torch.stack([labels[0], fewer]), None)
@@ -104,7 +102,7 @@ class _Choice:
         return labels, leads
 
     def best(self, labels: Tensor, leads: np.ndarray) -> Tensor:
-        """Return the best of `labels` (c, m) by its score times its lead, made to meet all demands."""
+        """Return the best of `labels` (c, m) by score times lead, made to meet all demands."""
         fitted, config = self.fitted, self.fitted.state.config
         if self.model.low_dimensional:  # only the edges can judge any shape
             cut, by_chance = to_host(fitted.graph.mixing(labels, count_of(labels)))
@@ -121,9 +119,10 @@ class _Choice:
             return labels[-1]  # the fit without hints, whose small clusters `decide` deals with
         low, high = self.bounds
         raise ValueError(
-            f"Found no {low if low == high else f'{low} to {high}'} clusters of at least min_cluster_size="
-            f"{fitted.state.min_cluster_size} rows in which known, must_link and cannot_link all "
-            "hold. Widen n_clusters or its bounds, lower min_cluster_size, or drop some of those."
+            f"Found no {low if low == high else f'{low} to {high}'} clusters of at least "
+            f"min_cluster_size={fitted.state.min_cluster_size} rows in which known, must_link and "
+            "cannot_link all hold. Widen n_clusters or its bounds, lower min_cluster_size, or drop "
+            "some of those."
         )
 
     def allows(self, labels: Tensor) -> bool:
@@ -144,7 +143,7 @@ class _Choice:
         return enforced(labels, guide.ties, self.bounds[1], fitted) if guide.ties else labels
 
     def _suited_levels(self, k: int, least: float) -> Tensor:
-        """Return the few levels (c, m) with the most lead above `least`, the nearest to `k` first."""
+        """Return the few levels (c, m) with most lead above `least`, the nearest to `k` first."""
         config, basins, (low, high) = self.fitted.state.config, self.basins, self.bounds
         most = _REACH * max(k, self.guide.n_classes, 2)
         grid = geometric_grid(low, most, config).clip(max=min(high, basins.sets.n))
@@ -157,12 +156,12 @@ class _Choice:
         return table[self.fitted.work.upload(best)][:, basins.of_row]
 
     def _agreement(self, table: Tensor, of_row: Tensor | None) -> np.ndarray:
-        """Return the leads (c,) of the labellings `table`, of the rows or of their groups `of_row`."""
+        """Return the leads (c,) of the labellings `table` of the rows, or of groups `of_row`."""
         known, leads = self.guide.known, np.ones(len(table))
         for part in self.fitted.work.with_large_tiles().slices(len(table), 64 * self.guide.n_hints):
             if known:
                 theirs = table[part][:, known.rows if of_row is None else of_row[known.rows]]
-                leads[part] *= known.agreement(theirs, count_of(theirs), self.class_weights)
+                leads[part] *= known.agreement(theirs, count_of(theirs), self.class_weights) ** 0.5
             if self.guide.ties:
                 leads[part] *= self._link_leads(table[part], of_row)
         return leads
@@ -178,16 +177,12 @@ class _Choice:
         )
         return np.exp(link_agreement(table[:, rows], sizes, self.guide.ties, spare))
 
-    def _refined(self, labels: Tensor, config: Config, known: Known | None = None) -> Tensor:
-        """Refine `labels` (c, m) as the fit's branch does, with the `known` rows held in place."""
-        graph, k = self.fitted.graph, count_of(labels)
-
-        def held(moved: Tensor) -> Tensor:
-            return keep_clusters(labels, known.pinned(moved), k, graph.sets) if known else moved
-
+    def _refined(self, labels: Tensor) -> Tensor:
+        """Refine the levels `labels` (c, m) as the fit's branch does."""
+        graph, k, config = self.fitted.graph, count_of(labels), self.fitted.state.config
         if self.model.low_dimensional:
-            return held(refine_by_weights(labels, k, graph, config))
+            return refine_by_weights(labels, k, graph, config)
         if not self.model.by_edges:
-            labels = held(refine_by_means(labels, k, graph, self.fitted.vectors, config))
+            labels = refine_by_means(labels, k, graph, self.fitted.vectors, config)
         usual = to_host(labels.amax(1)).min(keepdims=True) + 1
-        return held(refine_by_votes(labels, k, usual, graph, config))
+        return renumbered(refine_by_votes(labels, k, usual, graph, config), k)
