@@ -54,6 +54,7 @@ nav:
       - choosing.md
   - Methods:
       - stclu.md
+      - steering.md
       - batch.md
       - dpc.md
       - ldps.md

@@ -21,44 +21,32 @@ from examples import pseudo_labels as recipe
 
 _MAX_ROWS = 5000
 
-Trained = tuple[nn.Module, Callable[[Tensor], Tensor], int]  # the map, its outputs' labels, and k
+Trained = tuple[nn.Module, Any]  # the map of the rows, and the clusters of its outputs
 
 
-def frozen(x: Tensor) -> Trained:
-    result = torchdp.stclu(x, metric="cosine")
-    return nn.Identity(), result.predict, result.n_clusters
-
-
-def by_logits(head: nn.Module, prototypes: torchdp.nn.Prototypes) -> Trained:
-    return head, lambda z: prototypes(z).argmax(1), prototypes.n_clusters
+def fitted(embed: nn.Module, x: Tensor, init: Tensor | None = None) -> Trained:
+    return embed, torchdp.stclu(embed(x), metric="cosine", init=init)
 
 
 def naive_loop(x: Tensor) -> Trained:
     """The usual loop, with the recipe's head and steps: pull each row to its cluster's mean."""
     head, prototypes = recipe.Head(x), torchdp.nn.Prototypes()
     optimizer = torch.optim.SGD(head.parameters(), lr=1.0, momentum=0.9)
-    prototypes.refresh(head(x))
     for _ in range(recipe.ROUNDS):
+        prototypes.refresh(head(x))
         for batch in torch.randint(len(x), (recipe.STEPS, recipe.BATCH_SIZE), device=x.device):
             loss = F.cross_entropy(prototypes(head(x[batch])), prototypes.labels[batch])
             optimizer.zero_grad()
             loss.backward()
             optimizer.step()
-        prototypes.refresh(head(x))
-    return by_logits(head, prototypes)
-
-
-def fresh_fit(x: Tensor) -> Trained:
-    """The recipe's loss without its pseudo-labels, and then one fit."""
-    head = recipe.train(x, discount=0.0)[0]
-    return head, *frozen(head(x))[1:]
+    return fitted(head, x, prototypes.labels)
 
 
 LOOPS: dict[str, Callable[[Tensor], Trained]] = {
-    "Frozen": frozen,
+    "Frozen": lambda x: fitted(nn.Identity(), x),
     "Naive loop": naive_loop,
-    "No pseudo-labels": fresh_fit,
-    "Recipe": lambda x: by_logits(*recipe.train(x)),
+    "No pseudo-labels": lambda x: fitted(recipe.train(x, discount=0.0)[0], x),
+    "Recipe": recipe.train,
 }
 
 
@@ -67,9 +55,8 @@ def trial(x: Tensor, y: Tensor, loop: str, seed: int) -> tuple[float, float, int
     torch.manual_seed(seed)
     rows = torch.from_numpy(np.random.default_rng(seed).permutation(len(x))[:_MAX_ROWS])
     old, new = rows.tensor_split([len(rows) * 3 // 4])
-    embed, label, k = LOOPS[loop](x[old])
-    precision = recipe.precision(embed, x[old], y[old], x[new], y[new])
-    return torchdp.scores.ari(y[new], label(embed(x[new]))), precision, k
+    embed, result = LOOPS[loop](x[old])
+    return *recipe.score(embed, result, x[old], y[old], x[new], y[new]), result.n_clusters
 
 
 def table(args: Any) -> Iterator[list[str]]:
@@ -78,7 +65,7 @@ def table(args: Any) -> Iterator[list[str]]:
         stored = harness.load(args.data, f"embeddings/{name}")
         x, y = (torch.from_numpy(each).to(args.device) for each in stored)
         seeds = range(10, 10 + args.seeds)  # the recipe was chosen on lower ones
-        figures = np.array([[trial(x, y, loop, seed) for loop in LOOPS] for seed in seeds])
+        figures = np.array([[trial(x, y, loop, seed) for loop in args.loops] for seed in seeds])
         means.append(figures.mean(0))
         wins = (figures[:, -1] > figures[:, 0]).sum(0)
         cells = ("{:.3f} / {:.3f} ({:.0f})".format(*each) for each in means[-1])
@@ -89,8 +76,10 @@ def table(args: Any) -> Iterator[list[str]]:
 def main() -> None:
     options = harness.parser(__doc__)
     options.add_argument("--seeds", type=int, default=3)
+    options.add_argument("--loops", nargs="+", choices=LOOPS, default=list(LOOPS))
     args = harness.parse(options, SETS)
-    harness.print_table(["Set", *LOOPS, "Seeds on which the recipe beats frozen"], table(args))
+    header = ["Set", *args.loops, "Seeds on which the last beats the first"]
+    harness.print_table(header, table(args))
 
 
 if __name__ == "__main__":

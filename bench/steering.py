@@ -60,6 +60,7 @@ def some_links(x: np.ndarray, y: np.ndarray, seed: int) -> dict[str, np.ndarray]
 def hinted(x: np.ndarray, y: np.ndarray, args: Any) -> list[float]:
     """Return the ARI and k without hints, with each kind of labels, and with links."""
     options = {"metric": "cosine", "device": args.device}
+    options["neighbors"] = torchdp.knn(x, 30, **options)
     plain, figures = torchdp.stclu(x, **options), []
     for seed in range(args.seeds):
         drawn = [some_labels(y, kind, seed) for kind in LABELS]
@@ -79,7 +80,8 @@ def drifting(x: np.ndarray, y: np.ndarray, args: Any) -> list[float]:
     last, figures = [torchdp.stclu(z, metric="cosine").labels] * 2, []
     for _ in range(_ROUNDS):
         z = F.normalize(z + step * F.normalize(torch.randn(z.shape, generator=rng)).to(z.device))
-        fits = [torchdp.stclu(z, init=init, metric="cosine") for init in (None, last[1])]
+        options = {"metric": "cosine", "neighbors": torchdp.knn(z, 30, metric="cosine")}
+        fits = [torchdp.stclu(z, init=init, **options) for init in (None, last[1])]
         now = [torchdp.align(fit.labels, old) for fit, old in zip(fits, last)]
         figures.append([(ari(y, a), (a != b).float().mean().item()) for a, b in zip(now, last)])
         last = now

@@ -5,7 +5,7 @@
 The loss is contrastive: it pulls each row towards one of its nearest neighbors, and pushes it from
 the rest of the batch. Alone, that tears large classes apart. So each round clusters the head's
 outputs, and rows that share a pseudo-label push each other less. `Prototypes` carries the labels
-and their ids from round to round, and labels new rows in the end.
+and their ids from round to round.
 
 Here the rows are scikit-learn's digits under heavy pixel noise; clean ones leave little to gain.
 Their labels serve only to score the held-out quarter.
@@ -38,14 +38,15 @@ class Head(nn.Module):
 
 
 def train(x, discount=DISCOUNT):
-    """Return the trained head, and the prototypes of its outputs."""
+    """Return the trained head, and the clusters of its outputs."""
     head, prototypes = Head(x), torchdp.nn.Prototypes()
     optimizer = torch.optim.SGD(head.parameters(), lr=1.0, momentum=0.9)
     neighbors = torchdp.knn(head(x), NEIGHBORS).indices
     partners = torch.arange(BATCH_SIZE, device=x.device)
-    prototypes.refresh(x)  # each later refresh starts from these clusters
+    z = x
 
     for _ in range(ROUNDS):
+        prototypes.refresh(z)
         for batch in torch.randint(len(x), (STEPS, BATCH_SIZE), device=x.device):
             near = neighbors[batch, torch.randint_like(batch, NEIGHBORS)]
             logits = head(x[near]) @ head(x[batch]).T / TEMPERATURE
@@ -55,14 +56,15 @@ def train(x, discount=DISCOUNT):
             optimizer.zero_grad()
             loss.backward()
             optimizer.step()
-        prototypes.refresh(head(x))
-    return head, prototypes
+        z = head(x)
+    return head, torchdp.stclu(z, metric="cosine", init=prototypes.labels)
 
 
-def precision(embed, x, y, new_x, new_y):
-    """Return the share of the new rows' 10 nearest rows of `x` that are in their class."""
+def score(embed, result, x, y, new_x, new_y):
+    """Return the new rows' ARI, and the share of their 10 nearest rows of `x` in their class."""
     nearest = torchdp.knn(embed(x), 10, query=embed(new_x), metric="cosine").indices
-    return (y[nearest] == new_y[:, None]).float().mean().item()
+    precision = (y[nearest] == new_y[:, None]).float().mean().item()
+    return torchdp.scores.ari(new_y, result.predict(embed(new_x))), precision
 
 
 def main():
@@ -72,15 +74,11 @@ def main():
     held_out = torch.arange(len(digits), device=device) % 4 == 0
     noisy = pixels.float() + 5 * torch.randn(pixels.shape, device=device)  # pixels go from 0 to 16
     x, new_x = noisy[~held_out], noisy[held_out]
-    y, new_y = digits[~held_out], digits[held_out]
 
-    head, prototypes = train(x)
-    for name, embed, labels in (
-        ("frozen", nn.Identity(), torchdp.stclu(x, metric="cosine").predict(new_x)),
-        ("trained", head, prototypes(head(new_x)).argmax(1)),
-    ):
-        ari, share = torchdp.scores.ari(new_y, labels), precision(embed, x, y, new_x, new_y)
-        print(f"{name}: {len(labels.unique())} clusters, ARI {ari:.3f}, precision {share:.3f}")
+    frozen = nn.Identity(), torchdp.stclu(x, metric="cosine")
+    for name, (embed, result) in {"frozen": frozen, "trained": train(x)}.items():
+        ari, precision = score(embed, result, x, digits[~held_out], new_x, digits[held_out])
+        print(f"{name}: {result.n_clusters} clusters, ARI {ari:.3f}, precision {precision:.3f}")
 
 
 if __name__ == "__main__":

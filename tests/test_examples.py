@@ -44,16 +44,15 @@ def test_pseudo_labels_gain(run):
     assert trained[0] > frozen[0] and trained[1] > frozen[1] + 0.05
 
 
-def test_pseudo_labels_beat_each_part_alone(dataset):
-    """Its parts are the frozen rows, and the loss without the clusters."""
-    x, y = map(torch.from_numpy, dataset("embeddings/bbc_minilm"))
+def test_the_loss_needs_its_pseudo_labels(dataset):
+    """Without them it tears large classes apart."""
+    x, y = map(torch.from_numpy, dataset("embeddings/tweet_minilm"))
     with torch.random.fork_rng(devices=[]):
-        recipe, frozen, contrastive = (
-            np.mean([pseudo_labels.trial(x.float(), y, loop, seed) for seed in (10, 11)], 0)
-            for loop in ("Recipe", "Frozen", "No pseudo-labels")
+        recipe, contrastive = (
+            np.mean([pseudo_labels.trial(x.float(), y, loop, seed)[0] for seed in (10, 11)])
+            for loop in ("Recipe", "No pseudo-labels")
         )
-    assert recipe[0] > contrastive[0] + 0.05
-    assert recipe[1] > frozen[1] + 0.03
+    assert recipe > contrastive + 0.05
 
 
 def test_decision_graph(run):

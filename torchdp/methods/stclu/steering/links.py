@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 import torch
 from scipy.sparse import csgraph
@@ -112,17 +114,19 @@ def _outwards(pairs: np.ndarray, firmness: np.ndarray) -> np.ndarray:
 def _colors(choices: np.ndarray, pairs: np.ndarray, order: np.ndarray, k: int) -> np.ndarray:
     """Give each group the first of its `choices` that no partner before it in `order` has.
 
-    After them come new clusters, from `k` on. In a round, all choose whose partners have chosen.
+    After them come new clusters, from `k` on. They choose one by one: rounds in which many choose
+    would be as many as a chain of links is long.
     """
-    early, late = order[np.sort(order.argsort()[pairs], axis=1)].T
-    at, colors, width = np.zeros(len(order), np.int64), choices[:, 0].copy(), choices.shape[1]
-    while len(late):
-        waits = np.bincount(late, minlength=len(order)) > 0
-        ready = np.bincount(late, waits[early], len(order))[late] == 0
-        a, b = early[ready], late[ready]
-        while len(moved := np.unique(b[colors[a] == colors[b]])):
-            at[moved] += 1
-            listed = choices[moved, at[moved].clip(max=width - 1)]
-            colors[moved] = np.where(at[moved] < width, listed, k + at[moved] - width)
-        early, late = early[~ready], late[~ready]
-    return colors
+    late, early = order[np.sort(order.argsort()[pairs], axis=1)].T[::-1]
+    before = pair_graph(np.column_stack([late, early]), len(order))
+    starts, partners, colors = (
+        before.indptr.tolist(),
+        before.indices.tolist(),
+        choices[:, 0].tolist(),
+    )
+    for group in order[np.diff(before.indptr)[order] > 0].tolist():
+        taken = {colors[each] for each in partners[starts[group] : starts[group + 1]]}
+        if colors[group] in taken:
+            offered = itertools.chain(choices[group].tolist(), itertools.count(int(k)))
+            colors[group] = next(each for each in offered if each not in taken)
+    return np.array(colors)
