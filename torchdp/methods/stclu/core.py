@@ -39,15 +39,19 @@ def cluster(rows: Rows, alpha: float | None) -> list[Reading]:
     `alpha` is the level of the outward test, or None for no test.
     """
     config, fewer = rows.config, without_near_copies(rows)
-    readings, clarity = list(_fits(fewer, alpha)), np.zeros(rows.sets.count)
+    readings = list(_fits(fewer, alpha))
+    clarity, counts = np.zeros((2, rows.sets.count))
     for each in readings:
-        clarity[each.rows.ids] = each.found.clarity
+        clarity[each.rows.ids], counts[each.rows.ids] = each.found.clarity, each.found.counts
 
-    if (again := (clarity == 0) & (fewer.sets.sizes < rows.sets.sizes)).any():
+    # Leaders that form one cloud, or many clusters of a few, may stand for rows that count.
+    small = (counts >= config.least_groups) & (fewer.sets.sizes < 2 * config.least_class * counts)
+    if (again := ((clarity == 0) | small) & (fewer.sets.sizes < rows.sets.sizes)).any():
         again &= looseness(rows, fewer) > config.close_copies
     if again.any():
+        needed = clarity.clip(min=config.class_clarity)
         readings += [
-            each._replace(wins=each.found.clarity > config.class_clarity)
+            each._replace(wins=each.found.clarity > needed[each.rows.ids])
             for each in _fits(rows.among(None, again), alpha)
         ]
 
@@ -66,10 +70,10 @@ def cluster(rows: Rows, alpha: float | None) -> list[Reading]:
             readings.append(rival._replace(wins=_clarity_among(reading.rows, rival)[at] >= needed))
 
     last = np.zeros(rows.sets.count, np.int64)
-    for at, each in enumerate(readings):
-        last[each.rows.ids[each.wins]] = at
-    rivals = [_damped(each, last[each.rows.ids] == at) for at, each in enumerate(readings)]
-    return readings + [each for each in rivals if each]
+    for turn, each in enumerate(readings):
+        last[each.rows.ids[each.wins]] = turn
+    damped_ones = [_damped(each, last[each.rows.ids] == turn) for turn, each in enumerate(readings)]
+    return readings + [each for each in damped_ones if each]
 
 
 def _damped(reading: Reading, wanted: np.ndarray) -> Reading | None:
