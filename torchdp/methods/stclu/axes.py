@@ -96,7 +96,7 @@ def damping(labels: Tensor, k: int, vectors: RowVectors, config: Config) -> np.n
 
 
 def damped(vectors: RowVectors, factors: np.ndarray) -> np.ndarray:
-    """Return the rows times their set's `factors`. Many columns add up to fewer, by random signs."""
+    """Multiply the rows by their set's `factors`. Wide rows are folded, with random signs."""
     own, width = np.arange(vectors.d), min(vectors.d, _DAMPED_COLUMNS)
     basis = np.zeros((len(factors), width, vectors.d), np.float32)
     basis[:, own % width, own] = factors * np.random.default_rng(0).choice([-1, 1], vectors.d)

@@ -207,7 +207,7 @@ class Config(Record):
     gap_deviations: float = 4.5
     #: The log of the factor by which that grows, if the deviation has one degree of freedom.
     gap_doubt: float = 2
-    #: A group behind a gap has this many rows, or a twelfth of the mean group's. Fewer are outliers.
+    #: A group behind a gap has this many rows, or a twelfth of the mean group's.
     gap_rows: int = 5
     #: The most Gaussians tried where no valley is found.
     mixture_components: int = 8

@@ -108,7 +108,7 @@ def from_sections(saved: dict[str, Any]) -> dict[str, Any]:
         if weights is None
         else SampleWeights(values=weights, scale=options["weight_scale"]),
         n_fitted=rows["n_fitted"],
-        n_edited=rows.get("n_edited", 0),
+        n_edited=rows["n_edited"],
         votes_with=rows["votes_with"],
         config=Config(**{name: value for name, value in constants.items() if name in known}),
     )

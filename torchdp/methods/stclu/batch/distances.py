@@ -36,7 +36,10 @@ def measure(rows: Tensor, real: Tensor, cosine: bool, work: Workspace) -> Tile:
     del rows, centered
     squares, norms = _squares(points, work)
     own = torch.arange(real.shape[1], device=real.device).expand_as(real)
-    radius = unit.square() if cosine else norms.where(real, torch.nan).nanmedian(1, True).values
+    middle = real.sum(1, True).sub_(1).clamp_(min=0) // 2  # `nanmedian` is not deterministic
+    radius = (
+        unit.square() if cosine else norms.where(real, torch.inf).sort().values.gather(1, middle)
+    )
     jitter = _JITTER**2 * radius
     anchor = _first_within(squares, torch.maximum(_CLOSE * norms, jitter))
     if work.on_cpu and ((anchor == own) | ~real).all():  # no two rows are close

@@ -53,10 +53,6 @@ def join_clouds(
     mean = np.bincount(own, sample.distance, total) / counts.clip(min=1)
     spread = np.bincount(own, np.abs(sample.distance - mean[own]), total)
     clear = (mean * (counts - 2) > config.clear_margin * spread) & (counts > 2)
-    # Or most of its rows have one: a tight group also takes in the lone rows around.
-    middle = _medians(sample.distance, own, counts)
-    spread = _medians(np.abs(sample.distance - middle[own]), own, counts) * counts
-    clear |= (middle * (counts - 3) > 2 * config.clear_margin * spread) & (counts > 3)
     touch = ~clear[own] & ~clear[rival]
     if not touch.any():
         return torch.arange(k, device=compact.device).expand(shape)
@@ -97,7 +93,11 @@ def join_clouds(
     width, rows = lists.counts[of_set].clip(min=1), np.bincount(pool, sizes).clip(min=1)
     of_cloud = _cloud_cut_ratio(silhouette, pieces, width, rows, lists.dimension[of_set])
     tight = structured & (cut_ratio < most * of_cloud)
-    targets = np.where((thin | tight)[pool], np.arange(total), first[pool]) % k
+    stands = (thin | tight)[pool]
+    if not stands[pieces[pool] > 1].all():
+        stands |= _mostly_clear(sample, counts, config)
+    np.minimum.at(lowest := np.full(len(first), total), pool[~stands], np.flatnonzero(~stands))
+    targets = np.where(stands, np.arange(total), lowest[pool]) % k
     return graph.work.upload(targets.reshape(shape))
 
 
@@ -109,6 +109,13 @@ def _sample(labels: Tensor, k: int, vectors: RowVectors, config: Config) -> _Sam
     firsts, real = k * np.arange(own[..., 0].numel()).reshape(len(own), -1, 1), table[0] >= 0
     own, rival = (table[:2].astype(np.int64) + firsts)[:, real]
     return _Sample(own, rival, *table[2:, real].astype(np.float64))
+
+
+def _mostly_clear(sample: _Sample, counts: np.ndarray, config: Config) -> np.ndarray:
+    """Mark the clusters with a clear margin by medians: a tight group takes in lone rows too."""
+    middle = _medians(sample.distance, sample.own, counts)
+    spread = _medians(np.abs(sample.distance - middle[sample.own]), sample.own, counts) * counts
+    return (middle * (counts - 3) > 2 * config.clear_margin * spread) & (counts > 3)
 
 
 def _medians(values: np.ndarray, groups: np.ndarray, counts: np.ndarray) -> np.ndarray:
