@@ -83,6 +83,7 @@ def _to_5(node: Node) -> Node:
             "cluster": old["_members"],
             "n_fitted": state["n_fitted"],
             "votes_with": None,
+            "n_edited": 0,
         },
         "graph": {
             "neighbors": graph["indices"],
