@@ -11,6 +11,8 @@ from torch.utils import backend_registration
 # The simulated device takes the place of the process's accelerator, so it and CUDA are tested in
 # separate runs. `make test` does both where there is a GPU.
 ON_CUDA = os.environ.get("TORCHDP_TEST_DEVICE") == "cuda"
+if not ON_CUDA:
+    os.environ["TRITON_INTERPRET"] = "1"  # read once, by whatever imports Triton first
 # It needs a torch in which a backend can be written in Python.
 SIMULATED = not ON_CUDA and hasattr(backend_registration, "_setup_privateuseone_for_python_backend")
 if SIMULATED:

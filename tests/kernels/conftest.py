@@ -1,13 +1,8 @@
-import os
-
 import pytest
 import torch
 
 from tests.conftest import ON_CUDA
 from torchdp.kernels import dispatch
-
-if not ON_CUDA:
-    os.environ["TRITON_INTERPRET"] = "1"  # read when a kernel is defined
 
 
 @pytest.fixture

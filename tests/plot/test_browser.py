@@ -70,8 +70,10 @@ def test_hover_click_and_search(browser, topics):
     browser.drag(*[browser.pixel(points[7])] * 2)  # a click
     assert browser.texts("h2")[0].startswith("travel")
     assert browser.texts(".row .text")[0] == TEXTS[7]
-    browser.hover(points[0])  # of another cluster
-    assert browser.texts("#tip .text") == [TEXTS[0]]
+    others = np.flatnonzero(result.labels != result.labels[7])
+    clear = others[torchdp.knn(points, 1).distances[others, 0].argmax()]  # no point covers it
+    browser.hover(points[clear])
+    assert browser.texts("#tip .text") == [TEXTS[clear]]
     browser.click(".about .link")
     browser.click(".cluster", 2)
     assert browser.texts(".row .text")[:3] == [TEXTS[row] for row in result.exemplars(3)[2]]

@@ -70,6 +70,7 @@ class STClu(_Seeded, WeightedClusterer):
     cutoff: float | None = None
     neighbors: Any = None
 
+    @public_call
     def fit(
         self,
         X: Any,

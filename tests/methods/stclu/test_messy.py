@@ -148,3 +148,10 @@ def test_a_change_too_small_to_matter_leaves_the_labels(nudge):
         x = topics(rng, each=2, step=0, rows=0.3)[0]
         nudged = sets.NUDGES[nudge](x, rng)
         assert ari(torchdp.stclu(x).labels, torchdp.stclu(nudged).labels) > 0.95
+
+
+@pytest.mark.parametrize("distance", [20, 200, 2000])
+def test_a_far_row_that_is_repeated_is_a_cluster(distance):
+    x, y = sets.groups([200] * 4, 16, 10, np.random.default_rng(0))
+    far = np.tile(distance * np.eye(16)[9], (40, 1))
+    assert same_partition(torchdp.stclu(np.r_[x, far]).labels, np.r_[y, [4] * 40])

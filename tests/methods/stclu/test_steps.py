@@ -139,7 +139,6 @@ STEPS = {
     "branch for few dimensions": Step(moons, {"lowdim_residual": -1, "faint_share": 0}, 0.1),
     # Merges and candidates
     "edges in merges": Step(related_topics, {"edge_powers": (0, 4)}, 0.005, 20),
-    "a second order of merges": Step(hard_sets.huge_columns, {"edge_powers": (0.15,)}, 0.3),
     "means": Step(blurred_classes, {"mean_rounds": 0}, 0.03, 10),
     "votes": Step(related_topics, {"vote_rounds": 0}, 0.02, 20),
     "islands": Step(small_far_group, {"island_errors": np.inf}, 0.3),
@@ -180,6 +179,12 @@ def test_tight_groups_are_copies_if_they_form_clusters_and_else_classes(device, 
         assert leaders.rows.sets.n == 120 and leaders.wins[0] == are_copies
         if are_copies:
             assert same_partition(leaders.found.labels[leaders.rows.peaks.inverse], y)
+
+
+def test_the_order_by_edges_holds_classes_whose_means_mislead():
+    both, first = (Config(huge_residual=0, edge_powers=each) for each in ((0.15, 8), (0.15,)))
+    draw = hard_sets.huge_columns
+    assert mean_quality(draw, 5, both) - mean_quality(draw, 5, first) > 0.3
 
 
 def test_loose_copies_count_again_if_their_leaders_form_one_cloud(monkeypatch):

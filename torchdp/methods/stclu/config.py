@@ -173,7 +173,7 @@ class Config(Record):
     structure_sample: int = 320
     #: With structure, the most edges that may cross, as a share of those in a cloud.
     cut_share: float = 1.2
-    #: The same where rows crowd at the borders.
+    #: The same where rows crowd at the borders, unless they have twice that structure.
     crowded_cut_share: float = 0.6
     #: A cluster stands if its mean distance to the border is so many mean deviations. A cloud's
     #: piece has 2.

@@ -14,7 +14,7 @@ from torchdp.core.inputs import to_host
 from torchdp.graph.graph import Graph
 from torchdp.graph.neighborhoods import Neighborhoods
 from torchdp.methods.stclu.config import Config
-from torchdp.methods.stclu.highdim.structure import has_structure
+from torchdp.methods.stclu.highdim.structure import structure
 from torchdp.methods.stclu.margins import borders
 from torchdp.methods.stclu.vectors import RowVectors
 
@@ -76,15 +76,14 @@ def join_clouds(
     # a Gaussian cloud nearly a third do.
     sampled = np.bincount(pool, counts).clip(min=1)
     near = np.bincount(pool[own], sample.distance < np.abs(mean[own]) / 2, len(first)) / sampled
-    error, structured = (
-        np.sqrt(0.25 * 0.75 / sampled),
-        has_structure(island, vectors, config)[of_set],
-    )
+    error, evidence = np.sqrt(0.25 * 0.75 / sampled), structure(island, vectors, config)[of_set]
+    structured = evidence > 1
     thin = near < 0.25 - error * np.where(structured, config.thinning_errors, config.sure_errors)
-    # Rows that crowd at the borders need better evidence from the edges. For two halves none will
-    # do, since few edges cross a cloud's longest axis.
+    # Rows that crowd at the borders need better evidence of either kind. For two halves none
+    # will do, since few edges cross a cloud's longest axis.
     crowded = near > 0.25 + error * config.thinning_errors / 2
-    most = np.where(crowded, (pieces > 2) * config.crowded_cut_share, config.cut_share)
+    most = np.where(crowded & (evidence < 2), config.crowded_cut_share, config.cut_share)
+    most *= ~crowded | (pieces > 2)
 
     volume = np.bincount(pool, volumes).clip(min=1)
     by_chance = 1 - np.bincount(pool, volumes.astype(np.float64) ** 2) / volume**2

@@ -46,14 +46,18 @@ def find_islands(
         return None
     # Among few rows, a cluster within a part is most likely a piece of it.
     most = np.where(sets.sizes <= config.few_rows, sets.sizes, lists.counts)
-    small = sum_by_label(part, None, n_parts)[part] <= sets.each(most)
+    sizes = sum_by_label(part, None, n_parts)[part]
+    small = sizes <= sets.each(most)
     keys, piece = torch.add(labels.masked_fill(small, 0), part, alpha=k).unique(return_inverse=True)
     count, part_of = len(keys), keys // k
     # A small part's lists lead to its neighbors. A large one has only its cluster's main piece.
     labels, asking = sets.offset(labels, k), true_indices(small)
     rival = largest_piece(labels, sets.count * k, piece, sum_by_label(piece, None, count))[labels]
     rival[asking] = graph.first_outside(asking, piece)
-    rival = piece.where(small & lists.bounded(-1), rival)  # nothing can be further
+    # Nothing can be further than a tie at the metric's bound, or than a row left out of the means.
+    own = torch.arange(sets.n, device=part.device)
+    far = (lists.outlier_proxies(config.outlier_factor) != own) & (weights.maximum(sizes) >= 3)
+    rival = piece.where(small & (lists.bounded(-1) | far), rival)
     pairs = torch.add(rival, piece, alpha=count).unique()
     first, second = pairs // count, pairs % count
     dimension = np.maximum(2 * lists.dimension, ~thin * config.island_dimension).clip(max=vectors.d)

@@ -22,8 +22,11 @@ from torchdp.space.base import take
 _FAR = 2.0**100  # beyond all lengths
 
 
-def has_structure(island: Tensor | None, vectors: RowVectors, config: Config) -> np.ndarray:
-    """Test each set (B,), on a sample. `island` (n,) is None if no set has two."""
+def structure(island: Tensor | None, vectors: RowVectors, config: Config) -> np.ndarray:
+    """Return each set's statistic (B,) on a sample, where over 1 is significant.
+
+    `island` (n,) is None if no set has two.
+    """
     work, (rows, real) = vectors.work, vectors.sample(config.structure_sample)
     points = vectors.map(rows, lambda points, _: points.transpose(0, 1), 0).transpose(0, 1)
     real = work.upload(real)
@@ -36,7 +39,7 @@ def has_structure(island: Tensor | None, vectors: RowVectors, config: Config) ->
     nearer = torch.searchsorted(rising, to_rows.masked_fill(~real, -3)).sum(1)
     counts = vectors.sets.sizes.clip(max=config.structure_sample)
     excess = to_host(nearer) / counts**2 - 0.5
-    return excess > np.maximum(config.least_structure, config.structure_errors / counts**0.5)
+    return excess / np.maximum(config.least_structure, config.structure_errors / counts**0.5)
 
 
 def _about_islands(points: Tensor, shores: Tensor, real: Tensor) -> Tensor:
