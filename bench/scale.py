@@ -52,7 +52,9 @@ def approximate(data: Path | None, device: str) -> Iterator[list[Any]]:
     figures = []
     for name, x, y in quality_sets.embeddings(data):
         exact, rough = (torchdp.stclu(x, exact=each, device=device) for each in (True, False))
-        figures.append([rough.recall, ari(y, exact.labels), ari(y, rough.labels)])
+        other = torchdp.stclu(x, exact=False, random_state=1, device=device)
+        pairs = (y, exact.labels), (y, rough.labels), (other.labels, rough.labels)
+        figures.append([rough.recall, *(ari(*pair) for pair in pairs)])
         yield [name, *figures[-1]]
     yield ["mean", *np.mean(np.array(figures, float), axis=0)]
 
@@ -68,7 +70,7 @@ def main() -> None:
         cases = (Case("generated", *embeddings(n)) for n in args.rows)
         harness.print_table(header, beside_evoc(cases, args.device, 1))
     if "approximate" in args.tables:
-        header = ["Set", "Recall", "ARI, exact", "ARI, approximate"]
+        header = ["Set", "Recall", "ARI, exact", "ARI, approximate", "Between two seeds"]
         harness.print_table(header, approximate(args.data, args.device))
 
 

@@ -155,3 +155,10 @@ def test_a_far_row_that_is_repeated_is_a_cluster(distance):
     x, y = sets.groups([200] * 4, 16, 10, np.random.default_rng(0))
     far = np.tile(distance * np.eye(16)[9], (40, 1))
     assert same_partition(torchdp.stclu(np.r_[x, far]).labels, np.r_[y, [4] * 40])
+
+
+def test_small_classes_beside_large_ones_are_no_copies_though_they_form_families():
+    rng = np.random.default_rng(0)
+    y = np.arange(80).repeat([300] * 2 + [12] * 78)
+    centers = 10 * rng.standard_normal((80, 32)) + 150 * np.eye(32)[np.arange(80) % 2]
+    assert same_partition(torchdp.stclu(centers[y] + rng.standard_normal((len(y), 32))).labels, y)

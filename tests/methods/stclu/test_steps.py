@@ -145,7 +145,7 @@ STEPS = {
     "joining clouds": Step(cloud, {"thinning_errors": -np.inf, "sure_errors": -np.inf}, 0.9),
     "doubt without structure": Step(
         partial(hard_sets.dominant_axes, d=128),
-        {"least_structure": -1, "structure_errors": -np.inf},
+        {"least_structure": 1e-9, "structure_errors": 0},
         0.5,
     ),
     "trust with structure": Step(related_topics, {"least_structure": 1}, 0.1, 10),

@@ -70,10 +70,12 @@ def tight_groups(rows: Rows, found: Clustering) -> TightGroups | None:
     sizes = sum_by_label(leaders, None, sets.n)
     steps = rows.nearest.step(sizes - 1)[leaders].float()
     usual = [sets.median(sizes[leaders].float()), sets.median(steps), sets.sums(sizes > 0).float()]
-    size, step, count = to_host(torch.stack(usual))
+    in_large = sets.sums(sizes * (sizes > config.largest_group)).float()
+    size, step, count, dense = to_host(torch.stack([*usual, in_large]))
     # Any radius cuts classes into pieces. Real groups end in a step, or are the clusters.
     real = np.where(size < config.least_class, step > config.copy_step, count < 1.2 * found.counts)
-    many &= (real | found.low_dimensional) & (size > 1) & (size <= config.largest_group)
+    many &= (real | found.low_dimensional) & (size > 1)
+    many &= dense <= config.largest_share * sets.sizes  # else the others are small classes
     return (
         TightGroups(leaders, many, size * (inner > config.jitter * outer)) if many.any() else None
     )

@@ -62,10 +62,9 @@ def cluster(rows: Rows, alpha: float | None) -> list[Reading]:
         for rival in _fits(reading.rows.among(groups.leaders, wanted), alpha):
             at = reading.rows.ids.searchsorted(rival.rows.ids)
             # A class has more rows than siblings, as a rule, and a group of copies has fewer.
-            odds = groups.size[at] * rival.found.counts / rival.rows.sets.sizes
-            odds = odds.clip(max=1) ** config.group_power * (
-                groups.size[at] / config.least_class
-            ).clip(max=1)
+            size = groups.size[at]
+            odds = (size * rival.found.counts / rival.rows.sets.sizes).clip(max=1)
+            odds = odds**config.group_power * (size / config.least_class).clip(max=1)
             needed = reading.found.clarity[at] * odds
             readings.append(rival._replace(wins=_clarity_among(reading.rows, rival)[at] >= needed))
 
@@ -79,10 +78,8 @@ def cluster(rows: Rows, alpha: float | None) -> list[Reading]:
 def _damped(reading: Reading, wanted: np.ndarray) -> Reading | None:
     """Fit those of the `wanted` (B,) sets again that have huge columns, with these damped."""
     (rows, found, _), config = reading, reading.rows.config
-    if (
-        found.low_dimensional
-        or not (wanted := wanted & (rows.residuals < config.huge_residual)).any()
-    ):
+    wanted = wanted & (rows.residuals < config.huge_residual)
+    if found.low_dimensional or not wanted.any():
         return None
     factors = damping(found.labels, int(found.counts.max()), rows.vectors, config)
     if not (wanted := wanted & (factors < 1).any(1)).any():
