@@ -44,6 +44,7 @@ RULES: dict[str, dict[str, Any]] = {
     "isolation": {"isolation_power": 0},
     "entropy": {"entropy_power": 0},
     "the entropy's floor": {"entropy_floor": 0},
+    "less entropy in few columns": {"few_columns": 0},
     "margins by size": {"margin_weight": 0},
     "further candidates": {"candidates": 1},
     "k-means": {"mean_rounds": 0},
@@ -73,6 +74,7 @@ def labelled(data: Path | None) -> dict[str, list[Task]]:
         "embeddings": sets.embeddings(data),
         "features": sets.stored(data, "features"),
         "trained": sets.trained(data),
+        "umap": sets.after_umap(data),
         "lowdim": sets.stored(data, "lowdim"),
     }
     return {name: [task(case) for case in cases] for name, cases in tables.items()}

@@ -39,13 +39,14 @@ def mixing(table, labels):
     return 1 - np.trace(shares), 1 - np.square(shares.sum(1)).sum()
 
 
-def entropy(table, labels, config):
+def entropy(table, labels, d, config):
     """As a share of log n. Clusters count as larger by what lists that run their length lack."""
     n, sizes = len(labels), np.unique(labels, return_counts=True)[1]
     width = min(config.neighbors_per_root * n**0.5, config.max_neighbors)
     fullness = np.clip(table.sum() / (n * width) - 1, 0, 1)
     floor = config.entropy_floor * (config.max_neighbors - width) * fullness
-    return -sum(size / n * np.log((size + floor) / (n + floor)) for size in sizes) / np.log(n)
+    share = -sum(size / n * np.log((size + floor) / (n + floor)) for size in sizes) / np.log(n)
+    return max(share, 0) ** max(d**2 / (d**2 + config.few_columns**2), 0.5)
 
 
 def score(x, table, labels, config):
@@ -55,5 +56,5 @@ def score(x, table, labels, config):
     return (
         mean_margin(x, labels, config)
         * max(isolation, 0) ** config.isolation_power
-        * entropy(table, labels, config) ** config.entropy_power
+        * entropy(table, labels, x.shape[1], config) ** config.entropy_power
     )

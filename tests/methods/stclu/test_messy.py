@@ -162,3 +162,14 @@ def test_small_classes_beside_large_ones_are_no_copies_though_they_form_families
     y = np.arange(80).repeat([300] * 2 + [12] * 78)
     centers = 10 * rng.standard_normal((80, 32)) + 150 * np.eye(32)[np.arange(80) % 2]
     assert same_partition(torchdp.stclu(centers[y] + rng.standard_normal((len(y), 32))).labels, y)
+
+
+def test_clumps_in_few_columns_are_not_worth_their_entropy():
+    """As UMAP leaves a few broad classes."""
+
+    def draw(rng):
+        y, clumps = np.arange(1500) % 3, rng.normal(size=(90, 5)) * [1, 1, 0.6, 0.2, 0.2]
+        x = 5 * np.eye(5)[y] + clumps[rng.integers(30, size=1500) + 30 * y]
+        return x + 0.12 * rng.normal(size=x.shape), y
+
+    assert share_right(draw, 5) == 1 and share_right(draw, 5, Config(few_columns=0)) <= 0.4

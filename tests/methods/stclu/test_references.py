@@ -209,7 +209,7 @@ def test_the_score_and_its_parts(built):
             [
                 score.mean_margin(each.x, own, PLAIN),
                 *score.mixing(table, own),
-                score.entropy(table, own, PLAIN),
+                score.entropy(table, own, each.x.shape[1], PLAIN),
                 score.score(each.x, table, own, PLAIN),
             ]
             for own in labels[:, each.span]

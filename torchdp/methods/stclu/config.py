@@ -56,6 +56,8 @@ class Config(Record):
     copy_step: float = 1.3
     #: A tight group with so many rows can be a class.
     least_class: int = 10
+    #: Where such groups hold this share as many spare rows as smaller ones, those are classes too.
+    large_share: float = 0.4
     #: Up to so many such groups among other rows are bursts of copies,
     bursts: int = 10
     #: if a row's fifth neighbor is under this many times as far as its second.
@@ -110,6 +112,8 @@ class Config(Record):
     margin_weight: float = 0.75
     #: The weight of the entropy beside the margin. More favors many even clusters.
     entropy_power: float = 1 / 3
+    #: Up to so many columns it has half that weight, and at twice as many four fifths.
+    few_columns: float = 5
     #: Rows that it adds to each cluster for each neighbor that a small set's lists lack.
     entropy_floor: float = 4
     #: The weight of the isolation. More favors the graph's view over that of the means.

@@ -143,9 +143,10 @@ def _plausible(leaders: Tensor, usual: Tensor, rows: Rows) -> Tensor:
     kinds = torch.stack([~large & (sizes > 1), ends, large]) * (sizes - 1)
     spare, passed, in_large = sets.sums(kinds)
     alike = (2 * passed > spare) & (passed > sets.tensor(config.many_copies * sets.sizes))
-    # But among larger classes that are as tight, they are classes too.
-    small = (ends | sets.each(alike)) & sets.each(even | (in_large < config.many_copies * spare))
-    stands = sets.each(even).where(large, small)[leaders]
+    # Then a few large groups are theirs too. But among more large classes, all are classes.
+    mostly_small = in_large < config.large_share * spare
+    small = (ends | sets.each(alike)) & sets.each(even | mostly_small)
+    stands = sets.each(even | (alike & mostly_small)).where(large, small)[leaders]
     return leaders.where(stands, leaders_within(peaks.delta, peaks.parent, config.jitter * usual))
 
 

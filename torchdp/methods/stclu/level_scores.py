@@ -140,7 +140,9 @@ class LevelScorer:
         return torch.stack(
             [
                 *shares,
-                entropies(sets.by_label(table, self._sizes, k), self._graph, self._config),
+                entropies(
+                    sets.by_label(table, self._sizes, k), self._graph, self._vectors.d, self._config
+                ),
             ]
         )
 

@@ -36,7 +36,7 @@ class Scores(NamedTuple):
         return self.margin * isolation**config.isolation_power
 
     def total(self, config: Config) -> np.ndarray:
-        return self.clarity(config) * self.entropy.clip(min=0) ** config.entropy_power
+        return self.clarity(config) * self.entropy**config.entropy_power
 
 
 def scores_of(labels: Tensor, k: int, graph: Graph, vectors: RowVectors, config: Config) -> Scores:
@@ -44,17 +44,20 @@ def scores_of(labels: Tensor, k: int, graph: Graph, vectors: RowVectors, config:
     clusters, own = vectors.moments(labels, k), labels[:, vectors.sample(config.sample)[0]]
     parts = (
         mean_margins(vectors, clusters, own, config.sample, config.margin_weight),
-        entropies(clusters.sizes, graph, config),
+        entropies(clusters.sizes, graph, vectors.d, config),
     )
     mixing = graph.mixing(labels, k).to(parts[0].device)
     return Scores(*to_host(torch.stack([parts[0], *mixing, parts[1]])).astype(np.float64))
 
 
-def entropies(sizes: Tensor, graph: Graph, config: Config) -> Tensor:
+def entropies(sizes: Tensor, graph: Graph, d: int, config: Config) -> Tensor:
     """Return the entropy (c, B) of the clusters' `sizes` (c, B, k), as a share of the most.
 
     The short lists of a small set hardly notice that a small cluster is cut off. In their place
     each cluster counts as larger by what the lists lack, unless they end at a jump anyway.
+
+    In few columns `d`, as after UMAP, even the pieces of a cloud have margins and few cut edges.
+    There a root of the entropy, down to the square root, pays less for more of them.
     """
     sets, n = graph.sets, graph.sets.sizes
     width = np.minimum(config.neighbors_per_root * np.sqrt(n), config.max_neighbors)
@@ -62,4 +65,5 @@ def entropies(sizes: Tensor, graph: Graph, config: Config) -> Tensor:
     terms = sets.tensor(np.stack([lacking, n * width, n, -n * np.log(n.clip(min=2))]))
     lacking, edges, total, most = terms.to(sizes.device)
     floor = (sets.sums(graph.unweighted[1]).to(sizes.device) / edges - 1).clamp_(0, 1).mul_(lacking)
-    return torch.xlogy(sizes, (sizes + floor[:, None]) / (total + floor)[:, None]).sum(2) / most
+    found = torch.xlogy(sizes, (sizes + floor[:, None]) / (total + floor)[:, None]).sum(2) / most
+    return found.clamp_(min=0).pow_(1 / (1 + min(config.few_columns / d, 1) ** 2))
