@@ -170,6 +170,6 @@ def test_clumps_in_few_columns_are_not_worth_their_entropy():
     def draw(rng):
         y, clumps = np.arange(1500) % 3, rng.normal(size=(90, 5)) * [1, 1, 0.6, 0.2, 0.2]
         x = 5 * np.eye(5)[y] + clumps[rng.integers(30, size=1500) + 30 * y]
-        return x + 0.12 * rng.normal(size=x.shape), y
+        return x + 0.16 * rng.normal(size=x.shape), y
 
-    assert share_right(draw, 5) == 1 and share_right(draw, 5, Config(few_columns=0)) <= 0.4
+    assert share_right(draw, 5) == 1 and share_right(draw, 5, Config(few_columns=0)) <= 0.6

@@ -45,8 +45,8 @@ def blurred_classes(rng):
     return classes(np.full(8, 80), 64, 2.3, rng.integers(1000))
 
 
-def moons(rng):
-    return datasets.make_moons(600, noise=0.05, random_state=rng.integers(1000))
+def rings(rng):
+    return datasets.make_circles(600, noise=0.04, factor=0.4, random_state=rng.integers(1000))
 
 
 def cloud(rng, n=600, d=12):
@@ -136,7 +136,7 @@ STEPS = {
     "tight groups as copies": Step(tight_groups, {"least_groups": 10**6}, 0.9, 3),
     "few values": Step(few_values, {"few_values": 0}, 0.9),
     "faint axes": Step(messy_sets.faint_columns, {"faint_share": 0}, 0.3, 3),
-    "branch for few dimensions": Step(moons, {"lowdim_residual": -1, "faint_share": 0}, 0.1),
+    "branch for few dimensions": Step(rings, {"lowdim_residual": -1, "faint_share": 0}, 0.8),
     # Merges and candidates
     "edges in merges": Step(related_topics, {"edge_powers": (0, 4)}, 0.005, 20),
     "means": Step(blurred_classes, {"mean_rounds": 0}, 0.03, 10),
