@@ -18,6 +18,8 @@ from torchdp.space.base import take, true_indices
 class Sharding(Placement):
     """Row i is held by rank ``holders[i]``, an int16. All ranks call the methods in step."""
 
+    holds_all = False
+
     def __init__(self, group: Group, holders: Tensor) -> None:
         super().__init__(len(holders))
         self.group, self.holders = group, holders

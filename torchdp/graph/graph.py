@@ -102,6 +102,10 @@ class Graph:
     def granted(self, labels: Tensor, wishes: Tensor) -> Tensor:
         """Move each row of `labels` (c, n) as it wishes, if it has a neighbor in that cluster."""
         (indices, weights), n = self.edges()[1:], self.sets.n
+        whole = self.lines.placement.holds_all and not self.work.on_cpu
+        if whole and (10 * len(labels) + 8) * indices.numel() <= self.work.tile_bytes:
+            near = (labels[:, indices] == wishes[:, :, None]).logical_and_(weights)
+            return wishes.where(near.any(2), labels)  # asking all rows spares a sync
         moved, positions = labels.clone(), true_indices(wishes != labels)
         some, lines = self.lines.placement.select(positions % n)
         positions = some.own(positions)

@@ -17,6 +17,8 @@ class Placement:
     `torchdp.distributed.sharding.Sharding`.
     """
 
+    holds_all = True
+
     def __init__(self, n: int) -> None:
         self.n = n
 
