@@ -78,6 +78,13 @@ def copies_in_a_plane(rng: Rng, scale: float = 1, d: int = 2) -> Labelled:
     return x + 0.01 * rng.standard_normal(x.shape), y.repeat(5)
 
 
+def loose_views(rng: Rng, scale: float = 1, d: int = 128) -> Labelled:
+    """Five views of each row of four topics, each with a quarter of any other row mixed in."""
+    x, y = around_centers([round(100 * scale)] * 4, d, 2, rng)
+    mixed = 0.75 * x.repeat(5, 0) + 0.25 * x[rng.integers(len(x), size=5 * len(x))]
+    return unit(mixed + rng.standard_normal(mixed.shape)), y.repeat(5)
+
+
 def background(rng: Rng, scale: float = 1, d: int = 128) -> Labelled:
     """Six classes, and more rows than they hold that point anywhere."""
     x, y = around_centers([round(100 * scale)] * 6, d, 0.7, rng)
@@ -117,6 +124,7 @@ KINDS = {
     "distances full of ties": Kind(tied_distances, {"metric": "precomputed"}),
     "a skewed cloud": Kind(skewed_cloud),
     "near-copies in a plane": Kind(copies_in_a_plane),
+    "loose views": Kind(loose_views),
     "much background": Kind(background),
     "empty documents": Kind(empty_documents, {"metric": "cosine"}),
     "a small cloud": Kind(small_cloud),

@@ -134,6 +134,7 @@ STEPS = {
     "near-copies in one cloud": Step(cloud_with_bursts, {"copy_pairs": np.inf}, 0.7),
     "near-copies in classes": Step(classes_with_bursts, {"copy_pairs": np.inf}, 0.02),
     "tight groups as copies": Step(tight_groups, {"least_groups": 10**6}, 0.9, 3),
+    "loose views as copies": Step(hard_sets.loose_views, {"most_views": 0}, 0.9, 3),
     "few values": Step(few_values, {"few_values": 0}, 0.9),
     "faint axes": Step(messy_sets.faint_columns, {"faint_share": 0}, 0.3, 3),
     "branch for few dimensions": Step(rings, {"lowdim_residual": -1, "faint_share": 0}, 0.8),

@@ -73,6 +73,8 @@ class Config(Record):
     #: The most that the usual link in tight groups can be, as a share of the distance between them.
     #: More takes faces for copies.
     loosest_group: float = 0.6
+    #: Clusters with fewer rows than this on average may be views of one row, however loose.
+    most_views: float = 8
     #: Groups that form one cloud are classes only with this clarity. A cloud's pieces have less.
     class_clarity: float = 0.35
     #: How much it counts against tight groups that they have more siblings than rows.

@@ -64,9 +64,13 @@ def tight_groups(rows: Rows, found: Clustering) -> TightGroups | None:
     between = sets.at_label(between.masked_fill_(~real, torch.nan), found.labels)
     inner, outer = to_host(torch.stack([sets.median(peaks.delta), sets.median(between)]))
     radius = np.minimum(np.sqrt(inner * outer), np.where(found.low_dimensional, 3 * inner, np.inf))
-    if not (many := many & (inner < config.loosest_group * outer)).any():
+    # No radius finds loose views of a row, but the clusters do, and are too small for classes.
+    tight = inner < config.loosest_group * outer
+    views = ~tight & (sets.sizes < config.most_views * found.counts)
+    if not (many := many & (tight | views)).any():
         return None
     leaders = leaders_within(peaks.delta, peaks.parent, sets.each(radius))
+    leaders = tops[sets.offset(found.labels, k)].where(sets.each(views), leaders)
     sizes = sum_by_label(leaders, None, sets.n)
     steps = rows.nearest.step(sizes - 1)[leaders].float()
     usual = [sets.median(sizes[leaders].float()), sets.median(steps), sets.sums(sizes > 0).float()]
@@ -74,6 +78,7 @@ def tight_groups(rows: Rows, found: Clustering) -> TightGroups | None:
     size, step, count, dense = to_host(torch.stack([*usual, in_large]))
     # Any radius cuts classes into pieces. Real groups end in a step, or are the clusters.
     real = np.where(size < config.least_class, step > config.copy_step, count < 1.2 * found.counts)
+    real = np.where(views, step > config.island_jump, real)
     many &= (real | found.low_dimensional) & (size > 1)
     many &= dense <= config.largest_share * sets.sizes  # else the others are small classes
     return (
