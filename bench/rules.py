@@ -53,7 +53,7 @@ RULES: dict[str, dict[str, Any]] = {
     "joining clouds": {"highdim.select.join_clouds": _unjoined},
     "valleys": {"lowdim_dimension": 0, "faint_share": 0},
     "faint axes": {"faint_share": DEFAULT.lowdim_residual},
-    "the outward test": {"max_tested_rows": 0},
+    "the outward test": {"lowdim.select.outward_labels": lambda *_: None},
     "gaps": {"lowdim.select.split_at_gaps": lambda labels, *_: labels},
     "the mixture": {"mixture_gain": 1e6},
 }

@@ -98,9 +98,9 @@ def test_the_bank_may_be_overwritten():
 def test_under_autocast_and_inference_mode(dtype):
     head, prototypes = nn.Linear(16, 16, bias=False), Prototypes()
     nn.init.eye_(head.weight)
+    with torch.autocast("cpu", dtype), torch.inference_mode():
+        prototypes.refresh(head(rows()))
     with torch.autocast("cpu", dtype):
-        with torch.inference_mode():
-            prototypes.refresh(head(rows()))
         loss = F.cross_entropy(prototypes(head(rows())), prototypes.labels)
     loss.backward()
     assert same_partition(prototypes.labels, Y) and prototypes.means.dtype == torch.float32
