@@ -17,3 +17,8 @@ def test_the_answer_is_right(kind):
         if not is_right(y, fit.labels):
             wrong.append(f"seed {seed}, scale {scale}: {fit.n_clusters} clusters of {y.max() + 1}")
     assert not wrong
+
+
+def test_loose_views_where_a_cluster_holds_those_of_two_rows():
+    x, y = KINDS["loose views"].draw(np.random.default_rng(0), 2)
+    assert is_right(y, torchdp.stclu(x).labels)

@@ -72,7 +72,9 @@ def tight_groups(rows: Rows, found: Clustering) -> TightGroups | None:
     leaders = leaders_within(peaks.delta, peaks.parent, sets.each(radius))
     leaders = tops[sets.offset(found.labels, k)].where(sets.each(views), leaders)
     sizes = sum_by_label(leaders, None, sets.n)
-    steps = rows.nearest.step(sizes - 1)[leaders].float()
+    # Rows have equally many views, though a cluster may hold those of two.
+    common = sets.each(sets.median(sizes.float().masked_fill_(sizes == 0, torch.nan))).long()
+    steps = rows.nearest.step(torch.where(sets.each(views), common, sizes) - 1)[leaders].float()
     usual = [sets.median(sizes[leaders].float()), sets.median(steps), sets.sums(sizes > 0).float()]
     in_large = sets.sums(sizes * (sizes > config.largest_group)).float()
     size, step, count, dense = to_host(torch.stack([*usual, in_large]))
