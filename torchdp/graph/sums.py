@@ -28,6 +28,12 @@ def sum_by_label(labels: Tensor, values: Tensor | None, count: int) -> Tensor:
     return sum_by_label(labels, steps, count) * unit
 
 
+def medians_by_label(labels: np.ndarray, values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Return the upper median of the `values` in each group, on the host. They have `sizes`."""
+    middles = sizes.cumsum() - (sizes + 1) // 2
+    return values[np.lexsort((values, labels))][middles.clip(max=len(values) - 1)]
+
+
 def fixed_point(values: Tensor) -> tuple[Tensor, Tensor]:
     """Return `values` (..., n) as whole multiples of a unit, and that. No sum of n overflows."""
     exponent = values.abs().amax().log2_().ceil_().clamp_(min=-60)

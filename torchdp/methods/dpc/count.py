@@ -12,6 +12,7 @@ import torch
 
 from torchdp.core.inputs import to_host
 from torchdp.graph.neighborhoods import local_dimension
+from torchdp.graph.sums import medians_by_label
 from torchdp.methods.dpc.density import DecisionGraph
 from torchdp.neighbors.exact import exact_neighbors
 from torchdp.neighbors.lists import Lists
@@ -97,7 +98,7 @@ def _contrast(
     )
     logs += np.log(weights[own] / np.minimum(weights[rows], weights[ends]))
     sizes = np.unique(labels[rows], return_counts=True)[1]
-    medians = logs[np.lexsort((logs, labels[rows]))][sizes.cumsum() - (sizes + 1) // 2]
+    medians = medians_by_label(labels[rows], logs, sizes)
     with np.errstate(over="ignore"):
         return float(np.exp(np.median(medians)))
 

@@ -45,7 +45,7 @@ def principal_coordinates(
     An axis that hardly does holds zeros, unless its standard deviation exceeds `visible` (B,).
     """
     rows, real = vectors.sample(_AXIS_ROWS)
-    sample = to_host(vectors.map(rows, lambda points, _: points.transpose(0, 1), 0)).swapaxes(0, 1)
+    sample = to_host(vectors.at(rows))
     counted = to_host(real)[:, :, None]
     sample = (sample - sample.mean(1, np.float64, keepdims=True, where=counted)) * counted
     _, spreads, axes = np.linalg.svd(sample, full_matrices=False)
@@ -85,8 +85,7 @@ def damping(labels: Tensor, k: int, vectors: RowVectors, config: Config) -> np.n
     """
     work, (rows, real) = vectors.work, vectors.sample(_AXIS_ROWS)
     own = work.upload(labels[rows])[:, :, None].expand(-1, -1, vectors.d)
-    points = vectors.map(rows, lambda points, _: points.transpose(0, 1), 0).transpose(0, 1)
-    offsets = points - vectors.moments(labels[None], k).means[0].gather(1, own)
+    offsets = vectors.at(rows) - vectors.moments(labels[None], k).means[0].gather(1, own)
     spreads = to_host(offsets.mul_(work.upload(real)[:, :, None]).square_().sum(1)) ** 0.5
     falling = -np.sort(-spreads)[:, : vectors.d // 10 + 1]
     before, after = falling[:, :-1], falling[:, 1:]

@@ -25,6 +25,8 @@ from torchdp.space.base import true_indices
 MAX_GRAPH_NEIGHBORS = 64
 #: Up to so many rows, all distances within a set cost little.
 SMALL_SET = 4000
+#: What the core holds for each row of a batch, in edges and candidates.
+ROW_BYTES = 4000
 
 
 def graph_width(

@@ -26,7 +26,7 @@ from torchdp.methods.stclu.highdim import select as highdim
 from torchdp.methods.stclu.lowdim import select as lowdim
 from torchdp.methods.stclu.model import GraphModel
 from torchdp.methods.stclu.refine import refined_level
-from torchdp.methods.stclu.rows import Rows, graph_width
+from torchdp.methods.stclu.rows import ROW_BYTES, Rows, graph_width
 from torchdp.methods.stclu.source import SpaceSource
 from torchdp.methods.stclu.state import Fitted
 from torchdp.methods.stclu.subsamples import SubsampleSource
@@ -36,7 +36,6 @@ from torchdp.space.duplicates import restricted
 
 _MIN_ROWS = 4
 _BATCHED_ROWS = 2500  # a larger half has too many basins for a table of all their pairs
-_ROW_BYTES = 4000  # of edges and candidates
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -169,7 +168,7 @@ def _halves(n: int, runs: int, rng: np.random.Generator) -> Iterator[np.ndarray]
 def _runs_at_once(n: int, model: GraphModel, fitted: Fitted) -> int:
     half, m = -(-n // 2), fitted.space.n_rows
     pairs = half**2 * (48 if model.low_dimensional else 8)
-    fitting = fitted.work.usable // (2 * (pairs + _ROW_BYTES * half + 64 * m))
+    fitting = fitted.work.usable // (2 * (pairs + ROW_BYTES * half + 64 * m))
     return max(fitting, 1) if half <= _BATCHED_ROWS else 1
 
 

@@ -67,6 +67,10 @@ class RowVectors(ABC):
         """`Sets.evenly` by density, so that the choice does not depend on the rows' order."""
         return self.sets.evenly(self._by_density, most)
 
+    def at(self, rows: Tensor) -> Tensor:
+        """Return the vectors (B, s, d) of a few `rows` (B, s)."""
+        return self.map(rows, lambda points, _: points.transpose(0, 1), 0).transpose(0, 1)
+
 
 class SpaceVectors(RowVectors):
     """One set, read in tiles: its own vectors, or coordinates that follow the caller's metric."""

@@ -19,10 +19,9 @@ from torchdp.methods.stclu.batch.distances import measure
 from torchdp.methods.stclu.batch.fit import fit
 from torchdp.methods.stclu.call import stclu
 from torchdp.methods.stclu.config import DEFAULT
-from torchdp.methods.stclu.rows import SMALL_SET
+from torchdp.methods.stclu.rows import ROW_BYTES, SMALL_SET
 from torchdp.metrics import VECTOR_METRICS
 
-_ROW_BYTES = 4000  # of edges and candidates
 _CPU_BYTES = 2**28  # more gains nothing there, and pads small sets to the size of large ones
 
 
@@ -202,7 +201,7 @@ def _set_bytes(n: int, sets: Tensor, work: Workspace) -> int:
     """Bound what one set of `n` rows holds, with the tiles of the core's own steps beside it."""
     split = work.product_bits < FULL_BITS  # then a product copies its factors
     column = sets.itemsize + 2 * float_dtype(sets).itemsize + 16 + 12 * split
-    return 2 * n * (sets.shape[2] * column + 24 * n + _ROW_BYTES)
+    return 2 * n * (sets.shape[2] * column + 24 * n + ROW_BYTES)
 
 
 def _tiles(sizes: np.ndarray, sets: Tensor, work: Workspace) -> list[tuple[np.ndarray, int]]:

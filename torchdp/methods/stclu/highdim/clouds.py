@@ -13,6 +13,7 @@ from torch import Tensor
 from torchdp.core.inputs import to_host
 from torchdp.graph.graph import Graph
 from torchdp.graph.neighborhoods import Neighborhoods
+from torchdp.graph.sums import medians_by_label
 from torchdp.methods.stclu.config import Config
 from torchdp.methods.stclu.highdim.structure import structure
 from torchdp.methods.stclu.margins import borders
@@ -112,15 +113,10 @@ def _sample(labels: Tensor, k: int, vectors: RowVectors, config: Config) -> _Sam
 
 def _mostly_clear(sample: _Sample, counts: np.ndarray, config: Config) -> np.ndarray:
     """Mark the clusters with a clear margin by medians: a tight group takes in lone rows too."""
-    middle = _medians(sample.distance, sample.own, counts)
-    spread = _medians(np.abs(sample.distance - middle[sample.own]), sample.own, counts) * counts
+    middle = medians_by_label(sample.own, sample.distance, counts)
+    deviations = np.abs(sample.distance - middle[sample.own])
+    spread = medians_by_label(sample.own, deviations, counts) * counts
     return (middle * (counts - 3) > 2 * config.clear_margin * spread) & (counts > 3)
-
-
-def _medians(values: np.ndarray, groups: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Return the upper median of the `values` in each of the `groups`, which have `counts`."""
-    middles = counts.cumsum() - (counts + 1) // 2
-    return values[np.lexsort((values, groups))][middles.clip(max=len(values) - 1)]
 
 
 def _cloud_cut_ratio(

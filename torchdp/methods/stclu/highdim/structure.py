@@ -28,7 +28,7 @@ def structure(island: Tensor | None, vectors: RowVectors, config: Config) -> np.
     `island` (n,) is None if no set has two.
     """
     work, (rows, real) = vectors.work, vectors.sample(config.structure_sample)
-    points = vectors.map(rows, lambda points, _: points.transpose(0, 1), 0).transpose(0, 1)
+    points = vectors.at(rows)
     real = work.upload(real)
     if island is None:
         points = points - products((real / real.sum(1, True))[:, None], points.mT, work)
