@@ -8,13 +8,14 @@ one by one. So the shortlists prove as much as those from float32 tiles do.
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchdp.core.workspace import even_slices
-from torchdp.neighbors.topk import TopK, indices_below, offer_pairs, offer_tile
+from torchdp.neighbors.topk import TopK, offer_pairs, offer_tile
 from torchdp.space import int8
 from torchdp.space.base import take
 from torchdp.space.vectors import Vectors
@@ -23,8 +24,8 @@ _MIN_BLOCKS, _MIN_BLOCK_ROWS = 4, 512
 _SAMPLE_ROWS = 1024
 _AXES = 32
 _PAIR_COST = 32  # scores of a float32 tile that take as long as one on its own
-_WAITING = 4  # candidates a row, from which tighter bounds repay merging them
-_CACHED_VALUES = 2**16
+_WAITING = 8  # candidates a row, from which tighter bounds repay merging them
+_STRIP_ROWS = 32
 
 
 def suits(space: Vectors, blocks: list[slice], width: int) -> bool:
@@ -36,7 +37,7 @@ def suits(space: Vectors, blocks: list[slice], width: int) -> bool:
         and int8.MIN_COLUMNS <= space.d <= int8.MAX_COLUMNS
         and int8.available()
         and not space.row_points.centered_bytes  # single rows are read from the cache
-        and space.work.can_spare(space.n_rows * space.d)
+        and space.work.can_spare(2 * space.n_rows * space.d)
     )
 
 
@@ -57,8 +58,17 @@ def search(
     for at in space.work.track(range(len(blocks)), stage):
         tiles.offer(at, range(at + 2, len(blocks)))
         scores, columns = tiles.tops.pop(at).finish()
+        tiles.rows.pop(at, None)
         tiles.columns.pop(at, None)
         accept(order[blocks[at]], scores, order.take(columns))
+
+
+class _Left(NamedTuple):
+    """A block as the rows of its tiles."""
+
+    rounded: int8.Rows
+    order: Tensor  # of the `rounded` rows, by their bounds
+    probes: Tensor
 
 
 class _Tiles:
@@ -70,6 +80,7 @@ class _Tiles:
             at: TopK(rows.stop - rows.start, width, torch.float32, space.work)
             for at, rows in enumerate(blocks)
         }
+        self.rows: dict[int, int8.Rows] = {}
         self.columns: dict[int, int8.Columns] = {}
         self._credit = 2  # screening stops for good once it has failed more often than not
 
@@ -79,41 +90,53 @@ class _Tiles:
         offer_tile(tile, self.tops[at], cols.start, other, rows.start)
 
     def offer(self, at: int, others: range) -> None:
-        wanted = len(others) > 0 and self._credit > 0
-        left = int8.Rows.of(self.space.centered(self.blocks[at])) if wanted else None
+        left = self._left(at) if len(others) and self._credit > 0 else None
         for to in others:
             screened = left is not None and self._credit > 0 and self._screen(left, at, to)
             self._credit += 1 if screened else -1
             if not screened:
                 self.offer_in_full(at, to)
 
-    def _screen(self, left: int8.Rows, at: int, to: int) -> bool:
+    def _left(self, at: int) -> _Left:
+        space, rows = self.space, self.blocks[at]
+        if at not in self.rows:
+            self.rows[at] = int8.Rows.of(space.centered(rows))
+        self.tops[at].catch_up(1)
+        order = _order(self.tops[at].bounds())
+        return _Left(self.rows[at].at(order), order, space.row_points.probes(space.stored_rows(rows)))
+
+    def _screen(self, left: _Left, at: int, to: int) -> bool:
         """Offer the pairs that 8 bits cannot rule out, unless they are too many."""
-        rows, cols, tops = self.blocks[at], self.blocks[to], (self.tops[at], self.tops[to])
+        space, rows, cols = self.space, self.blocks[at], self.blocks[to]
         if to not in self.columns:
-            self.columns[to] = int8.Columns.of(self.space.centered(cols))
+            self.columns[to] = int8.Columns.of(space.centered(cols))
+        tops = self.tops[at], self.tops[to]
         for top in tops:
             top.catch_up(_WAITING)
-        tile, bounds = int8.lower_bounds(left, self.columns[to]), [top.bounds() for top in tops]
-        positions = indices_below(tile[None], *(each[None] for each in bounds)).numpy()
+        tile, bounds = int8.lower_bounds(left.rounded, self.columns[to]), [top.bounds() for top in tops]
+        positions = _below_either(tile.numpy(), bounds[0][left.order].numpy(), bounds[1].numpy())
         if len(positions) * _PAIR_COST > tile.numel():
             return False
-        here, there = map(torch.from_numpy, np.divmod(positions, tile.shape[1]))
-        scores = self._scores(here + rows.start, there + cols.start)
+        lines = positions // tile.shape[1]
+        here = take(left.order, torch.from_numpy(lines))
+        there = torch.from_numpy(positions - lines * tile.shape[1])
+        lifted = space.col_points.lifted(slice(0, space.col_points.n))
+        stored = take(space.numbers(space.stored_cols(cols)), there)
+        scores = int8.paired_products(left.probes, lifted, here, stored)
         offer_pairs(tops[0], bounds[0], here, scores, there, cols.start)
         offer_pairs(tops[1], bounds[1], there, scores, here, rows.start)
         return True
 
-    def _scores(self, rows: Tensor, cols: Tensor) -> Tensor:
-        """Return what a float32 tile would hold for these pairs."""
-        space, scores = self.space, np.empty(len(rows), np.float32)
-        lifted = space.row_points.lifted(slice(0, space.row_points.n)).numpy()
-        here, there = (space.numbers(space.stored_rows(each)).numpy() for each in (rows, cols))
-        with np.errstate(under="ignore"):
-            for part in even_slices(len(scores), _CACHED_VALUES // space.d):
-                a, b = lifted.take(here[part], axis=0), lifted.take(there[part], axis=0)
-                np.matmul(a[:, None, :-2], b[:, :-2, None], out=scores[part, None, None])
-        return torch.from_numpy(lifted[here, -2] + lifted[there, -2] - 2 * scores)
+
+def _below_either(tile: np.ndarray, down: np.ndarray, across: np.ndarray) -> np.ndarray:
+    """Return the flat indices of the scores below their row's or column's bound, and a few more.
+
+    The rows' bounds, `down`, are about in order. So a strip takes its largest, and is read once.
+    """
+    mask = np.empty(tile.shape, bool)
+    for strip in even_slices(len(tile), _STRIP_ROWS):
+        np.less(tile[strip], np.maximum(across, down[strip].max()), out=mask[strip])
+    return np.flatnonzero(mask)
 
 
 def _near_order(space: Vectors, blocks: list[slice]) -> Tensor:

@@ -18,6 +18,7 @@ _CACHED_SCORES = 2**16  # what a CPU core holds in its own cache, with room to w
 _FEW_SCORES = 2**23  # a GPU selects among so few sooner than it launches more steps
 _CROWDED = 8  # a tile in which more than one score in this many passes is not worth filtering
 _GROUP = 16
+_GROUPS = 4  # times k, among whose minima the k-th smallest is near that of all scores
 _WAITING_BYTES = 256  # of the limit for each waiting candidate, of which sorting uses a quarter
 _MAX_WAITING_ON_CPU = 2**19
 
@@ -175,6 +176,9 @@ def offer_tile(
     tops = [top] if other is None else [top, other]
     if tile.is_cpu:
         bounds = [each.bounds() for each in tops]
+        for at, side in enumerate((tile, tile.T)[: len(tops)]):
+            if bounds[at].amax() == torch.inf and side.shape[1] >= 2 * _GROUPS * top.width:
+                bounds[at] = bounds[at].minimum(_beyond_smallest(side, top.width))
         if all(each.amax() < torch.inf for each in bounds):
             positions = indices_below(tile[None], *(each[None] for each in bounds))
             if len(positions) * _CROWDED <= tile.numel():
@@ -188,6 +192,14 @@ def offer_tile(
     for each, side, first in zip(tops, (tile, tile.T), (first_column, first_row)):
         scores, columns = smallest(side, each.width)
         each.merge(slice(None), scores, columns + first)
+
+
+def _beyond_smallest(tile: Tensor, k: int) -> Tensor:
+    """Return a score above each row's `k` smallest, and few others, from the minima of groups."""
+    size = tile.shape[1] // (_GROUPS * k)
+    minima = tile[:, : tile.shape[1] // size * size].unflatten(1, (size, -1)).amin(1).contiguous()
+    minima.numpy().partition(k - 1, axis=1)
+    return minima[:, k - 1].nextafter(minima.new_full((), torch.inf))
 
 
 def offer_pairs(

@@ -43,6 +43,9 @@ class Rows(NamedTuple):
         terms -= (2.0**-11 * rows.shape[1] * step) ** 2  # in case `_ZERO` is taken off in float32
         return cls(levels.add_(_ZERO).to(torch.uint8), step, terms)
 
+    def at(self, order: Tensor) -> Rows:
+        return Rows(self.values.index_select(0, order), self.step, self.terms[order])
+
 
 class Columns(NamedTuple):
     """The right side, with a step for each column. It is padded to a length that oneDNN reuses."""
@@ -74,6 +77,15 @@ def lower_bounds(rows: Rows, cols: Columns) -> Tensor:
     return tile.add_(rows.terms[:, None])[:, : cols.length]
 
 
+def paired_products(left: Tensor, right: Tensor, rows: Tensor, cols: Tensor) -> Tensor:
+    """Return the float32 product of each ``left[rows]`` with its ``right[cols]``, with no copy.
+
+    That is the gradient of a weighted `embedding_bag`, for which torch has a kernel.
+    """
+    products = torch.ops.aten._embedding_bag_per_sample_weights_backward
+    return products(left, right, cols, rows[:1], rows, 0) if len(rows) else left.new_empty(0)
+
+
 def available() -> bool:
     """Whether this processor and this torch take the products quickly, and get them right."""
     return has_int8_products() and _passes_check()
@@ -85,11 +97,13 @@ def _passes_check() -> bool:
     signs = torch.ones(ROUND_SIDE, MIN_COLUMNS, dtype=torch.float32).tril_(8).mul_(2).sub_(1)
     try:
         found = lower_bounds(Rows.of(signs), Columns.of(signs))
+        paired = paired_products(signs, signs, torch.arange(2), torch.arange(2) + 3)
     except (AttributeError, RuntimeError, TypeError):
         return False
     slack = MIN_COLUMNS * (_ROW_ERROR + _COLUMN_ERROR + 2 * _ROUNDING)
     squares = (signs[:, None] - signs).square().sum(2)
-    return torch.allclose(found + slack, squares, rtol=0, atol=1e-2)
+    right = torch.equal(paired, (signs[:2] * signs[3:5]).sum(1))
+    return right and torch.allclose(found + slack, squares, rtol=0, atol=1e-2)
 
 
 def _squares(rows: Tensor) -> Tensor:
