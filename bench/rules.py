@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import numpy as np
-import torch
 
 import torchdp
 from bench import hard_sets, harness, messy_sets
@@ -25,10 +24,6 @@ from torchdp.scores import ari
 
 _SEEDS = 3
 _SEARCHED_ONCE = 3000  # the rows from which a set's neighbors are found once for all rules
-
-
-def _unjoined(labels: torch.Tensor, k: int, *_: Any) -> torch.Tensor:
-    return torch.arange(k, device=labels.device).expand(len(labels), 1, k)
 
 
 #: For each rule, the constants that switch it off, or a function of the method and its stand-in.
@@ -50,7 +45,7 @@ RULES: dict[str, dict[str, Any]] = {
     "k-means": {"mean_rounds": 0},
     "votes": {"vote_rounds": 0, "weighted_vote_rounds": 0},
     "islands": {"highdim.select.find_islands": lambda *_: None},
-    "joining clouds": {"highdim.select.join_clouds": _unjoined},
+    "joining clouds": {"highdim.select.join_clouds": lambda *_: None},
     "valleys": {"lowdim_dimension": 0, "faint_share": 0},
     "faint axes": {"faint_share": DEFAULT.lowdim_residual},
     "the outward test": {"lowdim.select.outward_labels": lambda *_: None},

@@ -24,7 +24,9 @@ def test_sums_by_key(device, step):
     keys, values = 3 * rng.integers(20, size=500), rng.integers(2**14, size=500)
     here = [torch.from_numpy(each).to(device) for each in (keys * step, values)]
     expected = [np.arange(0, 60, 3) * step, np.bincount(keys, values)[::3].astype(int)]
-    np.testing.assert_array_equal([host(each) for each in sum_by_key(*here)], expected)
+    np.testing.assert_array_equal(
+        [host(each) for each in sum_by_key(here[0].clone(), here[1])], expected
+    )
     distinct, sums = map(host, sum_rows_by_key(here[0], here[1].float()[:, None]))
     np.testing.assert_array_equal([distinct, sums[:, 0].astype(int)], expected)
 

@@ -16,7 +16,7 @@ from torchdp.core.keys import MAX_INDEX, pack
 from torchdp.core.workspace import Workspace
 from torchdp.graph.sets import Sets
 from torchdp.graph.sums import sum_by_key
-from torchdp.space.base import take, true_indices
+from torchdp.space.base import joined, take, true_indices
 
 #: What summing by key holds for each entry.
 SORT_BYTES = 64
@@ -105,7 +105,7 @@ def contract(edges: Edges, labels: Tensor, count: int, work: Workspace) -> Edges
         )
     passes, pieces = work.passes(SORT_BYTES * edges.ends.numel()), []
     for at in range(passes):
-        keys, weights = [labels[:0]], [labels[:0]]
+        keys, weights = [], []
         for part in edges.tiles(work, 40):
             a, b = part.labelled(labels)
             wanted = (a != b).logical_and_(part.weights)
@@ -115,11 +115,11 @@ def contract(edges: Edges, labels: Tensor, count: int, work: Workspace) -> Edges
             keys.append(torch.add(a.maximum(b), a.minimum(b), alpha=count).take(positions))
             weights.append(part.weights.take(positions))
             del a, b, wanted, positions
-        joined = torch.cat(keys), torch.cat(weights)
+        found = joined(keys), joined(weights)
         del keys, weights
-        pieces.append(sum_by_key(*joined))
-        del joined
-    pairs, sums = (torch.cat(each) if passes > 1 else each[0] for each in zip(*pieces))
+        pieces.append(sum_by_key(*found))
+        del found
+    pairs, sums = map(joined, zip(*pieces))
     del pieces
     starts = pairs // count
     return Edges(starts, pairs.sub_(starts, alpha=count).int()[:, None], sums[:, None])

@@ -39,6 +39,10 @@ class Graph:
         return self.lines.indices.shape[1]
 
     def edges(self) -> Edges:
+        return self._edges
+
+    @cached_property
+    def _edges(self) -> Edges:
         return self.lines.edges()
 
     @cached_property

@@ -65,11 +65,11 @@ def placed_graph(
     and those that it leads to end in so many `loops` (n,), which do not count.
     """
     n, k = neighbors.shape
-    sets = torch.empty(n, k + 1, dtype=torch.int32, device=work.device)
-    sets[:, :k], sets[:, k] = neighbors, torch.arange(n, device=work.device)
+    own = torch.arange(n, dtype=torch.int32, device=work.device)[:, None]
     if not k:  # a lone row is joined to itself
-        return KnnGraph(indices=sets, weights=torch.full_like(sets, ONE, dtype=torch.int16))
-    indices = sets[:, :k].contiguous()
+        return KnnGraph(indices=own, weights=torch.full_like(own, ONE, dtype=torch.int16))
+    indices = work.upload(neighbors, torch.int32).contiguous()
+    sets = torch.cat([indices, own], 1)
     return KnnGraph(indices=indices, weights=overlaps(sets, indices, sets, lengths, n, work, loops))
 
 
@@ -124,16 +124,20 @@ def shared_by_sorting(sets: Tensor, lines: Tensor, table: Tensor, work: Workspac
 
 
 def _shared_on_cpu(sets: Tensor, lines: Tensor, table: Tensor, n: int) -> Tensor:
-    """The CPU's shortcut: 32 rows at a time mark their members with a bit, to look them up."""
+    """The CPU's shortcut: 32 rows at a time mark their members with a bit, to look them up.
+
+    Rows with the same lowest member are near each other, so taking them together suits the cache.
+    """
     (m, k), ours, positions, theirs = lines.shape, sets.numpy(), lines.numpy(), table.numpy()
     marks, shared = np.zeros(n, np.uint32), np.empty((m, k), np.uint8)
-    bits = np.uint32(1) << np.arange(32, dtype=np.uint32)
-    for rows in even_slices(m, len(bits)):
-        own = ours[rows]
-        members, mine = own.ravel(), bits[: len(own)]
-        np.bitwise_or.at(marks, members, mine.repeat(k + 1))
-        found = marks.take(theirs.take(positions[rows], axis=0))
-        found &= mine[:, None, None]
+    bits, order = np.uint32(1) << np.arange(32, dtype=np.uint32), sets.amin(1).numpy().argsort()
+    each_member = bits.repeat(k + 1)
+    for part in even_slices(m, len(bits)):
+        rows = order[part]
+        members = ours.take(rows, axis=0).ravel().astype(np.intp)
+        np.bitwise_or.at(marks, members, each_member[: len(members)])
+        found = marks.take(theirs.take(positions.take(rows, axis=0), axis=0), mode="wrap")
+        found &= bits[: len(rows), None, None]
         shared[rows] = np.einsum("ijk->ij", (found != 0).view(np.uint8))
         marks[members] = 0
     return torch.from_numpy(shared)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchdp.core.inputs import to_host
 from torchdp.graph.sums import sum_by_label
+from torchdp.space.base import evenly
 
 
 class Sets:
@@ -110,10 +111,10 @@ class Sets:
 
         Returns the picks (B, s), and which of them are no padding.
         """
-        steps = torch.arange(min(self.width, most), device=order.device)
         if self.count == 1:
-            picks = order[steps * (self.n - 1) // max(len(steps) - 1, 1)][None]
+            picks = (order if self.n <= most else evenly(order, most))[None]
             return picks, torch.ones_like(picks, dtype=torch.bool)
+        steps = torch.arange(min(self.width, most), device=order.device)
         starts, last = self.tensor(np.stack([self.starts, self.sizes - 1]))[:, :, None]
         used = last.clamp(max=most - 1)
         return order[steps.minimum(used) * last // used.clamp(min=1) + starts], steps <= used

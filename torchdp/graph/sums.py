@@ -44,16 +44,20 @@ def fixed_point(values: Tensor) -> tuple[Tensor, Tensor]:
 def sum_by_key(keys: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
     """Return the distinct `keys` (m,), rising, and the sum of the integer `values` of each.
 
-    Neither may be negative.
+    Neither may be negative. Overwrites `keys`.
     """
     if keys.is_cpu and len(keys):
         bits = int(values.amax()).bit_length()
         if int(keys.amax()).bit_length() + bits < 63:  # NumPy sorts plain numbers much sooner
-            packed = (keys << bits).bitwise_or_(values)
-            packed.numpy().sort()
-            keys = packed >> bits
+            packed = keys.numpy()
+            packed <<= bits
+            packed |= values.numpy()
+            packed.sort()
+            narrow = packed.astype(np.min_scalar_type(2**bits - 1))
+            narrow &= 2**bits - 1
+            packed >>= bits
             starts = _run_starts(keys)
-            sums = np.add.reduceat(packed.bitwise_and_(2**bits - 1).numpy(), starts.numpy())
+            sums = np.add.reduceat(narrow, starts.numpy(), dtype=np.int64)
             return take(keys, starts), torch.from_numpy(sums)
     keys, inverse = keys.unique(return_inverse=True)
     return keys, sum_by_label(inverse, values, len(keys))
@@ -102,4 +106,5 @@ def leading(groups: Tensor, values: Tensor, n_groups: int, count: int) -> Tensor
 
 
 def _run_starts(keys: Tensor) -> Tensor:
-    return true_indices(torch.cat([torch.ones_like(keys[:1], dtype=torch.bool), keys.diff() != 0]))
+    first = torch.ones_like(keys[:1], dtype=torch.bool)
+    return true_indices(torch.cat([first, keys[1:] != keys[:-1]]))

@@ -17,6 +17,7 @@ from torchdp.neighbors.ivf_batches import Groups, batches, keep_smallest, square
 from torchdp.neighbors.topk import TopK, smallest
 from torchdp.space import half
 from torchdp.space.assign import roughly_nearest
+from torchdp.space.base import joined
 from torchdp.space.lloyd import Totals
 from torchdp.space.vectors import Vectors
 
@@ -82,7 +83,7 @@ class Quantizer:
             scores, lists = smallest((queries[part] @ self._lifted.T)[:, :n_lists], count)
             parts.append(index_of(least(pack(scores.float().clamp_(min=0), lists), count)))
             del scores, lists
-        return torch.cat(parts) if len(parts) > 1 else parts[0]
+        return joined(parts)
 
     @cached_property
     def _lifted(self) -> Tensor:

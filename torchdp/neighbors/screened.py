@@ -103,7 +103,9 @@ class _Tiles:
             self.rows[at] = int8.Rows.of(space.centered(rows))
         self.tops[at].catch_up(1)
         order = _order(self.tops[at].bounds())
-        return _Left(self.rows[at].at(order), order, space.row_points.probes(space.stored_rows(rows)))
+        return _Left(
+            self.rows[at].at(order), order, space.row_points.probes(space.stored_rows(rows))
+        )
 
     def _screen(self, left: _Left, at: int, to: int) -> bool:
         """Offer the pairs that 8 bits cannot rule out, unless they are too many."""
@@ -113,7 +115,10 @@ class _Tiles:
         tops = self.tops[at], self.tops[to]
         for top in tops:
             top.catch_up(_WAITING)
-        tile, bounds = int8.lower_bounds(left.rounded, self.columns[to]), [top.bounds() for top in tops]
+        tile, bounds = (
+            int8.lower_bounds(left.rounded, self.columns[to]),
+            [top.bounds() for top in tops],
+        )
         positions = _below_either(tile.numpy(), bounds[0][left.order].numpy(), bounds[1].numpy())
         if len(positions) * _PAIR_COST > tile.numel():
             return False

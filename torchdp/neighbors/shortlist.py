@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdp.neighbors import screened
 from torchdp.neighbors.topk import TopK, offer_tile, smallest
-from torchdp.space.base import Index, Space
+from torchdp.space.base import Index, Space, joined
 from torchdp.space.vectors import Vectors
 
 #: Sets the scores of masked pairs to infinity, given a tile with its rows and columns.
@@ -74,6 +74,6 @@ def shortlists(
         # A device accepts several blocks at once, since each call takes many launches.
         waiting = (rows.stop - start) * width * _WAITING_BYTES
         if work.on_cpu or waiting > work.tile_bytes or at == len(row_blocks) - 1:
-            lists = (torch.cat(each) if len(done) > 1 else each[0] for each in zip(*done))
+            lists = map(joined, zip(*done))
             accept(slice(start, rows.stop), *lists)
             done, start = [], rows.stop

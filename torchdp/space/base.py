@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias, TypeVar
 
 import numpy as np
@@ -165,6 +165,11 @@ def take(values: Tensor, index: Index) -> Tensor:
     if isinstance(values, Tensor) and len(index) > _MIN_NUMPY_ROWS and _is_narrow(values):
         return torch.from_numpy(values.numpy().take(index.numpy(), axis=0))
     return values.index_select(0, index)
+
+
+def joined(parts: Sequence[Tensor], dim: int = 0) -> Tensor:
+    """``torch.cat``, which does not copy a single part."""
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts), dim)
 
 
 def _is_narrow(values: Tensor) -> bool:

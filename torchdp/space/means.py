@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdp.core.products import FULL_BITS
 from torchdp.core.workspace import Workspace
-from torchdp.space.base import Index
+from torchdp.space.base import Index, joined, take
 from torchdp.space.vectors import Vectors
 
 #: From some centered rows (t, d), and their places among those asked for, to a line for each.
@@ -39,16 +39,16 @@ def cluster_sums(space: Vectors, labels: Tensor, k: int) -> Tensor:
 def nearest_means(space: Vectors, means: Tensor, offsets: Tensor) -> Tensor:
     """Return, for each set of `means` (c, k, d), the one (c, n) of least ``offset - 2 x.mean``."""
     work, (c, k, d) = space.work.with_large_tiles(), means.shape
-    labels = torch.empty(c, space.n_rows, dtype=torch.int64, device=work.device)
-    split = work.product_bits < FULL_BITS  # then a product copies its factors
-    doubled = means.view(-1, d) * -2
+    if not space.n_rows:
+        return torch.empty(c, 0, dtype=torch.int64, device=work.device)
+    if work.on_cpu:
+        return _nearest_on_cpu(space, means, offsets)
+    split, parts = work.product_bits < FULL_BITS, []  # then a product copies its factors
     for rows in work.slices(space.n_rows, 8 * c * k + space.centered_bytes + 12 * d * split):
-        scores = work.matmul(space.centered(rows), doubled.T).view(-1, c, k).add_(offsets)
-        labels[:, rows] = (
-            torch.from_numpy(scores.numpy().argmin(2)) if work.on_cpu else scores.argmin(2)
-        ).T
+        scores = work.matmul(space.centered(rows), means.view(-1, d).T).view(-1, c, k)
+        parts.append(torch.add(offsets, scores, alpha=-2, out=scores).transpose(0, 1).argmin(2))
         del scores
-    return labels
+    return joined(parts, 1)
 
 
 @singledispatch
@@ -61,21 +61,49 @@ def own_workspace(work: Workspace) -> Workspace:
 def map_rows(space: Vectors, rows: Tensor, function: RowFunction, row_bytes: int) -> Tensor:
     """Apply `function`, which allocates `row_bytes` a row, to the `rows` a tile at a time."""
     tiles = space.work.with_large_tiles().slices(max(len(rows), 1), row_bytes + space.item_bytes)
-    parts = [function(space.centered(rows[part]), part) for part in tiles]
-    return parts[0] if len(parts) == 1 else torch.cat(parts)
+    return joined([function(space.centered(rows[part]), part) for part in tiles])
 
 
 def _sums_on_cpu(space: Vectors, labels: Tensor, k: int) -> Tensor:
     """The CPU's shortcut: sort a tile's rows by cluster, and add each run in one pass."""
-    work, c, points = space.work.with_large_tiles(), len(labels), space.row_points
-    sums = torch.zeros(c * k, space.d + 2, dtype=torch.float32)
+    work, c, cached = (
+        space.work.with_large_tiles(),
+        len(labels),
+        not space.row_points.centered_bytes,
+    )
+    sums = torch.zeros(c * k, space.d, dtype=torch.float32)
     keys = (labels + torch.arange(c)[:, None] * k).numpy().astype(np.min_scalar_type(c * k))
-    for rows in work.slices(space.n_rows, space.centered_bytes + 512):
-        lifted, part = points.lifted(space.stored_rows(rows)), keys[:, rows].ravel()
+    for rows in work.slices(space.n_rows, (0 if cached else space.centered_bytes) + 512):
+        part, stored = keys[:, rows].ravel(), space.stored_rows(rows)
         order = np.argsort(part, kind="stable")
-        part = part[order]
+        part, members = part[order], torch.from_numpy(order % (rows.stop - rows.start))
         starts = np.flatnonzero(np.concatenate([[True], part[1:] != part[:-1]]))
-        members, firsts = torch.from_numpy(order % len(lifted)), torch.from_numpy(starts)
-        runs = torch.nn.functional.embedding_bag(members, lifted, firsts, mode="sum")
-        sums.index_add_(0, torch.from_numpy(part[starts].astype(np.int64)), runs)
-    return sums[:, : space.d].reshape(c, k, -1).contiguous()
+        if cached:  # then no row is copied
+            table = space.row_points.lifted(slice(0, space.row_points.n))
+            members = take(space.numbers(stored), members)
+        else:
+            table = space.centered(rows)
+        runs = torch.nn.functional.embedding_bag(
+            members, table, torch.from_numpy(starts), mode="sum"
+        )
+        sums.index_add_(0, torch.from_numpy(part[starts].astype(np.int64)), runs[:, : space.d])
+    return sums.view(c, k, -1)
+
+
+def _nearest_on_cpu(space: Vectors, means: Tensor, offsets: Tensor) -> Tensor:
+    """The CPU's shortcut: leave out the means that pad the labellings with fewer clusters."""
+    work, (c, k, d) = space.work.with_large_tiles(), means.shape
+    widths = k - (offsets < torch.inf).numpy()[:, ::-1].argmax(1)
+    used, ends = torch.from_numpy(np.arange(k) < widths[:, None]), widths.cumsum()
+    doubled, offsets, labels = (
+        means[used] * -2,
+        offsets[used],
+        np.empty((c, space.n_rows), np.int64),
+    )
+    row_bytes = 8 * len(doubled) + space.centered_bytes + 12 * d * (work.product_bits < FULL_BITS)
+    for rows in work.slices(space.n_rows, row_bytes):
+        scores = work.matmul(space.centered(rows), doubled.T).add_(offsets)
+        for own, some in zip(labels, np.split(scores.numpy(), ends[:-1], 1)):
+            some.argmin(1, out=own[rows])
+        del scores
+    return torch.from_numpy(labels)

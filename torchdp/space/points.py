@@ -16,7 +16,7 @@ from torchdp.core.products import error_bound
 from torchdp.core.workspace import Workspace, even_slices
 from torchdp.kernels.source import Source
 from torchdp.space import half
-from torchdp.space.base import Index, take
+from torchdp.space.base import Index, joined, take
 
 CENTER_SAMPLE = 255
 _SAFE_EXPONENT = 16  # a spread within 2**±16 needs no scaling
@@ -227,7 +227,7 @@ class Points:
         if not parts:
             self._inverse_norms = torch.zeros(0, dtype=self._dtype, device=self._device)
             return torch.zeros(1)
-        self._inverse_norms = torch.cat(parts) if len(parts) > 1 else parts[0]
+        self._inverse_norms = joined(parts)
         return self._inverse_norms.amax(0, keepdim=True)
 
     def _note_zeros(self, largest_inverse: float) -> bool:

@@ -18,6 +18,7 @@ from torchdp.space.points import Points
 _FEW_COLUMNS = 4  # up to here, differences cost no more than a product
 _MIN_ERROR_BOUNDS = 2e3  # a squared distance of this many error bounds has four good digits
 _HASHED_COLUMNS = 8
+_FEW_VALUES = 2**23  # a GPU hashes so few in the time of the launches that would follow a collision
 _MAX_TABLE_WORK = 2**27  # differences that a GPU sums in the time of the launches of a search
 _BLOCK_COLUMNS = 512  # it gives each pair a block of threads, so narrower rows cost as much
 _TABLE_PAIR_BYTES = 48  # a distance, and what sorting it holds
@@ -63,7 +64,7 @@ class Vectors(Space):
 
     def rough_keys(self) -> Tensor | None:
         step = self.d // _HASHED_COLUMNS
-        if step < 4:
+        if step < 4 or (not self.work.on_cpu and self.n_rows * self.d <= _FEW_VALUES):
             return None
         return hash_rows(self.row_points.raw[:, ::step], self.work, self._row_map)
 

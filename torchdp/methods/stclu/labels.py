@@ -94,6 +94,9 @@ def _large_clusters(
 ) -> tuple[Tensor, Tensor]:
     """Return level `k` without its small or outlying clusters, and the rows that those held."""
     state, peaks, count = fitted.state, fitted.state.peaks, k
+    if state.min_cluster_size == 1 and not state.noise:
+        labels = fitted.labels(k)
+        return labels, torch.zeros_like(labels, dtype=torch.bool)
     for tries in range(_MAX_TRIES + 1):  # split on until enough are large
         labels = fitted.labels(count)
         sizes = sum_by_label(labels, peaks.weights, count)

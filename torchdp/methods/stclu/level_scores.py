@@ -20,6 +20,7 @@ from torchdp.methods.stclu.hierarchy import Basins, levels
 from torchdp.methods.stclu.margins import mean_margins
 from torchdp.methods.stclu.scoring import Scores, entropies
 from torchdp.methods.stclu.vectors import Moments, RowVectors
+from torchdp.space.base import joined
 
 _PADDING = 3  # levels are measured together if the finest has under so many times the clusters
 _FEW_PRODUCTS = 2**26  # or if padding them all costs a CPU less than another pass
@@ -125,14 +126,14 @@ class LevelScorer:
         tiles = self._work.with_large_tiles().slices(len(counts), 64 * sets.count * sets.width)
         tables = [levels(self._merges, sets, counts[part], trees[part]) for part in tiles]
         parts = [self._on_graph(table, k, sets) for table in tables]
-        cut, by_chance, entropy = to_host(torch.cat(parts, 1)).astype(np.float64)
+        cut, by_chance, entropy = to_host(joined(parts, 1)).astype(np.float64)
         wanted, modularity = counts > 1, by_chance - cut
         if prune:
             fair = modularity >= config.least_modularity * modularity.max(0)
             others = np.where(trees > 0, modularity, -1)
             wanted &= counts <= np.where(fair & (trees == 0), counts, 0).max(0)
             wanted &= (trees == 0) | (counts <= np.where(others == others.max(0), counts, 0).max(0))
-        margin = self._margins(torch.cat(tables), np.where(wanted, counts, 0)) * wanted
+        margin = self._margins(joined(tables), np.where(wanted, counts, 0)) * wanted
         return Scored(counts, trees, Scores(margin, cut, by_chance, entropy).total(config), margin)
 
     def _on_graph(self, table: Tensor, k: int, sets: Sets) -> Tensor:
@@ -152,7 +153,9 @@ class LevelScorer:
         most, widths, found = self._config.level_sample, counts.max(1), np.zeros(counts.shape)
         own, rising, parts = of_row[vectors.sample(most)[0]], widths.argsort(kind="stable"), []
         left = rising = rising[widths[rising] > 0]
-        table = table[sets.tensor(rising)]
+        if not len(rising):
+            return found
+        table = torch.stack([table[at] for at in rising])
         while len(left):
             k, size = int(widths[left[-1]]), groups.moments.sizes.shape[2]
             padded = k * len(left) * own.numel() * vectors.d
@@ -173,8 +176,7 @@ class LevelScorer:
             parts.append(
                 mean_margins(vectors, clusters, labels[:, own], most, self._config.margin_weight)
             )
-        if parts:
-            found[rising] = to_host(torch.cat(parts[::-1]))
+        found[rising] = to_host(joined(parts[::-1]))
         return found
 
 

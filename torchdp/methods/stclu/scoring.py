@@ -62,8 +62,14 @@ def entropies(sizes: Tensor, graph: Graph, d: int, config: Config) -> Tensor:
     sets, n = graph.sets, graph.sets.sizes
     width = np.minimum(config.neighbors_per_root * np.sqrt(n), config.max_neighbors)
     lacking = config.entropy_floor * (config.max_neighbors - width)
-    terms = sets.tensor(np.stack([lacking, n * width, n, -n * np.log(n.clip(min=2))]))
-    lacking, edges, total, most = terms.to(sizes.device)
-    floor = (sets.sums(graph.unweighted[1]).to(sizes.device) / edges - 1).clamp_(0, 1).mul_(lacking)
-    found = torch.xlogy(sizes, (sizes + floor[:, None]) / (total + floor)[:, None]).sum(2) / most
+    terms = np.stack([lacking, n * width, n, -n * np.log(n.clip(min=2))])
+    lacking, edges, total, most = (
+        terms[:, 0].tolist() if sets.count == 1 else sets.tensor(terms).to(sizes.device)[..., None]
+    )
+    floor: Tensor | int = 0
+    if terms[0].any():
+        degrees = sets.sums(graph.unweighted[1]).to(sizes.device)[:, None].float()
+        floor = degrees.div_(edges).sub_(1).clamp_(0, 1).mul_(lacking)
+    shares = (sizes.float() + floor).div_(total + floor)
+    found = (torch.xlogy(sizes, shares).sum(2, True) / most)[..., 0]
     return found.clamp_(min=0).pow_(1 / (1 + min(config.few_columns / d, 1) ** 2))

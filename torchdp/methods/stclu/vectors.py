@@ -45,6 +45,7 @@ class RowVectors(ABC):
 
     def __init__(self, sets: Sets, by_density: Tensor, work: Workspace) -> None:
         self.sets, self.work, self._by_density = sets, work, by_density
+        self._samples: dict[int, tuple[Tensor, Tensor]] = {}
 
     @property
     @abstractmethod
@@ -65,7 +66,9 @@ class RowVectors(ABC):
 
     def sample(self, most: int) -> tuple[Tensor, Tensor]:
         """`Sets.evenly` by density, so that the choice does not depend on the rows' order."""
-        return self.sets.evenly(self._by_density, most)
+        if (most := min(most, self.sets.width)) not in self._samples:
+            self._samples[most] = self.sets.evenly(self._by_density, most)
+        return self._samples[most]
 
     def at(self, rows: Tensor) -> Tensor:
         """Return the vectors (B, s, d) of a few `rows` (B, s)."""
@@ -100,12 +103,12 @@ class SpaceVectors(RowVectors):
 
     def moments(self, labels: Tensor, k: int) -> Moments:
         labels = self.work.upload(labels)
-        (means, sizes), (steps, unit) = self._means(labels, k), self._squares
-        squares = (sum_by_label(labels, steps, k) * unit).div_(sizes.clamp(min=1))
+        (means, sizes, divisors), (steps, unit) = self._means(labels, k), self._squares
+        squares = (sum_by_label(labels, steps, k) * unit).div_(divisors)
         return Moments(means[:, None], squares[:, None], sizes[:, None])
 
     def nearest_means(self, labels: Tensor, k: int) -> Tensor:
-        means, sizes = self._means(self.work.upload(labels), k)
+        means, sizes, _ = self._means(self.work.upload(labels), k)
         offsets = means.square().sum(2).masked_fill_(sizes == 0, torch.inf)
         return nearest_means(self.space, means, offsets)
 
@@ -113,9 +116,10 @@ class SpaceVectors(RowVectors):
         rows = self.work.upload(rows[0])
         return map_rows(self.space, rows, lambda points, at: function(points[None], at), row_bytes)
 
-    def _means(self, labels: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    def _means(self, labels: Tensor, k: int) -> tuple[Tensor, Tensor, Tensor]:
         sizes = sum_by_label(labels, None, k)
-        return cluster_sums(self.space, labels, k).div_(sizes.clamp(min=1)[:, :, None]), sizes
+        divisors = sizes.clamp(min=1)
+        return cluster_sums(self.space, labels, k).div_(divisors[:, :, None]), sizes, divisors
 
 
 def products(a: Tensor, b: Tensor, work: Workspace) -> Tensor:

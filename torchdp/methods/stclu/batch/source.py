@@ -154,7 +154,7 @@ class DenseVectors(RowVectors):
         self, points: Tensor, slots: Tensor, sets: Sets, by_density: Tensor, work: Workspace
     ) -> None:
         super().__init__(sets, by_density, work)
-        self._everyone = super().sample(sets.width)
+        self._everyone = self.sample(sets.width)
         self._points = _rows_at(points, slots[self._everyone[0]])
         self._slots = torch.empty_like(slots).scatter_(0, by_density, sets.slots)
 
@@ -165,9 +165,6 @@ class DenseVectors(RowVectors):
     @cached_property
     def _squares(self) -> Tensor:
         return torch.linalg.vector_norm(self._points, dim=2).square_().view(-1, 1)
-
-    def sample(self, most: int) -> tuple[Tensor, Tensor]:
-        return self._everyone if most >= self.sets.width else super().sample(most)
 
     def moments(self, labels: Tensor, k: int) -> Moments:
         clusters, shape = self._clusters(labels, k), (len(labels), self.sets.count, k)

@@ -143,6 +143,9 @@ def _cheapest(tables: Tensor, masses: Tensor, config: Config) -> tuple[np.ndarra
     costs.sub_(shared.log_(), alpha=config.edge_powers[0]).diagonal(dim1=1, dim2=2).fill_(torch.inf)
     if len(costs) > 1:  # a single set has no padding
         costs.masked_fill_(masses[0, :, None] == 0, torch.inf)
+    if costs.is_cpu:  # where NumPy is many times sooner
+        partner = costs.numpy().argmin(2)
+        return np.take_along_axis(costs.numpy(), partner[..., None], 2)[..., 0], partner
     least, partner = to_host(torch.stack(costs.min(2)))
     return least, partner.astype(np.int64)
 

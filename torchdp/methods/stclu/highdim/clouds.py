@@ -38,7 +38,7 @@ def join_clouds(
     graph: Graph,
     vectors: RowVectors,
     config: Config,
-) -> Tensor:
+) -> Tensor | None:
     """Return for each cluster (c, B, k) of the labels `compact` (c, n) the one that it joins.
 
     Any cloud can be cut into compact pieces, as k-means leaves them. Either of two signs tells
@@ -46,6 +46,7 @@ def join_clouds(
     them than would between pieces of a cloud with the same silhouette. Few edges cross the long
     axes of a cloud too, so the second sign needs rows with structure. A cluster with a clear margin
     of its own stands in any case. The edges are judged by `labels`, the clusters after votes.
+    None means that all stand.
     """
     sets, shape = graph.sets, (len(compact), graph.sets.count, k)
     total, sample = int(np.prod(shape)), _sample(compact, k, vectors, config)
@@ -56,15 +57,12 @@ def join_clouds(
     clear = (mean * (counts - 2) > config.clear_margin * spread) & (counts > 2)
     touch = ~clear[own] & ~clear[rival]
     if not touch.any():
-        return torch.arange(k, device=compact.device).expand(shape)
+        return None
 
-    sums = [None, graph.degrees, graph.edges().crossing(labels, graph.work)]
-    columns = [sets.by_label(labels, each, k) for each in sums]
     if island is not None:
-        columns.append(sets.by_label(labels, island, k))
-    sizes, volumes, crossing, *summed = to_host(torch.stack(columns)).reshape(len(columns), -1)
-    if summed:
-        shore = summed[0] // sizes.clip(min=1)
+        sums = torch.stack([sets.by_label(labels, each, k) for each in (None, island)])
+        sizes, summed = to_host(sums).reshape(2, -1)
+        shore = summed // sizes.clip(min=1)
         touch &= shore[own] == shore[rival]
     links = sparse.coo_array(
         (np.ones(touch.sum(), bool), (own[touch], rival[touch])), (total, total)
@@ -77,28 +75,43 @@ def join_clouds(
     # a Gaussian cloud nearly a third do.
     sampled = np.bincount(pool, counts).clip(min=1)
     near = np.bincount(pool[own], sample.distance < np.abs(mean[own]) / 2, len(first)) / sampled
-    error, evidence = np.sqrt(0.25 * 0.75 / sampled), structure(island, vectors, config)[of_set]
-    structured = evidence > 1
-    thin = near < 0.25 - error * np.where(structured, config.thinning_errors, config.sure_errors)
-    # Rows that crowd at the borders need better evidence of either kind. For two halves none
-    # will do, since few edges cross a cloud's longest axis.
-    crowded = near > 0.25 + error * config.thinning_errors / 2
-    most = np.where(crowded & (evidence < 2), config.crowded_cut_share, config.cut_share)
-    most *= ~crowded | (pieces > 2)
-
-    volume = np.bincount(pool, volumes).clip(min=1)
-    by_chance = 1 - np.bincount(pool, volumes.astype(np.float64) ** 2) / volume**2
-    cut_ratio = np.bincount(pool, crossing) / volume / by_chance.clip(min=1e-9)
-    silhouette = np.bincount(pool[own], sample.silhouette, len(first)) / sampled
-    width, rows = lists.counts[of_set].clip(min=1), np.bincount(pool, sizes).clip(min=1)
-    of_cloud = _cloud_cut_ratio(silhouette, pieces, width, rows, lists.dimension[of_set])
-    tight = structured & (cut_ratio < most * of_cloud)
-    stands = (thin | tight)[pool]
-    if not stands[pieces[pool] > 1].all():
-        stands |= _mostly_clear(sample, counts, config)
+    error = np.sqrt(0.25 * 0.75 / sampled)
+    apart = near < 0.25 - error * config.sure_errors
+    if (doubtful := ~apart & (pieces > 1)).any():
+        evidence = structure(island, vectors, config)[of_set]
+        doubtful &= evidence > 1
+        apart |= doubtful & (near < 0.25 - error * config.thinning_errors)
+    if (doubtful := doubtful & ~apart).any():
+        # Rows that crowd at the borders need better evidence of either kind. For two halves none
+        # will do, since few edges cross a cloud's longest axis.
+        crowded = near > 0.25 + error * config.thinning_errors / 2
+        most = np.where(crowded & (evidence < 2), config.crowded_cut_share, config.cut_share)
+        most *= ~crowded | (pieces > 2)
+        cut_ratio, rows = _cut_ratios(labels, k, pool, graph)
+        silhouette = np.bincount(pool[own], sample.silhouette, len(first)) / sampled
+        width, dimension = lists.counts[of_set].clip(min=1), lists.dimension[of_set]
+        apart |= doubtful & (
+            cut_ratio < most * _cloud_cut_ratio(silhouette, pieces, width, rows, dimension)
+        )
+    if (stands := (apart | (pieces == 1))[pool]).all():
+        return None
+    stands |= _mostly_clear(sample, counts, config)
     np.minimum.at(lowest := np.full(len(first), total), pool[~stands], np.flatnonzero(~stands))
     targets = np.where(stands, np.arange(total), lowest[pool]) % k
     return graph.work.upload(targets.reshape(shape))
+
+
+def _cut_ratios(
+    labels: Tensor, k: int, pool: np.ndarray, graph: Graph
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each pool's share of edges that cross a border, relative to chance, and its rows."""
+    sums = [None, graph.degrees, graph.edges().crossing(labels, graph.work)]
+    table = torch.stack([graph.sets.by_label(labels, each, k) for each in sums])
+    sizes, volumes, crossing = to_host(table).reshape(3, -1)
+    volume = np.bincount(pool, volumes).clip(min=1)
+    by_chance = 1 - np.bincount(pool, volumes.astype(np.float64) ** 2) / volume**2
+    ratios = np.bincount(pool, crossing) / volume / by_chance.clip(min=1e-9)
+    return ratios, np.bincount(pool, sizes).clip(min=1)
 
 
 def _sample(labels: Tensor, k: int, vectors: RowVectors, config: Config) -> _Sample:

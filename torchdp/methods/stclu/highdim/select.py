@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchdp.core.inputs import to_host
@@ -67,9 +68,15 @@ def _refined(labels: Tensor, picked: Scored, rows: Rows) -> tuple[Tensor, np.nda
     )
     counts, k = picked.counts, int(picked.counts.max())
     # Where the edges' order of merges is the right one, the means mislead.
-    labels = labels.where(
-        sets.each(picked.trees > 0), refine_by_means(labels, k, graph, vectors, config)
-    )
+    by_means = picked.trees == 0
+    if len(some := np.flatnonzero(by_means.any(1))):
+        lines, most = list(labels), int(counts[some].max())
+        before = labels if len(some) == len(lines) else torch.stack([lines[at] for at in some])
+        after = refine_by_means(before, most, graph, vectors, config)
+        after = after if by_means[some].all() else after.where(sets.each(by_means[some]), before)
+        for at, line in zip(some, after):
+            lines[at] = line
+        labels = torch.stack(lines)
     island = find_islands(labels[0], k, rows.peaks.weights, lists, graph, vectors, config)
     if island is not None:
         labels, counts = within_islands(labels, k, island, lists, config)
@@ -77,6 +84,6 @@ def _refined(labels: Tensor, picked: Scored, rows: Rows) -> tuple[Tensor, np.nda
     voted = refine_by_votes(labels, k, counts[0], graph, config)
     if 1 < k <= config.dense_groups:
         joined = join_clouds(labels, k, voted, island, lists, graph, vectors, config)
-        voted = sets.at_label(joined, voted)
+        voted = voted if joined is None else sets.at_label(joined, voted)
     labels, found = sets.renumbered(voted, k)
     return labels, to_host(found)
