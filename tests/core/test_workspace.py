@@ -34,8 +34,13 @@ def test_where_the_default_limit_does_not_grow(accelerator):
 
     many = rows_on(accelerator, 10**8)
     assert Workspace(many).limit == 2**35 and Workspace(many, memory_limit=2e6).limit == 2 * 10**6
-    fixed = Workspace(many[:699_000]), Workspace(many, device="cpu"), among_ranks(many)
+    fixed = Workspace(many[:699_000]), Workspace(many[: 2**21], device="cpu"), among_ranks(many)
     assert [work.limit for work in fixed] == [2**30] * 3
+
+
+def test_a_cpu_sorts_the_edges_of_any_number_of_rows_in_few_passes():
+    for n in (10**6, 10**7, 5 * 10**7):
+        assert Workspace(rows_on("cpu", n)).passes(64 * 30 * n) <= 6
 
 
 def test_no_tile_has_more_entries_than_cuda_can_count(accelerator):

@@ -82,11 +82,14 @@ def test_screening_stops_where_it_rules_out_little(screens, monkeypatch):
 
 
 @pytest.mark.parametrize("fault", [RuntimeError("no such operator"), None])
-def test_products_that_fail_or_are_wrong_are_not_used(fault, monkeypatch):
-    def faulty(rows, cols, lower_bounds=int8.lower_bounds):
+@pytest.mark.parametrize("name", ["lower_bounds", "paired_products"])
+def test_products_that_fail_or_are_wrong_are_not_used(fault, name, monkeypatch):
+    right = getattr(int8, name)
+
+    def faulty(*args):
         if fault:
             raise fault
-        return lower_bounds(rows, cols) + 1
+        return right(*args) + 1
 
-    monkeypatch.setattr(int8, "lower_bounds", faulty)
+    monkeypatch.setattr(int8, name, faulty)
     assert not int8._passes_check.__wrapped__()

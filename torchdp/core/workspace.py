@@ -20,6 +20,7 @@ _T = TypeVar("_T")
 
 DEFAULT_MEMORY_LIMIT = 2**30
 _DEFAULT_ROW_BYTES = 1536  # a quarter of this holds a list of 32 neighbors
+_DEFAULT_CPU_ROW_BYTES = 512
 _MAX_DEFAULT_LIMIT = 2**35
 MAX_LIST_BYTES = 2**38
 _CPU_TILE_BYTES = 2**23  # larger tiles leave the cache and gain nothing
@@ -175,12 +176,13 @@ class Workspace:
 def _default_limit(rows: Tensor, on_cpu: bool) -> int:
     """Return a limit under which the graph of the `rows` stays on the device.
 
-    A CPU has the graph at hand under any limit. Ranks differ in their rows, but must cut their work
-    alike, and cannot start again with less.
+    A CPU has the graph at hand under any limit, but sorts its edges in passes, which should be few.
+    Ranks differ in their rows, but must cut their work alike, and cannot start again with less.
     """
-    if on_cpu or is_collective():
+    if is_collective():
         return DEFAULT_MEMORY_LIMIT
-    return min(max(rows.shape[0] * _DEFAULT_ROW_BYTES, DEFAULT_MEMORY_LIMIT), _MAX_DEFAULT_LIMIT)
+    wanted = rows.shape[0] * (_DEFAULT_CPU_ROW_BYTES if on_cpu else _DEFAULT_ROW_BYTES)
+    return min(max(wanted, DEFAULT_MEMORY_LIMIT), _MAX_DEFAULT_LIMIT)
 
 
 def even_slices(n: int, most: int, step: int = 1) -> list[slice]:

@@ -15,7 +15,7 @@ from torchdp.graph.edges import Edges, mixing
 from torchdp.graph.knn_graph import KnnGraph
 from torchdp.graph.sets import Sets
 from torchdp.graph.votes import vote
-from torchdp.space.base import take, true_indices
+from torchdp.space.base import joined, take, true_indices
 
 
 @dataclass(frozen=True)
@@ -61,14 +61,13 @@ class Graph:
 
         An edge under half as heavy as the row's usual one leads to a hub, and is not followed.
         """
-        near, placement = self.lines.indices[:, :count].long(), self.lines.placement
-        denser = ranks[near] < placement.own(ranks)[:, None]
-        weight, position = (self.lines.weights[:, :count] * denser).max(1, True)
-        own = placement.rows(ranks.device)
-        total, listed = self.lines.weights.sum(1), self.lines.weights.count_nonzero(1)
-        return placement.collect(
-            torch.where(2 * listed * weight[:, 0] > total, near.gather(1, position)[:, 0], own)
-        )
+        parents = []
+        for rows, ends, weights in self.edges().tiles(self.work, 16):
+            near = ends[:, :count].long()
+            weight, position = (weights[:, :count] * (ranks[near] < ranks[rows, None])).max(1, True)
+            heavy = 2 * weights.count_nonzero(1) * weight[:, 0] > weights.sum(1)
+            parents.append(torch.where(heavy, near.gather(1, position)[:, 0], rows))
+        return self.lines.placement.collect(joined(parents))
 
     def components(self) -> Tensor:
         """Return each row's connected component, numbered through all sets."""

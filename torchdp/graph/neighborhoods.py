@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -64,11 +64,11 @@ class Neighborhoods:
         distances, indices = map(self.placement.collect, (self.distances, self.indices))
         return Neighborhoods(distances, indices, Placement(self.sets.n), self.sets, self.counts)
 
-    def means(self, values: Tensor) -> Tensor:
-        """Average `values` (n, K) along each list."""
+    def means(self, values: Tensor, lines: slice = slice(None)) -> Tensor:
+        """Average `values` (m, K) along each of these `lines`."""
         if self._listed is None:
             return values.mean(1)
-        return (values * self._listed).sum(1) / self._listed.sum(1).clamp_(min=1)
+        return (values * self._listed[lines]).sum(1) / self._listed[lines].sum(1).clamp_(min=1)
 
     @cached_property
     def dimension(self) -> np.ndarray:
@@ -134,35 +134,6 @@ class Neighborhoods:
     def bounded(self, at: int) -> Tensor:
         """Mark the rows whose lists from entry `at` on tie at the metric's largest distance."""
         return self.placement.collect_marks(self.distances[:, at] >= self._bound)
-
-    def stranded(self, factor: float) -> Tensor:
-        """Mark the rows whose spacing is `factor` times that of their neighbors, or more."""
-        return self.placement.collect_marks(self._spacing > factor * self._spacing_around)
-
-    def redirected(self, rows: Tensor, among: Neighborhoods) -> Neighborhoods:
-        """Give the `rows` their lists `among` themselves where those are the nearer, less noise.
-
-        In many dimensions a row's own noise adds to all its squared distances, so the rows of a
-        tight class are everyone's neighbors. Half a row's spacing estimates that noise, which is
-        no more than what its first list shows.
-        """
-        some, lines = self.placement.select(rows)
-        before = self._spacing - self._spacing_around / 2
-        (most,) = self.placement.fetch(among.placement.own(rows), before)
-        costs = among._spacing - among._around(most.minimum(among._spacing / 2))
-        wanted = some.rows(rows.device)
-        costs, distances, ends = among.placement.fetch(
-            wanted, costs, among.distances, among.indices
-        )
-        nearer = (costs < before[lines])[:, None]
-
-        def changed(old: Tensor, new: Tensor) -> Tensor:
-            loops = new[:, -1:] if new.is_floating_point() else some.own(rows)[:, None]
-            new = torch.cat([new, loops.expand(-1, self.width - among.width)], 1).to(old.dtype)
-            return old.index_copy(0, lines, new.where(nearer, old[lines]))
-
-        distances, indices = changed(self.distances, distances), changed(self.indices, rows[ends])
-        return replace(self, distances=distances, indices=indices)
 
     def close_parts(
         self, weights: Tensor, own: int, jump: float, fewest: Tensor, lone: Tensor, work: Workspace
@@ -231,21 +202,7 @@ class Neighborhoods:
         if (self.counts == self.width).all():
             return None
         ranks = torch.arange(self.width, device=self.sets.device)
-        return ranks < self.sets.each(self.counts)[:, None]
-
-    @cached_property
-    def _spacing(self) -> Tensor:
-        """The mean squared distance along each line."""
-        return self.means(self.distances.square())
-
-    @cached_property
-    def _spacing_around(self) -> Tensor:
-        return self._around(self._spacing)
-
-    def _around(self, table: Tensor) -> Tensor:
-        """Average the neighbors' lines of `table` along each list."""
-        values = self.placement.around(self.indices, table)
-        return self.means(take(values, self.indices.flatten()).view_as(self.indices))
+        return (ranks < self.sets.each(self.counts)[:, None]).expand_as(self.indices)
 
     def _sample(self) -> Tensor:
         most = _SAMPLE_ROWS if self.sets.count == 1 else self.sets.n

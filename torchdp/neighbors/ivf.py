@@ -89,32 +89,47 @@ def list_count(space: Vectors, k: int) -> int:
 
 
 def route(quantizer: Quantizer, space: Vectors, k: int, sample: Sample) -> Routes:
-    """Find the lists that each row probes, as many as the `sample` shows to be needed."""
+    """Find the lists that each row probes, as many as the `sample` shows to be needed.
+
+    The sample goes first, so that all other rows select no more lists than they use.
+    """
     columns, count, in_half = _columns(space), len(quantizer.centers), bool(quantizer.half_scale)
-    most = ivf_half.PROBED_LISTS[1] if in_half else ivf_float32.most_probes(space)
-    probes = quantizer.nearest(space, min(count, most))
-    assigned = probes[:, :1] if space.symmetric else quantizer.nearest(columns, 1)
+    most = min(count, ivf_half.PROBED_LISTS[1] if in_half else ivf_float32.most_probes(space))
+    rows, truth = to_host(sample.rows), to_host(sample.truth.indices)
+    own = _lists_of(quantizer, space, rows, most)
+    theirs = _lists_of(quantizer, columns, truth, most if space.symmetric and not in_half else 1)
+
+    def needed() -> int:
+        return most if in_half else min(most, ivf_float32.probes_needed(space, own, theirs))
+
+    probes = quantizer.nearest(space, needed())
+    assigned = probes[:, :1].copy() if space.symmetric else quantizer.nearest(columns, 1)
     sizes = quantizer.sizes(columns, assigned, count)
     pieces = (sizes // (_MAX_LIST_FACTOR * _list_size(k)) + 1).astype(np.int32)
     if pieces.max() > 1:
+        own, theirs = _to_pieces(own, pieces, rows), _to_pieces(theirs, pieces, truth)
+        if needed() > probes.shape[1]:
+            probes = quantizer.nearest(space, needed())
         probes = _to_pieces(probes, pieces, quantizer.positions(space))
         assigned = _to_pieces(assigned, pieces, quantizer.positions(columns))
         sizes = quantizer.sizes(columns, assigned, int(pieces.sum()))
-
-    own, truth = quantizer.lines(space, probes, to_host(sample.rows)), to_host(sample.truth.indices)
-    theirs = quantizer.lines(columns, assigned, truth)[:, :, 0]
     if not in_half:
-        mutual = quantizer.lines(space, probes, truth) if space.symmetric else None
-        needed = ivf_float32.probes_needed(space, own, theirs, mutual)
-        return Routes(probes[:, :needed].copy(), assigned.copy(), sizes, 0)
+        return Routes(probes, assigned, sizes, 0)
     counts = ivf_half.block_counts(sizes)
-    n_blocks = ivf_half.blocks_needed(space, len(sizes), own, counts[own], theirs)
+    n_blocks = ivf_half.blocks_needed(space, len(sizes), own, counts[own], theirs[:, :, 0])
     before = np.zeros(len(probes), np.int64)
     for lists in probes.T:  # a list past a row's last block gives way to its first, read by then
         unread = before >= n_blocks
         before += counts[lists]
         lists[unread] = probes[unread, 0]
-    return Routes(probes, assigned.copy(), sizes, n_blocks)
+    return Routes(probes, assigned, sizes, n_blocks)
+
+
+def _lists_of(quantizer: Quantizer, space: Vectors, rows: np.ndarray, count: int) -> np.ndarray:
+    """Return the `count` nearest lists of a few `rows`, on a new last axis."""
+    distinct, places = np.unique(rows, return_inverse=True)
+    some = space.select(space.work.upload(distinct))
+    return quantizer.lines(some, quantizer.nearest(some, count), places.reshape(rows.shape))
 
 
 def _scan_on_device(quantizer: Quantizer, space: Vectors, k: int, sample: Sample) -> Lists:
@@ -143,9 +158,9 @@ def _list_size(k: int) -> int:
 
 
 def _to_pieces(lists: np.ndarray, pieces: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Replace the `lists` (m, p) of the `rows` by one of each list's `pieces`."""
+    """Replace the `lists` (..., p) of the `rows` by one of each list's `pieces`."""
     draws = ((rows * 2654435761) % 2**32 >> 8).astype(np.int32)  # Knuth's hash
-    return (pieces.cumsum(dtype=np.int32) - pieces)[lists] + draws[:, None] % pieces[lists]
+    return (pieces.cumsum(dtype=np.int32) - pieces)[lists] + draws[..., None] % pieces[lists]
 
 
 def _complete(space: Vectors, lists: Lists) -> Lists:

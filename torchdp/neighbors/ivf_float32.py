@@ -24,17 +24,15 @@ def most_probes(space: Vectors) -> int:
     return PROBES[1] * (1 if space.symmetric else 2)
 
 
-def probes_needed(
-    space: Vectors, own: np.ndarray, theirs: np.ndarray, their_probes: np.ndarray | None
-) -> int:
+def probes_needed(space: Vectors, own: np.ndarray, theirs: np.ndarray) -> int:
     """Return the fewest probes that bring a sample the wanted share of its neighbors.
 
-    The sample's probes are `own` (m, p), and its true neighbors are in the lists `theirs` (m, k).
-    In a fitted space, `their_probes` (m, k, p) count too.
+    The sample's probes are `own` (m, p), and those of its true neighbors `theirs` (m, k, p). Only
+    in a fitted space do their later ones count.
     """
-    meets = own[:, None] == theirs[:, :, None]
-    if their_probes is not None:
-        meets |= their_probes == own[:, None, :1]
+    meets = own[:, None] == theirs[:, :, :1]
+    if space.symmetric:
+        meets |= theirs == own[:, None, :1]
     recalls = np.logical_or.accumulate(meets, axis=2).mean((0, 1))
     return max(PROBES[0] * (1 if space.symmetric else 2), 1 + (recalls < _WANTED_RECALL).sum())
 

@@ -41,8 +41,7 @@ def test_the_graph_moves_to_the_host_if_it_must(measure, x, d, limit, stays):
         result = torchdp.stclu(rows, selection="graph", memory_limit=limit)
     assert (result._state.graph.weights.device == rows.device) == stays
     # Arrays with some values for each row cannot shrink, and may overrun their quarter.
-    by_row = (850 if stays else 570) * len(x)
-    assert cost.peak_bytes <= 3 * limit / 4 + max(limit / 4, by_row)
+    assert cost.peak_bytes <= 3 * limit / 4 + max(limit / 4, 570 * len(x))
     np.testing.assert_array_equal(host(result.labels), expected.labels)
     np.testing.assert_array_equal(host(result.cut(40).labels), expected.cut(40).labels)
 

@@ -159,3 +159,20 @@ def test_the_device_agrees_with_the_cpu(measure, kind):
     with measure(float64=False):
         fit = with_config(torch.from_numpy(x).to("sim"), config)
     assert fit.n_clusters == 3 and ari(host(fit.labels), with_config(x, config).labels) > 0.98
+
+
+@pytest.mark.parametrize("d", [1, 2, 3])
+@pytest.mark.parametrize("distance", [15, 1e4])
+def test_a_far_row_is_a_cluster_if_it_has_many_copies(d, distance):
+    x = np.random.default_rng(0).normal(size=(600, d)).astype(np.float32)
+    x[:300, 0] += 12
+    for copies, repeats, sizes in (
+        (1, 1, None),
+        (1, 6, None),
+        (6, 1, [6, 300, 300]),
+        (900, 1, [300, 300, 900]),
+    ):
+        rows = np.r_[x, np.full((copies, d), -distance, np.float32)].repeat(repeats, 0)
+        result = torchdp.stclu(rows)
+        assert sorted(result.sizes) == sizes if sizes else result.n_clusters == 2
+        assert same_partition(torchdp.stclu_batch(rows[None]).labels[0], result.labels)

@@ -173,3 +173,23 @@ def test_clumps_in_few_columns_are_not_worth_their_entropy():
         return x + 0.16 * rng.normal(size=x.shape), y
 
     assert share_right(draw, 5) == 1 and share_right(draw, 5, Config(few_columns=0)) <= 0.6
+
+
+@pytest.mark.parametrize("method", [torchdp.stclu, torchdp.dpc])
+@pytest.mark.parametrize(("d", "k"), [(2, 1), (2, 3), (8, 1), (8, 3), (64, 1)])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.filterwarnings("ignore:dpc found one cluster")
+def test_under_cosine_rounding_parts_no_rows_of_one_direction(method, d, k, dtype):
+    rng, y = np.random.default_rng(0), np.arange(600) % k
+    x = (rng.normal(size=(k, d))[y] * rng.uniform(0.5, 5, (600, 1))).astype(dtype)
+    assert same_partition(method(x, metric="cosine").labels, y)
+
+
+def test_rows_of_one_direction_are_a_result_like_any_other(device, tmp_path):
+    rng, y = np.random.default_rng(0), np.arange(600) % 3
+    x = (rng.normal(size=(3, 8))[y] * rng.uniform(0.5, 5, (600, 1))).astype(np.float32)
+    weights = np.r_[0, np.ones(599)]
+    torchdp.stclu(x, metric="cosine", sample_weight=weights, device=device).save(tmp_path / "fit")
+    result = torchdp.load(tmp_path / "fit")
+    assert same_partition(result.labels, y)
+    assert same_partition(result.update(3 * x[:30]).labels, np.arange(630) % 3)

@@ -13,6 +13,7 @@ import pytest
 import torch
 
 import torchdp
+from bench.hard_sets import wider_class
 from tests.methods.stclu.batch.samples import padded
 from tests.reference import graph as reference
 from tests.reference import score
@@ -300,3 +301,15 @@ def test_a_row_of_weight_w_counts_as_w_rows_in_the_density(device):
     peaks = find_peaks(space, exact_neighbors(space, 3), groups, 2, True, space.work)
     sums = [0.5 * 1 + 1.5 * 3, 1 * 1 + 1.5 * 2, 0.5 * 2, 2 * 4]
     np.testing.assert_allclose(host(peaks.density), 2 / np.array(sums), rtol=1e-6)
+
+
+def test_the_nearest_rows_outlast_the_lists_that_take_their_place(device):
+    x = torch.from_numpy(wider_class(np.random.default_rng(0), scale=0.25, d=128)[0]).float()
+    work = Workspace(x, device=device)
+    source = SpaceSource(Vectors.of(x, work), work)
+    rows = Rows.of(source, torch.ones(len(x), device=device), DEFAULT)
+    before = rows.nearest
+    assert not torch.equal(rows.lists.indices, before.indices)
+    assert rows.graph.lines.indices is rows.held.indices  # one table serves both
+    assert torch.equal(rows.nearest.indices, before.indices)
+    assert torch.equal(rows.nearest.distances, before.distances)

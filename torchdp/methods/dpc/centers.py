@@ -11,6 +11,7 @@ from torchdp.core.inputs import as_row_numbers
 from torchdp.core.options import check_integer, check_n_clusters, check_real
 from torchdp.methods.dpc.count import count_centers
 from torchdp.methods.dpc.density import DecisionGraph, decision_graph
+from torchdp.peaks.copies import rounding
 from torchdp.peaks.outward import OutwardTest, outward_test
 from torchdp.peaks.thinning import representatives
 from torchdp.space.base import Space
@@ -72,6 +73,7 @@ class CenterRule:
             thinned = _without_near_copies(graph, space, distinct, kernel)
             test = outward_test(thinned[0].gamma, self.alpha)
             count = count_centers(*thinned, test.n_centers, self.alpha)
+            count = min(count, max(int(np.sum(graph.delta >= rounding(space))), 1))
             return graph.first[order[:count]], test
         delta = graph.delta * graph.unit
         passing = (graph.density > self.thresholds[0]) & (delta > self.thresholds[1])

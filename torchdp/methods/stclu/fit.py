@@ -33,14 +33,15 @@ from torchdp.methods.stclu.steering.guide import Guide
 from torchdp.methods.stclu.steering.steer import steer
 from torchdp.neighbors.given import read_neighbors
 from torchdp.neighbors.lists import Lists
+from torchdp.peaks.copies import parallel_rows
 from torchdp.peaks.decision import find_peaks
 from torchdp.peaks.outward import outward_test
 from torchdp.space.base import Space, true_indices
 from torchdp.space.duplicates import Distinct, RowGroups, group_equal_rows, restricted
 
 
-def fit(options: Options, config: Config) -> STCluResult:
-    """Cluster ``options.x``."""
+def fit(options: Options, config: Config, groups: RowGroups | None = None) -> STCluResult:
+    """Cluster ``options.x``. Its `groups` of equal rows are by default those of equal values."""
     ranks, selection = options.process_group, options.selection
     rows, n = read_own(options.x, options.metric, ranks)
     work = Workspace(
@@ -51,7 +52,8 @@ def fit(options: Options, config: Config) -> STCluResult:
     n = n if weights is None else weights.total()
     options.check_against(n)
     whole = whole_space(rows, options.metric, work, ranks, even=True)
-    groups = group_equal_rows(whole) if weights is None else weights.groups(whole)
+    if groups is None:
+        groups = group_equal_rows(whole) if weights is None else weights.groups(whole)
     space, m = restricted(whole, groups.first), len(groups.first)
     guide = hints and Guide.of(hints, groups.inverse, m)
     low, high = options.cluster_bounds(n, m, guide.n_classes if guide else 0)
@@ -67,12 +69,13 @@ def fit(options: Options, config: Config) -> STCluResult:
     held = m if residual <= config.faint_share else len(lists.indices)  # see `lowdim.select`
     work = graph_workspace(space.work, held * min(width, lists.indices.shape[1]))
     peaks = find_peaks(space, lists, groups, k, exact, work, placement)
+    if (groups := parallel_rows(space, peaks)) is not None:
+        del lists, peaks, space, whole
+        return fit(options, config, groups)
     own = peaks.first if m == whole.n_rows else torch.arange(m, device=work.device)
     distinct = Rows(
         source=SpaceSource(space, work, options.n_neighbors, options.exact, options.random_state),
-        nearest=Neighborhoods.of(
-            Lists(*(each[:, :width] for each in lists)), placement, work.device
-        ),
+        held=Neighborhoods.of(Lists(*(each[:, :width] for each in lists)), placement, work.device),
         peaks=replace(peaks, first=own, inverse=own),
         ids=np.zeros(1, np.int64),
         residuals=np.array([residual]),

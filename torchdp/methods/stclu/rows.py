@@ -14,6 +14,7 @@ from torchdp.core.workspace import Workspace
 from torchdp.graph.graph import Graph
 from torchdp.graph.neighborhoods import Neighborhoods
 from torchdp.graph.sets import Sets
+from torchdp.graph.stranded import Lines, Spacing
 from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu.axes import AXES
 from torchdp.methods.stclu.config import Config
@@ -89,18 +90,20 @@ class Source(ABC):
         return self.search(counts)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Rows:
     """Rows with their lists and peaks, and the graph and vectors that follow from those."""
 
     source: Source
-    nearest: Neighborhoods
+    held: Neighborhoods  # `nearest`, until `lists` take their place
     peaks: Peaks  # `first` and `inverse` relate these rows to those with which the core began
     ids: np.ndarray  # (B,) and these its sets
     residuals: np.ndarray  # (B,) see `axes.residual_share`
     config: Config
     #: Whether the density is the paper's, with each row counting once.
     has_paper_peaks: bool = False
+    #: The lines of `nearest` that `held` lacks.
+    replaced: Lines | None = None
 
     @classmethod
     def of(cls, source: Source, weights: Tensor, config: Config) -> Rows:
@@ -121,16 +124,19 @@ class Rows:
     def few_axes(self) -> np.ndarray:
         return self.residuals <= self.config.lowdim_residual
 
+    @property
+    def nearest(self) -> Neighborhoods:
+        """Each row's nearest others. Few steps need them once there is a graph."""
+        return self.held if self.replaced is None else self.replaced.put_in(self.held)
+
     @cached_property
     def lists(self) -> Neighborhoods:
-        """The lists behind the graph. Rows of a wide class get each other back as neighbors.
-
-        They are stranded: nearer to the rows of any tighter class, or to hubs, than to their own.
-        """
+        """The lists behind the graph. Rows of a wide class get each other back as neighbors."""
         lists, sets, config = self.nearest, self.sets, self.config
         if self.few_axes.all():
             return lists
-        marks = lists.stranded(config.stranded_spacing)
+        spacing = Spacing(lists, self.work)
+        marks = spacing.stranded(config.stranded_spacing)
         sizes = sets.among(marks).sizes
         wanted = (
             sizes > np.maximum(lists.counts, config.stranded_share * sets.sizes)
@@ -139,7 +145,9 @@ class Rows:
             return lists
         rows = true_indices(marks & sets.each(wanted), int(sizes[ids].sum()))
         among = self.source.among(rows, Sets(sizes[ids], sets.device), ids)
-        return lists.redirected(rows, among.search(lists.counts[ids]))
+        self.replaced, lines = spacing.redirect(rows, among.search(lists.counts[ids]))
+        self.held = lines.put_in(lists)
+        return self.held
 
     @cached_property
     def graph(self) -> Graph:
@@ -148,7 +156,14 @@ class Rows:
 
     @cached_property
     def outlier_proxies(self) -> Tensor:
-        return self.nearest.outlier_proxies(self.config.outlier_factor)
+        """On few axes a far row with many copies keeps its place, where it shows a gap."""
+        sets, weights = self.sets, self.peaks.weights
+        proxies = self.nearest.outlier_proxies(self.config.outlier_factor)
+        if not self.few_axes.any():
+            return proxies
+        repeated = weights >= self.config.gap_rows * sets.each(sets.median(weights))
+        own = torch.arange(sets.n, device=sets.device)
+        return own.where(repeated & sets.each(self.few_axes), proxies)
 
     @cached_property
     def vectors(self) -> RowVectors:
@@ -184,7 +199,7 @@ class Rows:
     def at(self, points: np.ndarray) -> Rows:
         """Return the same rows at these `points`."""
         old, source = self.peaks, self.source.of_points(points, self.sets)
-        lists = source.search(self.nearest.counts)
+        lists = source.search(self.held.counts)
         peaks = replace(
             source.peaks(lists), weights=old.weights, first=old.first, inverse=old.inverse
         )

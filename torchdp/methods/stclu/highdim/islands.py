@@ -21,7 +21,7 @@ from torchdp.graph.sets import Sets
 from torchdp.graph.sums import sum_by_label
 from torchdp.methods.stclu.config import Config
 from torchdp.methods.stclu.vectors import Moments, RowVectors
-from torchdp.space.base import take, true_indices
+from torchdp.space.base import true_indices
 
 
 def find_islands(
@@ -46,32 +46,33 @@ def find_islands(
         return None
     # Among few rows, a cluster within a part is most likely a piece of it.
     most = np.where(sets.sizes <= config.few_rows, sets.sizes, lists.counts)
-    sizes = sum_by_label(part, None, n_parts)[part]
+    sizes = sum_by_label(part, None, n_parts).int()[part]
     small = sizes <= sets.each(most)
     keys, piece = torch.add(labels.masked_fill(small, 0), part, alpha=k).unique(return_inverse=True)
     count, part_of = len(keys), keys // k
+    # Nothing can be further than a tie at the metric's bound, or than a row left out of the means.
+    far = lists.outlier_proxies(config.outlier_factor) != torch.arange(sets.n, device=part.device)
+    far = small & (lists.bounded(-1) | (far & (weights.maximum(sizes) >= 3)))
+    del part, sizes
     # A small part's lists lead to its neighbors. A large one has only its cluster's main piece.
     labels, asking = sets.offset(labels, k), true_indices(small)
-    rival = largest_piece(labels, sets.count * k, piece, sum_by_label(piece, None, count))[labels]
+    rival = _largest_piece(labels, sets.count * k, piece, sum_by_label(piece, None, count))[labels]
     rival[asking] = graph.first_outside(asking, piece)
-    # Nothing can be further than a tie at the metric's bound, or than a row left out of the means.
-    own = torch.arange(sets.n, device=part.device)
-    far = (lists.outlier_proxies(config.outlier_factor) != own) & (weights.maximum(sizes) >= 3)
-    rival = piece.where(small & (lists.bounded(-1) | far), rival)
-    pairs = torch.add(rival, piece, alpha=count).unique()
-    first, second = pairs // count, pairs % count
+    pairs = piece.where(far, rival).add_(piece, alpha=count).unique()
+    del rival
+    ends = torch.stack([pairs // count, pairs % count])
     dimension = np.maximum(2 * lists.dimension, ~thin * config.island_dimension).clip(max=vectors.d)
-    local, counts = _within_sets(piece[None], count, sets)
+    local, counts = _within_sets(piece, count, sets)
     size = int(counts.max())
-    place = torch.zeros_like(keys).scatter_(0, piece, sets.offset(local[0], size))
-    dimensions = sets.tensor(dimension)[place[first] // size]
-    apart = _lie_apart(
-        vectors.moments(local, size), place[first], place[second], dimensions, config
-    )
-    a, b = to_host(part_of[torch.stack([first, second.where(~apart, first)])].int())
+    place = torch.zeros_like(keys).scatter_(0, piece, sets.offset(local, size))
+    places = place[ends]
+    measures = _measures(vectors.moments(local[None], size), places).to(ends.device)
+    table = torch.cat([part_of[ends].int(), places[:1].int(), measures.view(torch.int32)])
+    (a, b, at), floats = np.split(to_host(table), [3])
+    b = np.where(_lie_apart(floats.view(np.float32), dimension[at // size], config), a, b)
     links = sparse.csr_array((np.ones(len(a)), (a, b)), (n_parts, n_parts))
     n_islands, island = connected_components(links, directed=False)
-    return work.upload(island.astype(np.int64))[part] if n_islands > sets.count else None
+    return work.upload(island.astype(np.int64))[part_of][piece] if n_islands > sets.count else None
 
 
 def within_islands(
@@ -86,36 +87,38 @@ def within_islands(
     which = torch.arange(c, device=labels.device)[:, None]
     keys = torch.add(labels, island, alpha=k).add_(which, alpha=n * k)
     keys, piece, sizes = keys.unique(return_inverse=True, return_counts=True)
-    # From here on, tensors have an entry for each piece.
-    own, shores = torch.arange(len(keys), device=keys.device), keys // k
-    of_set = torch.zeros_like(island).scatter_(0, island, sets.of_item)[shores % n]
-    lines = torch.add(of_set, shores // n, alpha=sets.count)
-    clusters = torch.add(keys % k, lines, alpha=k)
-    main = largest_piece(clusters, c * sets.count * k, own, sizes)[clusters] == own
-    least, total = (sets.tensor(each)[of_set] for each in (lists.counts, sets.sizes))
-    around = sum_by_label(island, None, n)[shores % n]
-    roomy = around >= (2 * least).clamp(max=config.island_rows)
-    stays = (sizes >= least) | (main & roomy) | (around == total)
-    into = own.where(stays, largest_piece(shores, c * n, own, sizes)[shores])
-    used = torch.zeros_like(own).index_fill_(0, into, 1)
-    counts = sum_by_label(lines, used, c * sets.count)
-    names = used.cumsum(0)[into] - 1 - (counts.cumsum(0) - counts)[lines]
-    return names[piece], to_host(counts).reshape(c, sets.count)
+    of_set = torch.empty_like(keys).scatter_(0, piece.flatten(), sets.of_item.repeat(c))
+    # From here on, arrays have an entry for each piece.
+    pairs, counts, owner = to_host(torch.stack([keys, sizes, of_set]))
+    own, shores = np.arange(len(pairs)), np.unique(pairs // k, return_inverse=True)[1]
+    lines = pairs // (n * k) * sets.count + owner
+
+    def largest(groups: np.ndarray) -> np.ndarray:
+        order = np.lexsort((-counts, groups))
+        return order[groups[order].searchsorted(groups)]
+
+    least, around = lists.counts[owner], np.bincount(shores, counts)[shores]
+    roomy = around >= (2 * least).clip(max=config.island_rows)
+    main = largest(lines * k + pairs % k) == own
+    stays = (counts >= least) | (main & roomy) | (around == sets.sizes[owner])
+    used, names = np.unique(np.where(stays, own, largest(shores)), return_inverse=True)
+    found = np.bincount(lines[used], minlength=c * sets.count)
+    names -= (found.cumsum() - found)[lines]
+    return torch.from_numpy(names).to(piece.device)[piece], found.reshape(c, sets.count)
 
 
-def largest_piece(groups: Tensor, n_groups: int, piece: Tensor, sizes: Tensor) -> Tensor:
+def _largest_piece(groups: Tensor, n_groups: int, piece: Tensor, sizes: Tensor) -> Tensor:
     """Return the largest piece, by their `sizes`, that has items in each of the `groups`."""
     keys = torch.add(MAX_INDEX - piece, sizes[piece], alpha=2**32)
     return MAX_INDEX - index_of(keys.new_zeros(n_groups).scatter_reduce_(0, groups, keys, "amax"))
 
 
 def _within_sets(pieces: Tensor, count: int, sets: Sets) -> tuple[Tensor, np.ndarray]:
-    """Number `pieces` (c, n), which rise from set to set, from 0 within each, and count them."""
-    of_row = sets.of_item.expand_as(pieces)
-    lowest = pieces.new_full((len(pieces), sets.count), count)
-    lowest.scatter_reduce_(1, of_row, pieces, "amin")
-    labels, counts = sets.renumbered(pieces - sets.each(lowest), min(count, sets.width))
-    return labels, to_host(counts)
+    """Number `pieces` (n,), which rise from set to set, from 0 within each, and count them."""
+    if sets.count == 1:
+        return pieces, np.array([count])
+    lowest = pieces.new_full((sets.count,), count).scatter_reduce_(0, sets.of_item, pieces, "amin")
+    return pieces - sets.each(lowest), np.diff(to_host(lowest), append=count)
 
 
 def _parts(
@@ -139,21 +142,23 @@ def _parts(
     return sets.offset(part, sets.n).unique(return_inverse=True)[1]
 
 
-def _lie_apart(
-    pieces: Moments, first: Tensor, second: Tensor, dimension: Tensor, config: Config
-) -> Tensor:
+def _measures(pieces: Moments, pairs: Tensor) -> Tensor:
+    """Return (5, m) for `pairs` (2, m): their means' squared distance, variances and sizes."""
+    pairs = pairs.to(pieces.sizes.device)
+    first, second = pieces.means.flatten(0, 2)[pairs]
+    between = first.sub_(second).square_().sum(1)[None]
+    variances, sizes = pieces.variances().take(pairs), pieces.sizes.take(pairs)
+    return torch.cat([between, variances, sizes.float()])
+
+
+def _lie_apart(measures: np.ndarray, dimension: np.ndarray, config: Config) -> np.ndarray:
     """Whether the rows of two pieces are further apart than those of the wider one can be.
 
     In D dimensions, squared radii scatter by sqrt(2 / D) of their mean, and so does the variance of
     a piece with two rows.
     """
-    device, means, sizes = first.device, pieces.means.flatten(0, 2), pieces.sizes.flatten()
-    first, second, dimension = (each.to(sizes.device) for each in (first, second, dimension))
-    variances, freedom = pieces.variances().flatten(), (sizes - 1).clamp_(min=1)
-    between = take(means, first).sub_(take(means, second)).square_().sum(1)
-    between += variances[first] + variances[second]
-    unbiased = variances * sizes / freedom
-    wider = unbiased[first].maximum(unbiased[second])
-    scatter = (1 + 2 / freedom[first].maximum(freedom[second])).mul_(2 / dimension).sqrt_()
-    needed = scatter.mul_(config.island_errors).exp_().mul_(wider)
-    return (between > 2 * needed).to(device)
+    (between,), variances, sizes = np.split(measures.astype(np.float64), [1, 3])
+    freedom = (sizes - 1).clip(min=1)
+    scatter = np.sqrt((1 + 2 / freedom.max(0)) * 2 / dimension)
+    wider = (variances * sizes / freedom).max(0)
+    return between + variances.sum(0) > 2 * np.exp(config.island_errors * scatter) * wider

@@ -21,7 +21,7 @@ from torchdp.methods.stclu.scoring import scores_of
 
 def select(rows: Rows) -> Clustering:
     """Refine the few best levels of each set, and keep the one that then scores highest."""
-    graph, vectors, config, sets = rows.graph, rows.vectors, rows.config, rows.sets
+    vectors, graph, config, sets = rows.vectors, rows.graph, rows.config, rows.sets
     parents = graph.ascent_parents(rows.peaks.ranks, config.ascent_neighbors)
     basins = Basins.of(parents, sets)
     merges, groups = linkage(basins, graph, rows.peaks, vectors, config)
@@ -33,7 +33,7 @@ def select(rows: Rows) -> Clustering:
     )
     picked = best_apart(scored, int(count), config)
     table = levels(merges, basins.sets, picked.counts, picked.trees)
-    labels, counts = _refined(table[:, basins.of_row], picked, rows)
+    labels, counts = _refined(table, basins, picked, rows)
 
     scores = scores_of(labels, int(counts.max()), graph, vectors, config)
     totals, each_set = scores.total(config), np.arange(sets.count)
@@ -54,29 +54,19 @@ def select(rows: Rows) -> Clustering:
     )
 
 
-def _refined(labels: Tensor, picked: Scored, rows: Rows) -> tuple[Tensor, np.ndarray]:
-    """Turn the `labels` (c, n) of the `picked` levels into candidates, and count their clusters.
+def _refined(
+    table: Tensor, basins: Basins, picked: Scored, rows: Rows
+) -> tuple[Tensor, np.ndarray]:
+    """Turn the `picked` levels, in `table` (c, basins), into candidates, and count their clusters.
 
     A level has its borders where whole basins end, overlooks small far groups, and cuts clouds.
     """
-    lists, graph, vectors, config, sets = (
-        rows.lists,
-        rows.graph,
-        rows.vectors,
-        rows.config,
-        rows.sets,
+    lists, graph, vectors, config = rows.lists, rows.graph, rows.vectors, rows.config
+    labels, counts, k = (
+        _compact(table, basins, picked, rows),
+        picked.counts,
+        int(picked.counts.max()),
     )
-    counts, k = picked.counts, int(picked.counts.max())
-    # Where the edges' order of merges is the right one, the means mislead.
-    by_means = picked.trees == 0
-    if len(some := np.flatnonzero(by_means.any(1))):
-        lines, most = list(labels), int(counts[some].max())
-        before = labels if len(some) == len(lines) else torch.stack([lines[at] for at in some])
-        after = refine_by_means(before, most, graph, vectors, config)
-        after = after if by_means[some].all() else after.where(sets.each(by_means[some]), before)
-        for at, line in zip(some, after):
-            lines[at] = line
-        labels = torch.stack(lines)
     island = find_islands(labels[0], k, rows.peaks.weights, lists, graph, vectors, config)
     if island is not None:
         labels, counts = within_islands(labels, k, island, lists, config)
@@ -84,6 +74,20 @@ def _refined(labels: Tensor, picked: Scored, rows: Rows) -> tuple[Tensor, np.nda
     voted = refine_by_votes(labels, k, counts[0], graph, config)
     if 1 < k <= config.dense_groups:
         joined = join_clouds(labels, k, voted, island, lists, graph, vectors, config)
-        voted = voted if joined is None else sets.at_label(joined, voted)
-    labels, found = sets.renumbered(voted, k)
-    return labels, to_host(found)
+        voted = voted if joined is None else rows.sets.at_label(joined, voted)
+    del labels, island
+    voted, found = rows.sets.renumbered(voted, k)
+    return voted, to_host(found)
+
+
+def _compact(table: Tensor, basins: Basins, picked: Scored, rows: Rows) -> Tensor:
+    """Return the rows' labels (c, n) after k-means, save in the edges' order: it misleads there."""
+    by_means, lines = picked.trees == 0, list(table[:, basins.of_row])
+    if len(some := np.flatnonzero(by_means.any(1))):
+        before, k = torch.stack([lines[at] for at in some]), int(picked.counts[some].max())
+        after = refine_by_means(before, k, rows.graph, rows.vectors, rows.config)
+        if not by_means[some].all():
+            after = after.where(rows.sets.each(by_means[some]), before)
+        for at, line in zip(some, after):
+            lines[at] = line
+    return torch.stack(lines)

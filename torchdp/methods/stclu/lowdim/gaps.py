@@ -23,17 +23,22 @@ def split_at_gaps(
     coordinates: np.ndarray,
     by_density: np.ndarray,
     radii: np.ndarray,
+    copies: np.ndarray,
     config: Config,
 ) -> np.ndarray:
     """Return `labels`, changed so that no cluster spans a wide gap.
 
     The gaps are those in an even sample and in the rows of largest `radii`, as small groups have.
+    Towards a group's size, a row counts as so many `copies`, relative to the usual row.
     """
     even = by_density[np.linspace(0, len(labels) - 1, min(_SAMPLE, len(labels)), dtype=int)]
     lonely = np.argsort(-radii, kind="stable")[: _SAMPLE // 2]
     sample = np.union1d(even, lonely)
     weights = np.where(np.isin(sample, lonely), 1, len(labels) / len(even))
-    groups = _clear_groups(coordinates[sample], labels[sample], weights / weights.mean(), config)
+    counts = (copies[sample] / np.median(copies)).clip(min=1)
+    groups = _clear_groups(
+        coordinates[sample], labels[sample], weights / weights.mean(), counts, config
+    )
     if groups is None:
         return labels
     table = np.zeros((groups.max() + 2, labels.max() + 1), np.int64)
@@ -51,7 +56,7 @@ def split_at_gaps(
 
 
 def _clear_groups(
-    x: np.ndarray, labels: np.ndarray, weights: np.ndarray, config: Config
+    x: np.ndarray, labels: np.ndarray, weights: np.ndarray, counts: np.ndarray, config: Config
 ) -> np.ndarray | None:
     """Return the level of single linkage with the most groups behind wide gaps; outliers are -1."""
     n = len(x)
@@ -61,23 +66,22 @@ def _clear_groups(
     above = np.arange(2 * n - 1)
     above[tree[:, :2].astype(np.int64)] = np.arange(n, 2 * n - 1)[:, None]
 
-    def groups_before(at: int) -> tuple[np.ndarray, np.ndarray]:
+    def groups_before(at: int) -> np.ndarray:
         links = np.where(above < n + at, above, np.arange(2 * n - 1))
         for _ in range(n.bit_length()):
             links = links[links]
-        return np.unique(links[:n], return_inverse=True, return_counts=True)[1:]
+        return np.unique(links[:n], return_inverse=True)[1]
 
     # Coarser groups spread no less than the finest, so a narrower gap needs no closer look.
-    narrow = (
-        config.gap_deviations * _spread(x, groups_before(n - most)[0], labels, weights, 0)[0] / 2
-    )
+    narrow = config.gap_deviations * _spread(x, groups_before(n - most), labels, weights, 0)[0] / 2
     best, count = None, 2
     for at in range(n - most, n - 1):
         inner, gap = tree[at - 1 : at + 1, 2]
         stands_out = _stands_out(gap, inner, n, config.line_level)
         if n - at < count or (gap <= narrow and not stands_out):
             continue
-        groups, sizes = groups_before(at)
+        groups = groups_before(at)
+        sizes = np.bincount(groups, counts)
         large = sizes >= min(max(n / len(sizes) / 12, 2), config.gap_rows)
         if large.sum() < max(count, (~large).sum()):
             continue

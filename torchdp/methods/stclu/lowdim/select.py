@@ -73,22 +73,29 @@ def _clusters(
         if tested:
             found, by_test = tested[0].where(sets.each(tested[1]), found), tested[1]
     labels, ranks = to_host(torch.stack([found, peaks.ranks - sets.first]))
-    radii = to_host(lists.distances[:, -1])
+    radii, copies = to_host(torch.stack([lists.distances[:, -1], rows.peaks.weights]))
     for at, span in enumerate(sets.spans()):
         before = labels[span]
-        after = _beyond_valleys(before, points[span, : axes[at]], ranks[span], radii[span], config)
+        after = _beyond_valleys(
+            before, points[span, : axes[at]], ranks[span], radii[span], copies[span], config
+        )
         labels[span], by_test[at] = after, by_test[at] and after is before
     return Hierarchy(ascent_parent=parents, merges=merges), labels, by_test
 
 
 def _beyond_valleys(
-    labels: np.ndarray, points: np.ndarray, ranks: np.ndarray, radii: np.ndarray, config: Config
+    labels: np.ndarray,
+    points: np.ndarray,
+    ranks: np.ndarray,
+    radii: np.ndarray,
+    copies: np.ndarray,
+    config: Config,
 ) -> np.ndarray:
     """Apply to one set the tests for lines, for groups too small for a valley, and for overlaps."""
     by_density = np.argsort(ranks)
     if points.shape[1] == 1:
         labels = join_along_line(labels, points[:, 0], config.line_level)
-    labels = split_at_gaps(labels, points, by_density, radii, config)
+    labels = split_at_gaps(labels, points, by_density, radii, copies, config)
     return labels if labels.any() else mixture_labels(points, by_density, config)
 
 
