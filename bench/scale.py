@@ -17,6 +17,7 @@ from torchdp.scores import ari
 
 #: Real rows, as a set and how many of its first rows.
 REAL = ("bbc", 300), ("bbc", 2225), ("agnews", 8000), ("stackoverflow", 20_000)
+NARROW = 32
 
 
 def real_cases(data: Path | None) -> Iterator[Case]:
@@ -48,6 +49,15 @@ def beside_evoc(cases: Iterable[Case], device: str, repeats: int) -> Iterator[li
         ]
 
 
+def alone(sizes: Iterable[int], device: str) -> Iterator[list[Any]]:
+    """Narrow rows, so that tens of millions fit a host's memory."""
+    for n in sizes:
+        x, y = embeddings(n, NARROW)
+        ours = partial(harness.timed, partial(torchdp.stclu, x, device=device), 1)
+        (fit, seconds), peak = harness.peak_memory(ours, device)
+        yield [f"{n:,}", seconds, ari(y, fit.labels), peak / 2**30, fit.recall]
+
+
 def approximate(data: Path | None, device: str) -> Iterator[list[Any]]:
     figures = []
     for name, x, y in quality_sets.embeddings(data):
@@ -62,13 +72,16 @@ def approximate(data: Path | None, device: str) -> Iterator[list[Any]]:
 def main() -> None:
     options = harness.parser(__doc__)
     options.add_argument("--rows", nargs="+", type=int, default=[100_000, 1_000_000])
-    args = harness.parse(options, ["real", "generated", "approximate"])
+    args = harness.parse(options, ["real", "generated", "alone", "approximate"])
     header = ["Rows", "Seconds", "EVoC", "Ratio", "ARI", "EVoC", "GiB beyond the input", "Recall"]
     if "real" in args.tables:
         harness.print_table(header, beside_evoc(real_cases(args.data), args.device, 9))
     if "generated" in args.tables:
         cases = (Case("generated", *embeddings(n)) for n in args.rows)
         harness.print_table(header, beside_evoc(cases, args.device, 1))
+    if "alone" in args.tables:
+        header = [f"Rows x {NARROW}", "Seconds", "ARI", "GiB beyond the input", "Recall"]
+        harness.print_table(header, alone(args.rows, args.device))
     if "approximate" in args.tables:
         header = ["Set", "Recall", "ARI, exact", "ARI, approximate", "Between two seeds"]
         harness.print_table(header, approximate(args.data, args.device))

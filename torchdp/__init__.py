@@ -8,7 +8,7 @@ import importlib
 import importlib.util
 import typing
 
-__version__ = "0.3.0"
+__version__ = "0.3.1"
 
 if typing.TYPE_CHECKING:
     from torchdp.api import *  # noqa: F403

@@ -18,6 +18,12 @@ def test_float_sums_do_not_depend_on_the_order(device, scale):
     np.testing.assert_allclose(found[0], np.bincount(labels, values, 6), rtol=1e-6)
 
 
+@pytest.mark.parametrize("value", [0, 255, 2**15, 2**31, 2**40])
+def test_sums_by_key_outgrow_their_values(device, value):
+    keys, values = torch.arange(900, device=device) % 3, torch.full((900,), value, device=device)
+    assert sum_by_key(keys, values)[1].tolist() == [300 * value] * 3
+
+
 @pytest.mark.parametrize("step", [1, 2**55])
 def test_sums_by_key(device, step):
     rng = np.random.default_rng(0)

@@ -67,9 +67,8 @@ class Spacing:
             return new.where(nearer, old)
 
         old = Lines(lines, lists.distances[lines], lists.indices[lines])
-        return old, Lines(
-            lines, changed(old.distances, distances), changed(old.indices, rows[ends])
-        )
+        new = changed(old.distances, distances), changed(old.indices, rows[ends])
+        return old, Lines(lines, *new)
 
 
 def _spacing(lists: Neighborhoods, work: Workspace) -> Tensor:

@@ -21,8 +21,8 @@ def test_the_graph_does_not_cross_to_the_host(measure, x):
     with measure(float64=False) as cost:
         result = torchdp.stclu(rows)
     assert cost.bytes_to_host + cost.bytes_to_device <= 60 * len(x)
-    assert cost.ops <= 2085, cost.ops_by_name
-    assert cost.syncs <= 71 and cost.uploads <= 25, cost.syncs_by_name
+    assert cost.ops <= 1800, cost.ops_by_name
+    assert cost.syncs <= 65 and cost.uploads <= 20, cost.syncs_by_name
     assert result._state.graph.weights.device == rows.device
     np.testing.assert_array_equal(host(result.labels), torchdp.stclu(x).labels)
     with measure(float64=False) as cost:

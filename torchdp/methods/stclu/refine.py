@@ -21,10 +21,8 @@ def refine_by_means(
     """
     for _ in range(_rounds(config.mean_rounds, graph, config) if k <= config.dense_groups else 0):
         nearest = vectors.nearest_means(labels, k).to(labels.device)
-        before, labels = (
-            labels,
-            keep_clusters(labels, graph.granted(labels, nearest), k, graph.sets),
-        )
+        before, moved = labels, graph.granted(labels, nearest)
+        labels = keep_clusters(before, moved, k, graph.sets)
         if graph.work.on_cpu and before.equal(labels):
             break
     return labels

@@ -21,6 +21,7 @@ from torchdp.methods.stclu.scoring import scores_of
 
 def select(rows: Rows) -> Clustering:
     """Refine the few best levels of each set, and keep the one that then scores highest."""
+    # The vectors come first: they read the nearest rows, which the graph's lists may replace.
     vectors, graph, config, sets = rows.vectors, rows.graph, rows.config, rows.sets
     parents = graph.ascent_parents(rows.peaks.ranks, config.ascent_neighbors)
     basins = Basins.of(parents, sets)
@@ -62,11 +63,8 @@ def _refined(
     A level has its borders where whole basins end, overlooks small far groups, and cuts clouds.
     """
     lists, graph, vectors, config = rows.lists, rows.graph, rows.vectors, rows.config
-    labels, counts, k = (
-        _compact(table, basins, picked, rows),
-        picked.counts,
-        int(picked.counts.max()),
-    )
+    counts, k = picked.counts, int(picked.counts.max())
+    labels = _compact(table, basins, picked, rows)
     island = find_islands(labels[0], k, rows.peaks.weights, lists, graph, vectors, config)
     if island is not None:
         labels, counts = within_islands(labels, k, island, lists, config)

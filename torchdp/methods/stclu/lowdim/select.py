@@ -75,10 +75,8 @@ def _clusters(
     labels, ranks = to_host(torch.stack([found, peaks.ranks - sets.first]))
     radii, copies = to_host(torch.stack([lists.distances[:, -1], rows.peaks.weights]))
     for at, span in enumerate(sets.spans()):
-        before = labels[span]
-        after = _beyond_valleys(
-            before, points[span, : axes[at]], ranks[span], radii[span], copies[span], config
-        )
+        before, own = labels[span], (ranks[span], radii[span], copies[span])
+        after = _beyond_valleys(before, points[span, : axes[at]], *own, config)
         labels[span], by_test[at] = after, by_test[at] and after is before
     return Hierarchy(ascent_parent=parents, merges=merges), labels, by_test
 
