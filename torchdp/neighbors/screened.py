@@ -37,7 +37,7 @@ def suits(space: Vectors, blocks: list[slice], width: int) -> bool:
         and int8.MIN_COLUMNS <= space.d <= int8.MAX_COLUMNS
         and int8.available()
         and not space.row_points.centered_bytes  # single rows are read from the cache
-        and space.work.can_spare(2 * space.n_rows * space.d)
+        and space.work.can_spare(space.n_rows * space.d)
     )
 
 
@@ -58,7 +58,6 @@ def search(
     for at in space.work.track(range(len(blocks)), stage):
         tiles.offer(at, range(at + 2, len(blocks)))
         scores, columns = tiles.tops.pop(at).finish()
-        tiles.rows.pop(at, None)
         tiles.columns.pop(at, None)
         accept(order[blocks[at]], scores, order.take(columns))
 
@@ -80,7 +79,6 @@ class _Tiles:
             at: TopK(rows.stop - rows.start, width, torch.float32, space.work)
             for at, rows in enumerate(blocks)
         }
-        self.rows: dict[int, int8.Rows] = {}
         self.columns: dict[int, int8.Columns] = {}
         self._credit = 2  # screening stops for good once it has failed more often than not
 
@@ -99,13 +97,10 @@ class _Tiles:
 
     def _left(self, at: int) -> _Left:
         space, rows = self.space, self.blocks[at]
-        if at not in self.rows:
-            self.rows[at] = int8.Rows.of(space.centered(rows))
         self.tops[at].catch_up(1)
         order = _order(self.tops[at].bounds())
-        return _Left(
-            self.rows[at].at(order), order, space.row_points.probes(space.stored_rows(rows))
-        )
+        rounded = int8.Rows.of(space.centered(order + rows.start))
+        return _Left(rounded, order, space.row_points.probes(space.stored_rows(rows)))
 
     def _screen(self, left: _Left, at: int, to: int) -> bool:
         """Offer the pairs that 8 bits cannot rule out, unless they are too many."""

@@ -43,9 +43,6 @@ class Rows(NamedTuple):
         terms -= (2.0**-11 * rows.shape[1] * step) ** 2  # in case `_ZERO` is taken off in float32
         return cls(levels.add_(_ZERO).to(torch.uint8), step, terms)
 
-    def at(self, order: Tensor) -> Rows:
-        return Rows(self.values.index_select(0, order), self.step, self.terms[order])
-
 
 class Columns(NamedTuple):
     """The right side, with a step for each column. It is padded to a length that oneDNN reuses."""
