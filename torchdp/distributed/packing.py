@@ -8,6 +8,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchdp.space.base import joined
+
 _INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
@@ -40,7 +42,7 @@ def packed(tables: Sequence[Tensor], device: torch.device) -> Tensor:
     parts = [
         as_bytes(each.to(device).contiguous()).view(len(each), row_bytes(each)) for each in tables
     ]
-    return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+    return joined(parts, 1)
 
 
 def unpacked(rows: Tensor, like: Sequence[Tensor]) -> list[Tensor]:

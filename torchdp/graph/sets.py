@@ -112,7 +112,7 @@ class Sets:
         Returns the picks (B, s), and which of them are no padding.
         """
         if self.count == 1:
-            picks = (order if self.n <= most else evenly(order, most))[None]
+            picks = evenly(order, most)[None]
             return picks, torch.ones_like(picks, dtype=torch.bool)
         steps = torch.arange(min(self.width, most), device=order.device)
         starts, last = self.tensor(np.stack([self.starts, self.sizes - 1]))[:, :, None]

@@ -110,10 +110,8 @@ class _Tiles:
         tops = self.tops[at], self.tops[to]
         for top in tops:
             top.catch_up(_WAITING)
-        tile, bounds = (
-            int8.lower_bounds(left.rounded, self.columns[to]),
-            [top.bounds() for top in tops],
-        )
+        tile = int8.lower_bounds(left.rounded, self.columns[to])
+        bounds = [top.bounds() for top in tops]
         positions = _below_either(tile.numpy(), bounds[0][left.order].numpy(), bounds[1].numpy())
         if len(positions) * _PAIR_COST > tile.numel():
             return False

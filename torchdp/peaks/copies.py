@@ -42,7 +42,5 @@ def parallel_rows(space: Space, peaks: Peaks) -> RowGroups | None:
     own = torch.arange(m, device=leaders.device)
     lowest = own.scatter_reduce(0, leaders, own, "amin")[leaders]
     kept, groups = true_indices(lowest == own), renumbered(lowest)
-    if len(kept) == m:
-        return None
     weights = sum_by_label(groups, peaks.weights, len(kept))
     return RowGroups(peaks.first[kept], groups[peaks.inverse], weights)

@@ -14,7 +14,7 @@ from torchdp.core.keys import index_of, pack
 from torchdp.core.workspace import even_slices, round_slices
 from torchdp.kernels import dispatch
 from torchdp.space import half
-from torchdp.space.base import take, true_indices
+from torchdp.space.base import joined, take, true_indices
 from torchdp.space.vectors import Vectors
 
 _GROUP = 16
@@ -87,7 +87,7 @@ def _half_scores(space: Vectors, queries: Tensor, k: int) -> list[Tensor]:
                 return None
             parts.append([*found, lifted[:, space.d].clone()])
             del lifted
-        return parts[0] if len(parts) == 1 else [torch.cat(each) for each in zip(*parts)]
+        return [joined(each) for each in zip(*parts)]
 
     def by_kernel(lifted: Tensor) -> Any:
         return dispatch.fused("assign", work.device, lifted, queries[:k])

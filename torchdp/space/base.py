@@ -188,8 +188,10 @@ def true_indices(mask: Tensor, count: int | None = None) -> Tensor:
 
 
 def evenly(values: Tensor, count: int) -> Tensor:
-    """Return up to `count` of the `values`, at even steps from the first to the last."""
-    steps = torch.arange(min(len(values), count), device=values.device)
+    """Return up to `count` of the `values`, at even steps from first to last. Do not write."""
+    if len(values) <= count:
+        return values
+    steps = torch.arange(count, device=values.device)
     return values[steps.mul_(len(values) - 1) // max(len(steps) - 1, 1)]
 
 

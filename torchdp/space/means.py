@@ -38,13 +38,12 @@ def cluster_sums(space: Vectors, labels: Tensor, k: int) -> Tensor:
 @singledispatch
 def nearest_means(space: Vectors, means: Tensor, offsets: Tensor) -> Tensor:
     """Return, for each set of `means` (c, k, d), the one (c, n) of least ``offset - 2 x.mean``."""
-    work, (c, k, d) = space.work.with_large_tiles(), means.shape
-    if not space.n_rows:
-        return torch.empty(c, 0, dtype=torch.int64, device=work.device)
+    work, (c, k, d), parts = space.work, means.shape, []
     if work.on_cpu:
         return _nearest_on_cpu(space, means, offsets)
-    split, parts = work.product_bits < FULL_BITS, []  # then a product copies its factors
-    for rows in work.slices(space.n_rows, 8 * c * k + space.centered_bytes + 12 * d * split):
+    if not space.n_rows:
+        return torch.empty(c, 0, dtype=torch.int64, device=work.device)
+    for rows in work.slices(space.n_rows, _product_bytes(space, c * k)):
         scores = work.matmul(space.centered(rows), means.view(-1, d).T).view(-1, c, k)
         parts.append(torch.add(offsets, scores, alpha=-2, out=scores).transpose(0, 1).argmin(2))
         del scores
@@ -64,13 +63,16 @@ def map_rows(space: Vectors, rows: Tensor, function: RowFunction, row_bytes: int
     return joined([function(space.centered(rows[part]), part) for part in tiles])
 
 
+def _product_bytes(space: Vectors, n_means: int) -> int:
+    """What comparing a row with so many means allocates."""
+    split = space.work.product_bits < FULL_BITS  # then a product copies its factors
+    return 8 * n_means + space.centered_bytes + 12 * space.d * split
+
+
 def _sums_on_cpu(space: Vectors, labels: Tensor, k: int) -> Tensor:
     """The CPU's shortcut: sort a tile's rows by cluster, and add each run in one pass."""
-    work, c, cached = (
-        space.work.with_large_tiles(),
-        len(labels),
-        not space.row_points.centered_bytes,
-    )
+    work, c = space.work.with_large_tiles(), len(labels)
+    cached = not space.row_points.centered_bytes
     sums = torch.zeros(c * k, space.d, dtype=torch.float32)
     keys = (labels + torch.arange(c)[:, None] * k).numpy().astype(np.min_scalar_type(c * k))
     for rows in work.slices(space.n_rows, (0 if cached else space.centered_bytes) + 512):
@@ -92,16 +94,12 @@ def _sums_on_cpu(space: Vectors, labels: Tensor, k: int) -> Tensor:
 
 def _nearest_on_cpu(space: Vectors, means: Tensor, offsets: Tensor) -> Tensor:
     """The CPU's shortcut: leave out the means that pad the labellings with fewer clusters."""
-    work, (c, k, d) = space.work.with_large_tiles(), means.shape
+    work, (c, k, _) = space.work.with_large_tiles(), means.shape
     widths = k - (offsets < torch.inf).numpy()[:, ::-1].argmax(1)
     used, ends = torch.from_numpy(np.arange(k) < widths[:, None]), widths.cumsum()
-    doubled, offsets, labels = (
-        means[used] * -2,
-        offsets[used],
-        np.empty((c, space.n_rows), np.int64),
-    )
-    row_bytes = 8 * len(doubled) + space.centered_bytes + 12 * d * (work.product_bits < FULL_BITS)
-    for rows in work.slices(space.n_rows, row_bytes):
+    doubled, offsets = means[used] * -2, offsets[used]
+    labels = np.empty((c, space.n_rows), np.int64)
+    for rows in work.slices(space.n_rows, _product_bytes(space, len(doubled))):
         scores = work.matmul(space.centered(rows), doubled.T).add_(offsets)
         for own, some in zip(labels, np.split(scores.numpy(), ends[:-1], 1)):
             some.argmin(1, out=own[rows])

@@ -94,8 +94,8 @@ def within_islands(
     lines = pairs // (n * k) * sets.count + owner
 
     def largest(groups: np.ndarray) -> np.ndarray:
-        order = np.lexsort((-counts, groups))
-        return order[groups[order].searchsorted(groups)]
+        items, pieces, rows = map(torch.from_numpy, (groups, own, counts))
+        return _largest_piece(items, int(groups.max()) + 1, pieces, rows).numpy()[groups]
 
     least, around = lists.counts[owner], np.bincount(shores, counts)[shores]
     roomy = around >= (2 * least).clip(max=config.island_rows)
